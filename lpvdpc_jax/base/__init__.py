@@ -1,0 +1,1 @@
+"""Tools that every layer shares. Knows nothing of control."""

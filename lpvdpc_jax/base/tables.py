@@ -1,0 +1,47 @@
+"""Small tables, as text for a terminal and as HTML for Jupyter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+
+@dataclass(frozen=True)
+class Table:
+    """A title, rows of cells, and sentences below them."""
+
+    title: str
+    rows: Sequence[Sequence[object]]
+    header: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    def _cells(self) -> list[list[str]]:
+        rows = [self.header, *self.rows] if self.header else self.rows
+        return [[f"{c:.4g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
+
+    def text(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        return "\n".join([self.title, *lines, *self.notes])
+
+    def html(self) -> str:
+        lines = []
+        for index, row in enumerate(self._cells()):
+            tag = "th" if self.header and index == 0 else "td"
+            cells = (f'<{tag} style="text-align:left">{escape(c)}</{tag}>' for c in row)
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f"<div><b>{escape(self.title)}</b><table>{''.join(lines)}</table>{notes}</div>"
+
+
+class Tabular:
+    """Gives a class that has `_table` its printed and its Jupyter form."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

@@ -1,0 +1,1 @@
+"""Cost, limits, scheduling strategies and the controller."""

@@ -1,0 +1,1 @@
+"""Records, their Hankel lifts, and the diagnosis of both."""

@@ -1,0 +1,1 @@
+"""Log files in, saved controllers out, and bridges to other libraries."""

@@ -1,0 +1,1 @@
+"""From a dictionary or a model to `y = free + gain @ u`."""

@@ -1,0 +1,1 @@
+"""Dense quadratic programs, their solvers and their derivative rule."""
