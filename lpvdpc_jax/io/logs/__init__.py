@@ -1,0 +1,1 @@
+"""Log files and frames as trajectories. `reader.py` is the way in."""

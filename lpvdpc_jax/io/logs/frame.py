@@ -1,0 +1,50 @@
+"""pandas frames."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lpvdpc_jax.io.logs import limits
+from lpvdpc_jax.io.logs.arrays import Arrays, Variable
+from lpvdpc_jax.io.logs.cells import clean
+from lpvdpc_jax.io.logs.excel import as_text
+from lpvdpc_jax.io.logs.source import Cells
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def open_frame(frame: "pd.DataFrame") -> Arrays:
+    """The columns, and after them the levels of the index that have a name or hold times."""
+    limits.check_columns(frame.shape[1])
+    columns: list[tuple[str, Any]] = [(_label(name), column) for name, column in frame.items()]
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        if (name is not None or values.dtype.kind in "Mm") and name not in frame.columns:
+            columns.append(("time" if name is None else _label(name), values.to_series()))
+    variables = [
+        Variable(name, (len(frame),), partial(_cells, column), _example(column))
+        for name, column in columns
+    ]
+    return Arrays(variables, "pandas frame")
+
+
+def _label(name: Any) -> str:
+    return clean(" ".join(map(str, name)) if isinstance(name, tuple) else str(name))
+
+
+def _cells(column: "pd.Series") -> Cells:
+    if column.dtype.kind == "M":
+        return (column.dt.tz_convert(None) if column.dt.tz else column).to_numpy()
+    if column.dtype.kind in "mc":
+        return column.to_numpy()
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    missing = column.isna().to_numpy()
+    return ["" if gone else as_text(cell) for cell, gone in zip(column, missing, strict=True)]
+
+
+def _example(column: "pd.Series") -> str:
+    known = np.flatnonzero(column.notna())
+    return clean(as_text(column.iloc[known[0]])) if known.size else ""

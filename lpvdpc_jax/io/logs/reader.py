@@ -1,0 +1,196 @@
+"""Reading a log into trajectories."""
+
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.io.logs.clock import choose_clock, time_columns
+from lpvdpc_jax.io.logs.formats import open_source
+from lpvdpc_jax.io.logs.loading import load
+from lpvdpc_jax.io.logs.names import Column, Columns, find, listing, select
+from lpvdpc_jax.io.logs.options import Options
+from lpvdpc_jax.io.logs.source import Source
+from lpvdpc_jax.io.logs.splitting import split
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathOrFrame: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+
+
+@dataclass(frozen=True)
+class Log:
+    """The experiments in a log, and how it was read.
+
+    Attributes:
+        experiments: The unbroken stretches of the record.
+        rows: Rows of data in the file, including those that were left out.
+        columns: The names of all columns in the file.
+        description: One line with the format, encoding, separator, header and time column.
+        notes: What `read` warns of.
+    """
+
+    experiments: list[Trajectory]
+    rows: int
+    columns: tuple[str, ...]
+    description: str
+    notes: tuple[str, ...]
+
+
+def read(
+    source: PathOrFrame,
+    *,
+    u: Columns,
+    y: Columns,
+    p: Columns | None = None,
+    time: Column | None = "auto",
+    dt: float | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header_line: int | None = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+) -> Trajectory | list[Trajectory]:
+    """Read delimited text, a .mat, .npz or .xlsx file, or a pandas frame.
+
+    The options from `encoding` on are found from the file. Set one when a message asks for it.
+
+    Args:
+        source: A path or a frame.
+        u: The inputs: a column's name, its index from 0, or a list of these. Names match
+            regardless of case and surrounding space.
+        y: The outputs.
+        p: The scheduling signals.
+        time: The time column. `"auto"` finds an evident one, and `None` uses none.
+        dt: The sampling time in seconds. It overrides the time column, which still shows gaps.
+        encoding: The encoding of text, such as `"cp1251"`.
+        separator: One character, `"tab"`, or `"space"` for runs of spaces and tabs.
+        decimal: The decimal mark, `"."` or `","`.
+        header_line: The line or sheet row with the names, counted from 1, or 0 for none.
+        sheet: The name of a worksheet, or its index from 0.
+        dayfirst: Whether 01/02/2024 is the first of February.
+
+    Returns:
+        A trajectory, or a list of them if gaps or missing cells split the record.
+
+    Raises:
+        ValueError: The content is faulty or ambiguous. The message says where, and what to do.
+        OSError: The file cannot be opened.
+
+    Warns:
+        DataWarning: The record was split, rows were left out, or something was assumed.
+    """
+    log = read_log(
+        source,
+        u=u,
+        y=y,
+        p=p,
+        time=time,
+        dt=dt,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header_line=header_line,
+        sheet=sheet,
+        dayfirst=dayfirst,
+    )
+    for note in log.notes:
+        warnings.warn(_prefix(source) + note, DataWarning, stacklevel=2)
+    return log.experiments if len(log.experiments) > 1 else log.experiments[0]
+
+
+def read_log(
+    source: PathOrFrame,
+    *,
+    u: Columns,
+    y: Columns,
+    p: Columns | None = None,
+    time: Column | None = "auto",
+    dt: float | None = None,
+    **options: Any,
+) -> Log:
+    """As `read`, with an account of the reading in place of warnings."""
+    if dt is not None and not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
+        raise ValueError(f"dt must be a positive sampling time in seconds or None, not {dt!r}.")
+    settings = Options(**options)
+    with _naming(source):
+        table = open_source(source, settings)
+        wanted = {"u": u, "y": y, "p": [] if p is None else p}
+        roles = {role: select(table, columns, role) for role, columns in wanted.items()}
+        if not (roles["u"] and roles["y"]):
+            raise ValueError(f"u and y each need a column. Choose from {listing(table.names)}.")
+        signals = [index for indices in roles.values() for index in indices]
+        loaded = load(table, signals, _time_columns(table, time, signals), settings)
+        clock = choose_clock(table, loaded, dt, asked=time != "auto")
+        pieces, breaks = split(table, loaded, clock)
+
+    names = {role: [table.names[index] for index in indices] for role, indices in roles.items()}
+    arrays = [np.column_stack([loaded.signals[k] for k in role]) for role in roles.values() if role]
+    step = clock.dt if clock and dt is None else dt
+    experiments = []
+    for rows in pieces:
+        inputs, outputs, *scheduling = (array[rows] for array in arrays)
+        experiments.append(Trajectory(inputs, outputs, *scheduling, dt=step, names=names))
+    notes = [
+        *table.notes,
+        *_doubtful_names(table, wanted),
+        *(clock.notes if clock else ()),
+        *breaks,
+    ]
+    description = f"{table.description}, {clock.description if clock else 'no time column'}"
+    return Log(experiments, len(loaded.places), table.names, description, tuple(notes))
+
+
+def column_names(source: PathOrFrame, **options: Any) -> tuple[str, ...]:
+    """The names of all columns, from the start of the file. Takes the format options of `read`."""
+    settings = Options(**options)
+    with _naming(source):
+        return open_source(source, settings).names
+
+
+def _time_columns(table: Source, time: Column | None, signals: list[int]) -> list[int]:
+    if time is None:
+        return []
+    if time == "auto":
+        return time_columns(table, signals)
+    found = find(table, time, "time")
+    if len(found) > 1:
+        raise ValueError(f"time takes one column: {listing([table.names[k] for k in found])}.")
+    return found
+
+
+def _doubtful_names(table: Source, wanted: dict[str, Any]) -> list[str]:
+    """A name that the user spelled out confirms a guessed encoding. An index does not."""
+    if not table.names_guessed:
+        return []
+    for role, columns in wanted.items():
+        for index in select(table, columns, role):
+            name = table.names[index]
+            if not all(
+                c.isascii() or c in "°µ²³" or c.lower() in str(wanted).lower() for c in name
+            ):
+                return [f"The text is not UTF-8. If the name {name!r} is garbled, set encoding."]
+    return []
+
+
+def _prefix(source: Any) -> str:
+    return f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else ""
+
+
+@contextmanager
+def _naming(source: Any) -> Iterator[None]:
+    """Put the file's name in front of a complaint about its content."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{_prefix(source)}{error}") from error.__cause__

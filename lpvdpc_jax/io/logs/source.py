@@ -1,0 +1,60 @@
+"""What every format offers to the reader."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+Cells = Sequence[str] | np.ndarray
+
+
+class Block(NamedTuple):
+    """Consecutive rows: where each stands in the file, and the cells of each column."""
+
+    places: Sequence[int] | np.ndarray
+    columns: Sequence[Cells]
+
+
+class Source(ABC):
+    """Named columns that are read on demand, a block of rows at a time."""
+
+    def __init__(self, names: Sequence[str], description: str, place: str) -> None:
+        self.names = tuple(name or f"column {index}" for index, name in enumerate(names))
+        self.description = description
+        self.place = place  # What this format calls a row in messages.
+        self.units = ("",) * len(names)
+        self.examples = ("",) * len(names)  # One cell of each column, if it is text or a date.
+        self.sample: list[str] = []  # Cells of all columns, which may show the decimal mark.
+        self.point_is_usual = True
+        self.matrices: dict[str, list[int]] = {}
+        self.advice = ""  # What to try when a name is not found.
+        self.names_guessed = False
+        self.notes: list[str] = []
+        # Known once the blocks have been read.
+        self.repeated_headers: list[int] = []
+        self.hollow_rows: list[int] = []
+
+    @abstractmethod
+    def blocks(self, columns: Sequence[int]) -> Iterator[Block]: ...
+
+    def same_length(self, first: int, second: int) -> bool:
+        return True
+
+
+@contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """Around a library that reads a binary format. Damage raises almost any error in those."""
+    try:
+        with warnings.catch_warnings():
+            # They warn of styles and objects, which hold no signals.
+            warnings.simplefilter("ignore")
+            yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"This {kind} file is damaged or incomplete. Copy it again, or save it again."
+        ) from error
