@@ -88,7 +88,8 @@ def as_preview(value: Any, name: str, steps: int, channels: int) -> Array:
         return array[:, None]
     if array.shape not in ((), (channels,), (1, channels), (steps, channels)):
         raise ValueError(
-            f"{name} must have shape ({channels},) or ({steps}, {channels}), not {array.shape}."
+            f"{name} must have shape ({steps}, {channels}), or ({channels},) to hold one value, "
+            f"not {array.shape}."
         )
     return jnp.broadcast_to(array, (steps, channels))
 
@@ -97,6 +98,13 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def as_scalar(value: Any, name: str) -> Array:
+    array = as_array(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not of shape {array.shape}.")
+    return array
 
 
 def as_nonnegative(value: Any, name: str, *, zero: bool = True) -> Array:

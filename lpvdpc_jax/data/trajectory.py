@@ -1,14 +1,16 @@
 """One experiment: inputs, outputs and scheduling signals over time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvdpc_jax.base.checks import as_signal, stored
+from lpvdpc_jax.base.checks import as_signal, require_finite, stored
 from lpvdpc_jax.base.frames import signal_frame
 from lpvdpc_jax.base.tables import Table, Tabular
 
@@ -90,6 +92,16 @@ class Trajectory(Tabular, eqx.Module):
             raise TypeError("A Trajectory takes a slice of consecutive samples, as in data[:100].")
         u, y, p = (signal[samples] for signal in (self.u, self.y, self.p))
         return Trajectory(u, y, p, self.dt, names=self.names)
+
+    def with_schedule(self, schedule: Callable[..., Any]) -> "Trajectory":
+        """The same experiment with `schedule(y)` of each sample put before its p."""
+        computed = jax.vmap(lambda y: jnp.atleast_1d(schedule(y)))(self.y)
+        require_finite(computed, "schedule(y)", "Use a function that is defined for these outputs.")
+        p = jnp.hstack([computed, self.p])
+        labels = getattr(schedule, "names", None)
+        if labels is not None:
+            labels = (*labels, *self.names.p)
+        return Trajectory(self.u, self.y, p, self.dt, names=self.names._replace(p=labels))
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column for each channel, indexed by time."""

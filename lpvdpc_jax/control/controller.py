@@ -1,0 +1,297 @@
+"""The predictive controller."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lpvdpc_jax.base.checks import (
+    as_count,
+    as_nonnegative,
+    as_preview,
+    as_real,
+    as_sample,
+    is_concrete,
+    require_choice,
+    require_type,
+)
+from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.objective import Objective
+from lpvdpc_jax.control.plan import Plan
+from lpvdpc_jax.control.reference import ReferenceFilter
+from lpvdpc_jax.control.scheduling import AbstractScheduling, Known
+from lpvdpc_jax.control.state import Recent, Sample, State
+from lpvdpc_jax.control.stepper import Stepper
+from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.control.validity import check_options, check_schedule
+from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.prediction.adaptation import Adaptation, Memory
+from lpvdpc_jax.prediction.base import AbstractPredictor, check_history
+from lpvdpc_jax.qp.osqp import OSQP
+from lpvdpc_jax.qp.solver import AbstractSolver
+
+_BIAS_GAIN = 0.1
+_SETTINGS = (
+    *("predictor", "cost", "limits", "scheduling", "solver", "offset_free", "timing"),
+    *("terminal", "measured", "reference_filter", "adaptation"),
+)
+
+
+class Controller(Tabular, eqx.Module):
+    """A constrained predictive controller. It holds no state: `step` takes and returns it.
+
+    Args:
+        predictor: A `Predictor`, or a `ModelPredictor` for the model-based baseline.
+        cost: The weights.
+        limits: The limits, if any.
+        scheduling: How p is taken over the horizon. The default is `Known()`.
+        solver: `OSQP()`, the default, or the faster `ActiveSet()`.
+        offset_free: Whether to remove steady errors. The prediction error is then filtered and
+            fed back, and R weighs the input's changes. A number sets the filter's gain, which
+            is 0.1 for `True`; lower it if the loop does not settle.
+        timing: With `"newest"`, the measurement of a step acts on that step's input. With
+            `"paper"` it acts one step later.
+        terminal: A terminal equality constraint.
+        measured: The inputs, by index or name, that are measured disturbances and cannot be
+            moved. Their entries in weights and in limits on u and its rate are ignored.
+        reference_filter: A filter and gain on the reference.
+        adaptation: Updates the dictionary while the loop runs.
+    """
+
+    predictor: AbstractPredictor
+    cost: Cost
+    limits: Limits
+    scheduling: AbstractScheduling
+    solver: AbstractSolver
+    timing: str = eqx.field(static=True)
+    terminal: Terminal | None
+    measured: tuple[int, ...] = eqx.field(static=True)
+    reference_filter: ReferenceFilter | None
+    adaptation: Adaptation | None
+    _bias_gain: Array | None
+    _memory: Memory | None
+
+    def __init__(
+        self,
+        predictor: AbstractPredictor,
+        cost: Cost,
+        limits: Limits | None = None,
+        *,
+        scheduling: AbstractScheduling | None = None,
+        solver: AbstractSolver | None = None,
+        offset_free: Any = False,
+        timing: Literal["newest", "paper"] = "newest",
+        terminal: Terminal | None = None,
+        measured: Sequence[int | str] = (),
+        reference_filter: ReferenceFilter | None = None,
+        adaptation: Adaptation | None = None,
+    ) -> None:
+        for name, value, kind, example in (
+            ("predictor", predictor, AbstractPredictor, "a Predictor or a ModelPredictor"),
+            ("cost", cost, Cost, "a Cost"),
+            ("limits", limits, Limits | None, "a Limits"),
+            (
+                "scheduling",
+                scheduling,
+                AbstractScheduling | None,
+                "a strategy, as Frozen(schedule)",
+            ),
+            ("solver", solver, AbstractSolver | None, "OSQP() or ActiveSet()"),
+            ("terminal", terminal, Terminal | None, "a Terminal"),
+            ("reference_filter", reference_filter, ReferenceFilter | None, "a ReferenceFilter"),
+            ("adaptation", adaptation, Adaptation | None, "an Adaptation"),
+        ):
+            require_type(value, name, kind, example)
+        require_choice(timing, "timing", ("newest", "paper"))
+        self.predictor, self.cost, self.limits = predictor, cost, limits or Limits()
+        self.scheduling, self.solver = scheduling or Known(), solver or OSQP()
+        self.timing, self.terminal, self.reference_filter = timing, terminal, reference_filter
+        self.measured = _input_indices(measured, predictor._shape.names.u)
+        self._bias_gain = _bias_gain(offset_free)
+        check_options(predictor, self._bias_gain is not None, terminal, adaptation)
+        check_schedule(predictor, self.scheduling)
+        self.adaptation = adaptation
+        self._memory = None if adaptation is None else adaptation._start(predictor)  # pyright: ignore[reportArgumentType]
+
+    def __check_init__(self) -> None:
+        eqx.filter_eval_shape(Controller._stepper, self)  # Wrong shapes fail now, not in a loop.
+
+    @property
+    def offset_free(self) -> Any:
+        """The gain of the offset filter, or `False`."""
+        return False if self._bias_gain is None else self._bias_gain
+
+    def replace(self, **settings: Any) -> "Controller":
+        """A controller with these arguments changed: `controller.replace(cost=Cost(Q=2.0))`."""
+        return Controller(**{name: getattr(self, name) for name in _SETTINGS} | settings)
+
+    def _stepper(self) -> Stepper:
+        shape = self.predictor._shape
+        moved = np.setdiff1d(np.arange(shape.nu), self.measured)
+        offset_free, set_point = self._bias_gain is not None, self.terminal is not None
+        predictor = self.predictor
+        if hasattr(predictor, "dictionary"):  # No step reads the record.
+            predictor = eqx.tree_at(lambda predictor: predictor.dictionary, predictor, None)
+        return Stepper(
+            predictor,
+            Objective.of(self.cost, shape, moved, offset_free, set_point),
+            self.limits._over(shape.horizon, shape.nu, shape.ny),
+            self.scheduling,
+            self.solver,
+            self._bias_gain,
+            self.terminal,
+            self.reference_filter,
+            self.adaptation,
+            self._memory,
+            self.measured,
+            self.timing == "newest",
+        )
+
+    def init(self, history: Trajectory) -> State:
+        """The state that follows `history`, the last `past` samples or more.
+
+        `history.p` holds all scheduling signals, or only the external ones.
+        """
+        shape = self.predictor._shape
+        require_type(history, "history", Trajectory, "a Trajectory")
+        computed = self.scheduling._computed(shape.ny, shape.np)
+        partial = computed > 0 and history.p.shape[1] == shape.np - computed
+        check_history(history, shape, shape.np - computed * partial)
+        return _start(self, Recent(history.u, history.y, history.p), partial)
+
+    def step(
+        self,
+        state: State,
+        y: Any,
+        reference: Any,
+        *,
+        p: Any = None,
+        applied: Any = None,
+        u_reference: Any = None,
+        disturbance: Any = None,
+        limits: Limits | None = None,
+    ) -> tuple[State, Plan]:
+        """Plan from one measurement. Returns the next state and the plan, whose `u[0]` to apply.
+
+        A signal over the horizon has shape (horizon, channels), or (channels,) to hold one value.
+
+        Args:
+            state: From `init`, or from the previous step.
+            y: The measurement of this sample. With feedthrough that cannot exist before its
+                input does, so pass the one of the previous sample.
+            reference: The reference over the horizon, which starts at this sample.
+            p: The external scheduling signals over the horizon.
+            applied: The input that really acted in the previous sample, if not the planned one.
+            u_reference: The input that R measures from, over the horizon. Zero by default.
+            disturbance: The `measured` inputs over the horizon.
+            limits: Bounds that replace the controller's own for this step.
+        """
+        require_type(state, "state", State, "the State from controller.init or controller.step")
+        if state._shape != self.predictor._shape:
+            raise ValueError("state comes from another kind of controller. Call init again.")
+        optional = {
+            "p": p,
+            "applied": applied,
+            "u_reference": u_reference,
+            "disturbance": disturbance,
+        }
+        # As arrays, so that a Python number is not a new constant to compile.
+        given = [
+            None if value is None else as_real(value, name) for name, value in optional.items()
+        ]
+        return _step(self, state, as_real(y, "y"), as_real(reference, "reference"), *given, limits)
+
+    def _sample(
+        self,
+        y: Any,
+        reference: Any,
+        p: Any = None,
+        applied: Any = None,
+        u_reference: Any = None,
+        disturbance: Any = None,
+        limits: Limits | None = None,
+    ) -> Sample:
+        """The arguments of `step`, checked and in full shapes."""
+        shape = self.predictor._shape
+        externals = shape.np - self.scheduling._computed(shape.ny, shape.np)
+
+        def required(value: Any, name: str, channels: int, what: str) -> Array:
+            if value is None and not channels:
+                return jnp.zeros((shape.horizon, 0))
+            if value is None or (not channels and np.size(value)):
+                remedy = "Pass them" if channels else "Leave it out"
+                raise ValueError(f"{name}: this controller has {channels} {what}. {remedy}.")
+            return as_preview(value, name, shape.horizon, channels)
+
+        require_type(limits, "limits", Limits | None, "a Limits")
+        if u_reference is not None:
+            if self._bias_gain is not None or self.terminal is not None:
+                raise ValueError("u_reference has no effect with offset_free or terminal. Drop it.")
+            u_reference = as_preview(u_reference, "u_reference", shape.horizon, shape.nu)
+        return Sample(
+            as_sample(y, "y", shape.ny),
+            as_preview(reference, "reference", shape.horizon, shape.ny),
+            required(p, "p", externals, "scheduling signals that no schedule(y) computes"),
+            required(disturbance, "disturbance", len(self.measured), "measured inputs"),
+            None if applied is None else as_sample(applied, "applied", shape.nu),
+            u_reference,
+            limits,
+        )
+
+    def _table(self) -> Table:
+        def text(value: Any) -> str:
+            return np.array2string(np.asarray(value), precision=4, threshold=12).replace("\n", "")
+
+        names = self.predictor._shape.names
+        rows = [
+            ("inputs → outputs", f"{', '.join(names.u)} → {', '.join(names.y)}"),
+            ("past, horizon", f"{self.predictor.past}, {self.predictor.horizon}"),
+            ("scheduling", f"{type(self.scheduling).__name__}: {', '.join(names.p) or 'none'}"),
+            ("solver", type(self.solver).__name__),
+        ]
+        for name in ("Q", "R", "rate", "terminal"):
+            if (weight := getattr(self.cost, name)) is not None:
+                rows.append((f"weight {name}", text(weight)))
+        for name in ("u", "y", "rate"):
+            if (box := getattr(self.limits, name)) is not None:
+                rows.append((f"limits on {name}", f"{text(box[0])} to {text(box[1])}"))
+        return Table("Controller" + ", offset-free" * (self._bias_gain is not None), rows)
+
+
+def _input_indices(measured: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:
+    given = [measured] if isinstance(measured, int | str) else list(measured)
+    indices = [
+        names.index(item) if item in names else as_count(item, "An entry of measured", 0)  # pyright: ignore[reportArgumentType]
+        for item in given
+    ]
+    if len(set(indices)) != len(indices) or not set(indices) < set(range(len(names))):
+        raise ValueError(f"measured must list some of the inputs {names}, once each, and not all.")
+    return tuple(indices)
+
+
+def _bias_gain(offset_free: Any) -> Array | None:
+    if offset_free is None or isinstance(offset_free, bool | np.bool_):
+        return jnp.asarray(_BIAS_GAIN, float) if offset_free else None
+    gain = as_nonnegative(offset_free, "offset_free, if not True or False,", zero=False)
+    if is_concrete(gain) and float(gain) > 1:
+        raise ValueError(f"offset_free must be True, False or a gain up to 1, not {offset_free}.")
+    return gain
+
+
+@eqx.filter_jit
+def _start(controller: Controller, recent: Recent, partial: bool) -> State:
+    if partial:
+        computed = jax.vmap(controller.scheduling._of_output)(recent.y)
+        recent = recent._replace(p=jnp.hstack([computed, recent.p]))
+    return controller._stepper().start(recent)
+
+
+@eqx.filter_jit
+def _step(controller: Controller, state: State, *arguments: Any) -> tuple[State, Plan]:
+    return controller._stepper().step(state, controller._sample(*arguments))

@@ -1,0 +1,111 @@
+"""What a controller's step returns."""
+
+import enum
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lpvdpc_jax.base.frames import signal_frame
+from lpvdpc_jax.data.trajectory import Names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Status(enum.IntEnum):
+    """How a step ended. Compare arrays with it: `run.status == Status.RELAXED`."""
+
+    SOLVED = 0
+    RELAXED = 1
+    ITERATION_LIMIT = 2
+    INACCURATE = 3
+    INFEASIBLE = 4
+    NONFINITE = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SOLVED: "Solved, with every limit met.",
+    Status.RELAXED: (
+        "The output limits or the terminal constraint cannot be met, and the plan breaks them "
+        "least. Try a longer horizon, wider input limits or a back-off."
+    ),
+    Status.ITERATION_LIMIT: (
+        "The solver reached its iteration limit, so the plan is not optimal. Raise max_iterations."
+    ),
+    Status.INACCURATE: (
+        "The answer failed the optimality check: the problem is too ill-conditioned. Try a "
+        "shorter horizon, a larger R or more regularization."
+    ),
+    Status.INFEASIBLE: (
+        "The hard constraints contradict each other, so the last input is held within its "
+        "limits. Check the rate limit against the input limits and the applied input."
+    ),
+    Status.NONFINITE: (
+        "A measurement, reference, scheduling value or prediction was NaN or infinite. The plan "
+        "uses the last good values. Check the sensor, or whether the loop has diverged."
+    ),
+}
+
+
+def limit_names(names: Names, columns: int) -> list[str]:
+    """What each column of an `excess` array is about."""
+    faces = [f"face {i} of the output polytope" for i in range(columns - len(names.y))]
+    return [f"output {name!r}" for name in names.y] + faces
+
+
+class Plan(eqx.Module):
+    """The optimal inputs over the horizon, and what they lead to. Apply `u[0]`.
+
+    Attributes:
+        u: The inputs, always finite and within their limits.
+        y: The predicted outputs.
+        p: The scheduling that the prediction assumed.
+        status: A `Status`, as an integer array.
+        excess: How far each predicted output lies beyond its limits, and then each face of the
+            output polytope. With `Robust` scheduling, the worst over its sequences.
+        cost: The value of the cost.
+        extrapolated: Whether p left the range that the record covered, by over 5 % of that range.
+        iterations: The solver's changes of the active set.
+    """
+
+    u: Float[Array, "horizon nu"]
+    y: Float[Array, "horizon ny"]
+    p: Float[Array, "horizon np"]
+    status: Int[Array, ""]
+    excess: Float[Array, "horizon limits"]
+    cost: Float[Array, ""]
+    extrapolated: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    _names: Names = eqx.field(static=True)
+    _dt: float | None = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the stated problem was solved with every limit met."""
+        return self.status == Status.SOLVED
+
+    def explain(self) -> str:
+        """The status in words, with the channel and the step of each limit that is broken."""
+        sentences = [Status(int(self.status)).message]
+        excess: Any = np.asarray(self.excess)
+        for name, column in zip(limit_names(self._names, excess.shape[1]), excess.T, strict=True):
+            if (column > 0).any():
+                steps = ", ".join(map(str, np.flatnonzero(column > 0)))
+                sentences.append(
+                    f"The limit on {name} is broken at step {steps} of the horizon, "
+                    f"by up to {np.nanmax(column):.3g}."
+                )
+        if self.extrapolated:
+            sentences.append("The scheduling is outside the range that the record covered.")
+        return " ".join(sentences)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One column for each channel, indexed by the time from now."""
+        return signal_frame(zip(self._names, (self.u, self.y, self.p), strict=True), self._dt)

@@ -1,0 +1,75 @@
+"""What a controller remembers between steps, and how a new sample enters it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.prediction.adaptation import Memory
+from lpvdpc_jax.prediction.base import Shape
+
+
+class Sample(NamedTuple):
+    """What one step is given, in full shapes."""
+
+    y: Array
+    reference: Array
+    external: Array  # (horizon, external scheduling signals)
+    disturbance: Array  # (horizon, measured inputs)
+    applied: Array | None = None
+    u_reference: Array | None = None
+    limits: Limits | None = None
+
+
+class Recent(NamedTuple):
+    """The last samples, oldest first."""
+
+    u: Array
+    y: Array
+    p: Array
+
+
+class State(eqx.Module):
+    """A controller's memory between steps. `Controller.init` makes the first."""
+
+    _recent: Recent
+    _expected: Array  # The last plan's outputs.
+    _reference: Array  # The last good reference.
+    _filtered: Array | None
+    _bias: Array | None
+    _age: Array | None  # Steps taken, while the memory still holds padding.
+    _memory: Memory | None
+    _warm: Any
+    _shape: Shape = eqx.field(static=True)
+
+    @property
+    def history(self) -> Trajectory:
+        """The last `past` samples, as the controller knows them."""
+        u, y, p = (signal[-self._shape.past :] for signal in self._recent)
+        return Trajectory(u, y, p, self._shape.dt, names=self._shape.names)
+
+
+class Screen:
+    """Replaces values that are not finite, and keeps note of whether there were any."""
+
+    def __init__(self) -> None:
+        self.clean = jnp.ones((), bool)
+
+    def __call__(self, values: Array, substitute: Array | float) -> Array:
+        finite = jnp.isfinite(values)
+        self.clean &= jnp.all(finite)
+        return jnp.where(finite, values, substitute)
+
+    def limits(self, given: Limits, own: Limits) -> Limits:
+        """`given`, with the controller's own bound wherever it has NaN or lies the wrong way."""
+        fields = {}
+        for name in ("u", "y", "rate", "u_polytope", "y_polytope"):
+            if (pair := getattr(given, name)) is not None:
+                valid = ~jnp.isnan(pair[1]) if "_" in name else pair[0] <= pair[1]
+                self.clean &= jnp.all(valid)
+                first = pair[0] if "_" in name else jnp.where(valid, pair[0], getattr(own, name)[0])
+                fields[name] = (first, jnp.where(valid, pair[1], getattr(own, name)[1]))
+        return given._with(**fields)

@@ -1,0 +1,14 @@
+"""Ready losses for `tune` and `monte_carlo`. They add up: `tracking() + 0.1 * movement()`."""
+
+from lpvdpc_jax.studies.losses import (
+    Loss,
+    effort,
+    excess,
+    following,
+    movement,
+    overshoot,
+    tracking,
+    worst,
+)
+
+__all__ = ["Loss", "effort", "excess", "following", "movement", "overshoot", "tracking", "worst"]

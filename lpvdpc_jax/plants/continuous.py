@@ -1,0 +1,116 @@
+"""Continuous plants under a zero-order hold."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from lpvdpc_jax.base.checks import as_count, as_function, as_nonnegative
+from lpvdpc_jax.base.linalg import by_precision
+from lpvdpc_jax.plants.custom import AbstractCustomPlant
+
+Field = Callable[[Any, Array], Array]
+
+
+def runge_kutta(field: Field, start: Any, x: Array, dt: float, substeps: int) -> Array:
+    """The classical fourth-order method with equal steps."""
+    h = dt / substeps
+
+    def advance(index: Any, x: Array) -> Array:
+        t = start + index * h
+        k1 = field(t, x)
+        k2 = field(t + h / 2, x + h / 2 * k1)
+        k3 = field(t + h / 2, x + h / 2 * k2)
+        return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(t + h, x + h * k3))
+
+    return advance(0, x) if substeps == 1 else lax.fori_loop(0, substeps, advance, x)
+
+
+def adaptive(
+    field: Field, start: Any, x: Array, dt: float, solver: Any = None, tolerance: float = 1e-10
+) -> Array:
+    """Integrate over one sample with diffrax. A failure gives NaN, which flags the run."""
+    import diffrax
+
+    tolerance = max(tolerance, by_precision(x, 0.0, 1e-5))
+    solution: Any = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, x, _: field(start + t, x)),  # pyright: ignore[reportArgumentType]
+        solver or diffrax.Tsit5(),
+        0.0,
+        dt,
+        dt,
+        x,
+        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+        adjoint=diffrax.DirectAdjoint(),  # The one that has both forward and reverse mode.
+        throw=False,
+    )
+    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
+
+
+class ODE(AbstractCustomPlant):
+    """Your own `dx/dt = dynamics(t, x, u, args)`, with u held between samples.
+
+    Args:
+        dynamics: The right-hand side, written with `jax.numpy`.
+        dt: The sampling time.
+        states: The length of x.
+        inputs: The length of u.
+        output: `output(t, x, u, args)` gives y. By default y is x.
+        args: Parameters, as any pytree.
+        scheduling: The number of external scheduling signals. If there are any, both functions
+            take them as a fifth argument.
+        feedthrough: Whether `output` reads u.
+        solver: A diffrax solver. The default is `Tsit5`; stiff plants want `Kvaerno5`.
+        tolerance: The relative and absolute tolerance of its adaptive steps.
+        substeps: Take this many equal RK4 steps in a sample instead. That is much faster to
+            compile and to run, and has no error control.
+    """
+
+    dynamics: Callable[..., Any]
+    output: Callable[..., Any] | None
+    args: Any
+    solver: Any = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+    inputs: int = eqx.field(static=True)
+    scheduling: int = eqx.field(static=True)
+    feedthrough: bool = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    substeps: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        dt: float,
+        states: int,
+        inputs: int = 1,
+        *,
+        output: Callable[..., Any] | None = None,
+        args: Any = None,
+        scheduling: int = 0,
+        feedthrough: bool = False,
+        solver: Any = None,
+        tolerance: float = 1e-10,
+        substeps: int | None = None,
+    ) -> None:
+        if solver is not None and substeps is not None:
+            raise ValueError("substeps takes RK4 steps instead of using solver. Give one of them.")
+        self.dynamics = as_function(dynamics, "dynamics")
+        self.output = None if output is None else as_function(output, "output")
+        self.args, self.solver, self.feedthrough = args, solver, bool(feedthrough)
+        self.dt = float(as_nonnegative(dt, "dt", zero=False))
+        self.states, self.inputs = as_count(states, "states"), as_count(inputs, "inputs")
+        self.scheduling = as_count(scheduling, "scheduling", 0)
+        self.tolerance = float(as_nonnegative(tolerance, "tolerance", zero=False))
+        self.substeps = None if substeps is None else as_count(substeps, "substeps")
+
+    def _advance(self, state: Array, u: Array, p: Array, k: Array) -> Array:
+        def field(t: Any, x: Array) -> Array:
+            return self._of_state(self.dynamics, t, x, u, p)
+
+        if self.substeps is None:
+            return adaptive(field, self._time(k, u), state, self.dt, self.solver, self.tolerance)
+        return runge_kutta(field, self._time(k, u), state, self.dt, self.substeps)

@@ -1,0 +1,90 @@
+"""Figures of one closed loop."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lpvdpc_jax.plotting.figures import LIMIT, REFERENCE, axes_for, legend_above, plain, time_axis
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.figure import Figure
+
+
+def draw_limits(ax: Any, time: np.ndarray, box: Any, channel: int, signal: np.ndarray) -> None:
+    """Draw the finite bounds of one channel, unless they are so far away as to flatten it."""
+    finite = signal[np.isfinite(signal)]
+    label = "limit"
+    for bound in box or ():
+        values = np.broadcast_to(np.asarray(bound)[..., channel], time.shape)
+        near = np.abs(values - finite.mean()) <= 10 * np.ptp(finite) if finite.size else False
+        if np.any(near):
+            ax.step(time, np.where(near, values, np.nan), where="post", label=label, **LIMIT)
+            label = None
+
+
+def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
+    u, y, p, reference = (np.asarray(signal) for signal in (run.u, run.y, run.p, run.reference))
+    if y.ndim != 2:
+        raise ValueError("This is a batch of runs. Pick one: jax.tree.map(lambda a: a[0], run).")
+    ny, nu = y.shape[1], u.shape[1]
+    figure, axes = axes_for(ax, ny + nu + bool(p.shape[1]), sharex=True)
+    time, unit = time_axis(len(y), run.dt)
+    earlier = sum(line.get_gid() == "run" for line in axes[0].lines)
+    style = {"color": f"C{earlier}", "linestyle": "--" if earlier % 2 else "-", "gid": "run"}
+    troubled = ~np.asarray(run.ok)
+
+    for channel, panel in enumerate(axes[:ny]):
+        panel.plot(time, y[:, channel], label=plain(label or "output"), **style)
+        if not earlier:
+            panel.step(time, reference[:, channel], where="post", label="reference", **REFERENCE)
+            draw_limits(panel, time, run._limits.y, channel, y[:, channel])
+        if troubled.any():
+            marks = {"color": style["color"], "label": "step not ok", "markersize": 5}
+            panel.plot(time[troubled], y[troubled, channel], "x", **marks)
+        panel.set_ylabel(plain(run.names.y[channel]))
+    for channel, panel in enumerate(axes[ny : ny + nu]):
+        panel.step(time, u[:, channel], where="post", **style)
+        if not earlier:
+            draw_limits(panel, time, run._limits.u, channel, u[:, channel])
+        panel.set_ylabel(plain(run.names.u[channel]))
+    for channel, name in enumerate(run.names.p):
+        shade = {"alpha": 1 / (1 + channel), "label": None if earlier else plain(name)}
+        axes[-1].plot(time, p[:, channel], **style | shade)
+        axes[-1].set_ylabel(plain(name) if p.shape[1] == 1 else "scheduling")
+    if p.shape[1] > 1:
+        legend_above(axes[-1])
+    legend_above(axes[0])
+    axes[-1].set_xlabel(unit)
+    return figure
+
+
+def animate_disc(run: Any, output: int) -> "FuncAnimation":
+    import matplotlib.pyplot as plt
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.patches import Circle
+
+    class Playable(FuncAnimation):
+        def _repr_html_(self) -> str:
+            return self.to_jshtml()
+
+    angle, target = np.asarray(run.y)[:, output], np.asarray(run.reference)[:, output]
+    figure, ax = plt.subplots(figsize=(2.6, 2.8), dpi=70, layout="constrained")
+    plt.close(figure)  # Or Jupyter shows a still beside the animation.
+    ax.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
+    ax.axis("off")
+    ax.add_patch(Circle((0, 0), 1, facecolor="0.92", edgecolor="0.5"))
+    (wanted,) = ax.plot([], [], **REFERENCE)
+    (arm,) = ax.plot([], [], "o-", markevery=[1], markersize=14, linewidth=2)
+    title = ax.set_title(" ", fontsize="medium")
+    time, unit = time_axis(len(angle), run.dt)
+
+    def draw(k: int) -> list[Any]:
+        wanted.set_data([0, 1.1 * np.sin(target[k])], [0, -1.1 * np.cos(target[k])])
+        arm.set_data([0, 0.78 * np.sin(angle[k])], [0, -0.78 * np.cos(angle[k])])
+        title.set_text(f"{unit}: {time[k]:.2f}")
+        return [wanted, arm, title]
+
+    stride = -(-len(angle) // 100)
+    interval = 1000 * stride * (run.dt or 0.05)
+    return Playable(figure, draw, frames=range(0, len(angle), stride), interval=interval)

@@ -1,0 +1,198 @@
+"""What every predictor is: a difference equation whose weights depend on the scheduling."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from lpvdpc_jax.base.checks import as_signal, require_type
+from lpvdpc_jax.base.linalg import mm, push
+from lpvdpc_jax.data.trajectory import Names, Trajectory
+
+
+class Shape(NamedTuple):
+    """A predictor's static sizes. It has `rows` equations, which reach `span` samples back."""
+
+    past: int
+    horizon: int
+    rows: int
+    feedthrough: bool
+    names: Names
+    dt: float | None
+
+    @property
+    def span(self) -> int:
+        return self.past + self.rows - 1
+
+    @property
+    def nu(self) -> int:
+        return len(self.names.u)
+
+    @property
+    def ny(self) -> int:
+        return len(self.names.y)
+
+    @property
+    def np(self) -> int:
+        return len(self.names.p)
+
+
+class Coverage(NamedTuple):
+    """The spread of u and y in a record, and the range of p."""
+
+    u_scale: Array
+    y_scale: Array
+    p_lower: Array
+    p_upper: Array
+
+
+class Window(NamedTuple):
+    """What a prediction starts from.
+
+    An *affine map* gives signals as a function of the decision variables `x`: its last axis
+    multiplies `[1, x]`.
+    """
+
+    u: Float[Array, "past nu"]
+    y: Float[Array, "past ny"]
+    p: Float[Array, "past+horizon np"]
+    inputs: Float[Array, "horizon nu 1+n"]  # An affine map.
+    newest: Float[Array, " ny"] | None = None  # The first output of the horizon, if measured.
+    bias: Float[Array, "rows ny"] | None = None  # Added to each equation.
+
+    def aligned(self) -> tuple[Array, Array, Array]:
+        """Input maps, known output maps and p, from the oldest sample that still counts."""
+        inputs = jnp.concatenate([constant(self.u, self.inputs.shape[-1]), self.inputs])
+        if self.newest is None:
+            return inputs, constant(self.y, inputs.shape[-1]), self.p
+        return inputs[1:], constant(push(self.y, self.newest), inputs.shape[-1]), self.p[1:]
+
+
+class Extra(NamedTuple):
+    """Decision variables beyond the inputs, which the direct forms bring."""
+
+    gram: Array  # Their cost is `[1, x] @ gram @ [1, x]`.
+    lower: Array
+    equalities: Array  # An affine map that must vanish, with rows of unit size.
+
+
+class Prediction(NamedTuple):
+    """The outputs over the horizon, as an affine map: `y = free + gain @ x`."""
+
+    outputs: Float[Array, "horizon ny 1+n"]
+    extra: Extra | None = None
+
+
+def constant(values: Array, columns: int) -> Array:
+    """The affine map that gives `values` whatever the variables."""
+    return jnp.where(np.arange(columns) == 0, values[..., None], 0)
+
+
+def sliding(signal: Array, size: int) -> Array:
+    """Every stretch of `size` samples, as (stretch, size, ...)."""
+    count = len(signal) - size + 1
+    return jnp.stack([signal[lag : lag + count] for lag in range(size)], axis=1)
+
+
+def affine_weights(coefficients: Array, p: Array) -> Array:
+    """Weights from coefficients of `[1, p]`, for p of shape (equation, lag, np)."""
+    coefficients = coefficients[: len(p)]
+    terms = (coefficients[..., 1 + j] * p[:, None, :, None, j] for j in range(p.shape[-1]))
+    weights = sum(terms, coefficients[..., 0])
+    return jnp.broadcast_to(weights, (len(p), *weights.shape[1:]))
+
+
+class AbstractPredictor(eqx.Module):
+    """Predicts outputs from `past` samples and future inputs and scheduling."""
+
+    _shape: eqx.AbstractVar[Shape]
+    _coverage: eqx.AbstractVar[Coverage | None]
+
+    @property
+    def past(self) -> int:
+        """The samples that a prediction starts from."""
+        return self._shape.past
+
+    @property
+    def horizon(self) -> int:
+        """The samples that it covers."""
+        return self._shape.horizon
+
+    @abc.abstractmethod
+    def _weights(self, p: Float[Array, "t span+1 np"]) -> Float[Array, "t ny span+1 1+nu+ny"]:
+        """The weights of `[1, u, y]` at each lag, oldest first, in the first `t` equations."""
+
+    def _predict(self, window: Window) -> Prediction:
+        """The prediction that a controller optimises over."""
+        return Prediction(self._roll(window))
+
+    def _roll(self, window: Window) -> Array:
+        """Substitute forward through the equations."""
+        shape = self._shape
+        inputs, known, p = (
+            jnp.pad(part, [(shape.rows - 1, 0)] + [(0, 0)] * (part.ndim - 1))
+            for part in window.aligned()
+        )
+        weights = self._weights(sliding(p, shape.span + 1))
+        steps, columns = len(weights), inputs.shape[-1]
+        level = weights[..., 0].sum(-1)
+        level = level if window.bias is None else level + window.bias[:steps]
+        lags = shape.span + shape.feedthrough
+        of_u = weights[:, :, :lags, 1 : 1 + shape.nu].reshape(steps, shape.ny, -1)
+        of_y = weights[:, :, :-1, 1 + shape.nu :].reshape(steps, shape.ny, -1)
+
+        def advance(recent: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+            t, level, of_u, of_y = now
+            applied = lax.dynamic_slice_in_dim(inputs, t, lags, allow_negative_indices=False)
+            output = mm(of_u, applied.reshape(-1, columns)) + mm(of_y, recent.reshape(-1, columns))
+            output += constant(level, columns)
+            return push(recent, output), output
+
+        _, outputs = lax.scan(advance, known, (jnp.arange(steps), level, of_u, of_y))
+        return outputs if window.newest is None else jnp.concatenate([known[-1:], outputs])
+
+    def _residuals(self, u: Array, y: Array, p: Array) -> Float[Array, "t ny"]:
+        """The error of `t` equations in the last of `span + 1` samples, each with its own p."""
+        signals = jnp.hstack([jnp.ones((len(u), 1), u.dtype), u, y])
+        return y[-1] - (self._weights(p) * signals).sum((-1, -2))
+
+    def __call__(
+        self, history: Trajectory, u_future: Any, p_future: Any = None
+    ) -> Float[Array, "horizon ny"]:
+        """The outputs of the `horizon` samples that follow `history`.
+
+        Args:
+            history: At least `past` samples, of which the last `past` count.
+            u_future: Inputs of shape (horizon, nu).
+            p_future: Scheduling of shape (horizon, np), unless there is none.
+        """
+        shape = self._shape
+        check_history(history, shape, shape.np)
+        p_future = np.zeros((shape.horizon, 0)) if p_future is None else p_future
+        u, p = as_signal(u_future, "u_future"), as_signal(p_future, "p_future")
+        for name, signal, channels in (("u_future", u, shape.nu), ("p_future", p, shape.np)):
+            if signal.shape != (shape.horizon, channels):
+                raise ValueError(
+                    f"{name} must have shape ({shape.horizon}, {channels}), not {signal.shape}."
+                )
+        recent = slice(-shape.past, None)
+        p = jnp.vstack([history.p[recent], p])
+        return _outputs(self, Window(history.u[recent], history.y[recent], p, u[..., None]))
+
+
+@eqx.filter_jit
+def _outputs(predictor: AbstractPredictor, window: Window) -> Array:
+    return predictor._roll(window)[..., 0]
+
+
+def check_history(history: Trajectory, shape: Shape, np_: int) -> None:
+    require_type(history, "history", Trajectory, "a Trajectory")
+    if len(history) < shape.past:
+        raise ValueError(f"history has {len(history)} samples. Give the last {shape.past}.")
+    for name, channels in (("u", shape.nu), ("y", shape.ny), ("p", np_)):
+        if (found := getattr(history, name).shape[1]) != channels:
+            raise ValueError(f"history.{name} has {found} channels, and must have {channels}.")

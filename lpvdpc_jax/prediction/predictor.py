@@ -1,0 +1,185 @@
+"""The data-driven predictor."""
+
+import warnings
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from lpvdpc_jax.base.checks import (
+    DataWarning,
+    as_nonnegative,
+    is_concrete,
+    require_choice,
+    require_type,
+    stored,
+)
+from lpvdpc_jax.base.eager import frozen, to_host
+from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.data import diagnosis
+from lpvdpc_jax.data.dictionary import DataDictionary, Form, joined
+from lpvdpc_jax.data.lifting import Lift, window_starts
+from lpvdpc_jax.prediction.base import (
+    AbstractPredictor,
+    Coverage,
+    Prediction,
+    Shape,
+    Window,
+    affine_weights,
+)
+from lpvdpc_jax.prediction.direct import MAX_SPARSE_WINDOWS, Direct, Reduced, predict_direct, reduce
+from lpvdpc_jax.prediction.fitting import Record
+from lpvdpc_jax.prediction.regression import one_constant, physical
+
+
+def shape_of(dictionary: DataDictionary, form: Form, feedthrough: bool) -> Shape:
+    rows = dictionary._depth(form) - dictionary.past
+    return Shape(
+        dictionary.past, dictionary.horizon, rows, feedthrough, dictionary.names, dictionary.dt
+    )
+
+
+def _check_data(dictionary: DataDictionary, form: Form, shape: Shape, affine: bool) -> None:
+    """Warn if the data do not suffice, and fail if they hold no window at all."""
+    lengths, depth = dictionary.lengths, shape.span + 1
+    windows = len(window_starts(lengths, depth))
+    rank = diagnosis.rank_needed(depth, shape.nu, shape.ny, shape.np, shape.past * shape.ny)
+    if affine:
+        rank += 1 + depth * shape.np
+    short = diagnosis.too_short(lengths, diagnosis.samples_needed(lengths, depth, rank))
+    if not windows:
+        raise ValueError(short)
+    problems = [short] if windows < rank else []
+    if is_concrete(dictionary):
+        report = dictionary.diagnose(form)
+        problems = list(report.problems) or problems * affine
+        if report.feedthrough and not shape.feedthrough:
+            problems.append(diagnosis.FEEDTHROUGH_ADVICE)
+    if problems:
+        message = f"The {form} predictor may be wrong. {' '.join(problems)}"
+        warnings.warn(message, DataWarning, stacklevel=5)
+
+
+class Predictor(Tabular, AbstractPredictor):
+    """The paper's data-driven simulation, with g eliminated once, offline.
+
+    Warns with a `DataWarning` if the data do not suffice for the form.
+
+    Args:
+        dictionary: The record and the window.
+        regularization: The ridge on the scaled data. `"auto"` takes none for exact data, and
+            otherwise the strongest one that does not hurt the held-out error.
+        form: `"recursive"` applies one equation again and again. `"multistep"` has one for each
+            sample of the horizon, as the paper does, and needs more data.
+        feedthrough: Whether an input acts on the output of the same sample.
+        affine: Whether to fit offsets, which signals far from zero need. `"auto"` decides by
+            the held-out error.
+        direct: Weights that make a controller solve a direct regularised form instead. These
+            use the multi-step window, and no offsets unless `affine=True`.
+
+    Attributes:
+        regularization: The ridge in use.
+        affine: Whether offsets are in use.
+    """
+
+    dictionary: DataDictionary
+    regularization: Array
+    affine: Array
+    direct: Direct | None
+    form: Form = eqx.field(static=True)
+    _coefficients: Array
+    _lift: Lift
+    _reduced: Reduced | None
+    _coverage: Coverage
+    _shape: Shape = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dictionary: DataDictionary,
+        regularization: Any = "auto",
+        *,
+        form: Form = "recursive",
+        feedthrough: bool = False,
+        affine: bool | Literal["auto"] = "auto",
+        direct: Direct | None = None,
+    ) -> None:
+        require_type(dictionary, "dictionary", DataDictionary, "a DataDictionary")
+        require_type(direct, "direct", Direct | None, "a Direct or None")
+        require_choice(affine, "affine", ("auto", True, False))
+        require_choice(form, "form", ("recursive", "multistep"))
+        if isinstance(regularization, str):
+            require_choice(regularization, "regularization, if not a number,", ("auto",))
+            ridge = None
+        else:
+            ridge = to_host(as_nonnegative(regularization, "regularization"))
+        if direct is not None:
+            form, affine = "multistep", affine is True
+        shape = shape_of(dictionary, form, bool(feedthrough))
+        _check_data(dictionary, form, shape, affine is True)
+
+        signals = joined(dictionary.experiments)
+        record = Record(signals, dictionary.lengths, shape)
+        fit = record.fit(ridge, None if affine == "auto" else bool(affine))
+        reduced = None
+        if direct is not None and direct.one_norm is None:
+            reduced = reduce(fit.root * np.sqrt(record.windows), keep_g=False)
+        elif direct is not None:
+            if record.windows > MAX_SPARSE_WINDOWS:
+                raise ValueError(
+                    f"one_norm keeps a variable for each of the {record.windows} windows, and "
+                    f"takes at most {MAX_SPARSE_WINDOWS}. Shorten the record, or use two_norm."
+                )
+            reduced = reduce(one_constant(fit.lift(*dictionary._windows())), keep_g=True)
+
+        spread, p = frozen((record.lift.scale, signals[2]))
+        coverage = Coverage(spread[1 : 1 + shape.nu], spread[1 + shape.nu :], p.min(0), p.max(0))
+        coefficients = physical(fit.coefficients, fit.lift, shape.nu)
+        arrays = (fit.ridge, fit.affine, coefficients, fit.lift, reduced, coverage)
+        (
+            self.regularization,
+            self.affine,
+            self._coefficients,
+            self._lift,
+            self._reduced,
+            self._coverage,
+        ) = jax.tree.map(stored, to_host(arrays))
+        self.dictionary, self.direct, self.form, self._shape = dictionary, direct, form, shape
+
+    @property
+    def feedthrough(self) -> bool:
+        """Whether an input acts on the output of the same sample."""
+        return self._shape.feedthrough
+
+    def _weights(self, p: Array) -> Array:
+        return affine_weights(self._coefficients, p - self._lift.p_offset)
+
+    def _predict(self, window: Window) -> Prediction:
+        if self.direct is None or self._reduced is None:
+            return Prediction(self._roll(window))
+        return predict_direct(self.direct, self._reduced, self._lift, window)
+
+    def _refitted(self, dictionary: DataDictionary, regularization: Any) -> "Predictor":
+        """A predictor with the same options, from other data or with another ridge."""
+        affine = bool(self.affine) if is_concrete(self.affine) else "auto"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # Its owner has been told already.
+            return Predictor(
+                dictionary,
+                regularization,
+                form=self.form,
+                feedthrough=self.feedthrough,
+                affine=affine,
+                direct=self.direct,
+            )
+
+    def _table(self) -> Table:
+        rows = [
+            ("form", "direct" if self.direct else self.form),
+            ("past, horizon", f"{self.past}, {self.horizon}"),
+            ("scheduling", ", ".join(self._shape.names.p) or "none (LTI)"),
+            ("regularization", float(self.regularization)),
+            ("offsets", "fitted" if self.affine else "none"),
+        ]
+        return Table("Data-driven predictor", rows)

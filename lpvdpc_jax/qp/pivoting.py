@@ -1,0 +1,197 @@
+"""The dual active-set method of Goldfarb and Idnani, on a tableau of fixed shape."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from lpvdpc_jax.base.linalg import add_diagonal, by_precision, diagonal, entry, mm, sweep
+from lpvdpc_jax.qp.optimality import is_optimal, proves_infeasible
+from lpvdpc_jax.qp.problem import Problem, Solution
+from lpvdpc_jax.qp.tableau import fresh_tableau, refine, respond, variable_units
+
+
+class _Iterate(NamedTuple):
+    tableau: Array
+    unknowns: Array  # The multiplier of each active row, and the value of each other row.
+    side: Array
+    entering: Array  # The broken row whose multiplier is being raised,
+    raised: Array  # and how far that has come.
+    broken: Array
+    stuck: Array
+    iterations: Array
+
+
+def _most_broken(problem: Problem, unknowns: Array, side: Array) -> tuple[Array, Array]:
+    excess = jnp.where(side == 0, problem.excess(unknowns), 0)
+    row = lax.argmax(excess, 0, jnp.int32)
+    return row, entry(excess, row) > 1
+
+
+def _direction(problem: Problem, at: _Iterate) -> Array:
+    above = entry(at.unknowns, at.entering) > entry(problem.upper, at.entering)
+    return jnp.where(above, 1, -1).astype(at.side.dtype)
+
+
+def _recompute(problem: Problem, side: Array, raised: Array) -> tuple[Array, Array]:
+    """The tableau and the unknowns from the problem's data, with `raised` on inactive rows."""
+    tableau = fresh_tableau(problem, side)
+    problem = problem._replace(gradient=problem.gradient + problem.forces(raised))
+    x, dual = respond(tableau, side, problem.gradient, problem.bound(side))
+    x, dual = refine(problem, tableau, side, x, dual)
+    return tableau, jnp.where(side != 0, dual, problem.values(x) - problem.compliance * raised)
+
+
+def _pivot(problem: Problem, at: _Iterate, least: Array, careful: bool) -> _Iterate:
+    """Raise the entering row's multiplier until the row holds, or an active one lets go."""
+    j, index = at.entering, jnp.arange(len(at.side))
+    sign, column = _direction(problem, at), entry(at.tableau, j)
+    curvature = entry(column, j)
+    if careful:
+        # As a sum of squares, the curvature of a dependent row is rounding error squared.
+        move = jnp.where(at.side == 0, column, 0)[: len(problem.gradient)]
+        give = jnp.where(index == j, 1, jnp.where(at.side != 0, column, 0))
+        curvature = mm(move, mm(problem.hessian, move)) + mm(problem.compliance, give**2)
+    target = jnp.where(sign > 0, entry(problem.upper, j), entry(problem.lower, j))
+    distance = sign * (entry(at.unknowns, j) - target)
+    full = jnp.where(curvature > entry(least, j), distance / curvature, jnp.inf)
+
+    noise = by_precision(column, 1e-11, 1e-5) * entry(problem.scale, j)
+    falling = at.side * sign * column * problem.scale > noise
+    room = jnp.where(falling, jnp.maximum(sign * at.unknowns / column, 0), jnp.inf)
+    leaving = lax.argmin(room, 0, jnp.int32)
+    enters = full <= entry(room, leaving)
+    step = jnp.minimum(full, entry(room, leaving))
+    stuck = ~(step < jnp.inf)
+    step = jnp.where(stuck, 0, sign * step)
+
+    k = jnp.where(enters, j, leaving)
+    changed = (index == k) & ~stuck
+    side = jnp.where(changed, jnp.where(enters, sign, 0), at.side)
+    raised = jnp.where(enters, 0, at.raised + step)
+    if careful:
+        tableau, unknowns = _recompute(problem, side, jnp.where(index == j, raised, 0))
+    else:
+        swept = sweep(at.tableau, k, jnp.where(enters, 1, -1).astype(side.dtype))
+        tableau = jnp.where(stuck, at.tableau, swept)
+        exchanged = jnp.where(enters, at.raised + step, problem.bound(at.side))
+        unknowns = jnp.where(changed, exchanged, at.unknowns - step * column)
+    worst, broken = _most_broken(problem, unknowns, side)
+    done = enters & ~stuck
+    entering = jnp.where(done, worst, j)
+    return _Iterate(
+        tableau, unknowns, side, entering, raised, broken | ~done, stuck, at.iterations + 1
+    )
+
+
+def _adopt(
+    problem: Problem, tableau: Array, unknowns: Array, guess: Array
+) -> tuple[Array, Array, Array]:
+    """Activate the independent rows of `guess`, then release those that pull the wrong way."""
+    index = jnp.arange(len(guess))
+    bound = problem.bound(guess)
+    least = by_precision(guess, 1e-9, 1e-4) * diagonal(tableau)
+
+    def candidates(carry: tuple[Array, ...]) -> tuple[Array, Array]:
+        tableau, unknowns, side, waiting = carry
+        return waiting & (diagonal(tableau) > least), side * unknowns < 0
+
+    def exchange(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        tableau, unknowns, side, waiting = carry
+        wanted, wrong = candidates(carry)
+        enters = jnp.any(wanted)
+        k = jnp.argmax(jnp.where(enters, wanted, wrong))
+        hit, column = index == k, entry(tableau, k)
+        step = (entry(unknowns, k) - jnp.where(enters, entry(bound, k), 0)) / entry(column, k)
+        unknowns = jnp.where(hit, jnp.where(enters, step, bound - step), unknowns - step * column)
+        side = jnp.where(hit, jnp.where(enters, guess, 0), side)
+        tableau = sweep(tableau, k, jnp.where(enters, 1, -1).astype(side.dtype))
+        return tableau, unknowns, side, wanted & ~hit
+
+    start = (tableau, unknowns, jnp.zeros_like(guess), (guess != 0) & jnp.isfinite(bound))
+    end = lax.while_loop(lambda carry: jnp.any(jnp.stack(candidates(carry))), exchange, start)
+    return end[0], end[1], end[2]
+
+
+def _attempt(
+    problem: Problem, start: Solution, empty: Array, guess: Array | None, limit: int, careful: bool
+) -> Solution:
+    """Solve the hard or the relaxed problem, as `start.relaxed` says, from the free optimum."""
+    problem = problem.hard(start.relaxed)
+    n = len(start.x)
+    tableau = add_diagonal(empty, problem.compliance)
+    unknowns, side = problem.values(start.x), jnp.zeros_like(start.side)
+    least = by_precision(side, 1e-12, 1e-6) * diagonal(tableau)
+    if guess is not None:
+        tableau, unknowns, side = _adopt(problem, tableau, unknowns, guess)
+    if careful:
+        tableau, unknowns = _recompute(problem, side, jnp.zeros_like(side))
+        units = variable_units(problem) ** 2
+        least = jnp.concatenate([units, mm(problem.rows**2, units)])
+        least *= by_precision(side, 1e-17, 1e-9)
+
+    # Rounding can make an attempt cycle, so it leaves iterations for the next one.
+    last = jnp.minimum(limit, start.iterations + 10 + 4 * len(side))
+    entering, broken = _most_broken(problem, unknowns, side)
+    zero = jnp.zeros((), side.dtype)
+    end = lax.while_loop(
+        lambda at: at.broken & ~at.stuck & (at.iterations < last),
+        lambda at: _pivot(problem, at, least, careful),
+        _Iterate(tableau, unknowns, side, entering, zero, broken, zero > 0, start.iterations),
+    )
+
+    active = end.side != 0
+    x = jnp.where(active, problem.bound(end.side), end.unknowns)[:n]
+    sign = _direction(problem, end)
+    ray = jnp.where(active, -sign * entry(end.tableau, end.entering), 0)
+    ray = jnp.where(
+        jnp.arange(len(ray)) == end.entering, sign, jnp.where(ray * end.side > 0, ray, 0)
+    )
+    infeasible = end.stuck & proves_infeasible(problem, ray, x)
+
+    x, dual = refine(problem, end.tableau, end.side, x, jnp.where(active, end.unknowns, 0))
+    # A weakly active row's multiplier may round to the wrong sign. The check judges the zero.
+    dual = jnp.where(dual * end.side < 0, 0, dual)
+    solved = ~end.broken & is_optimal(problem, end.side, x, dual)
+    return Solution(
+        x, dual, end.side, end.tableau, solved, start.relaxed, infeasible, end.iterations
+    )
+
+
+def pivot_to_optimum(
+    problem: Problem, free: Solution, empty: Array, guess: Array | None, limit: int
+) -> Solution:
+    """Solve from the unconstrained optimum `free` and its tableau `empty`.
+
+    Rank-one updates come first. If their answer fails the check, the same method runs again
+    with a fresh factorisation for every pivot: from the set that it had found, then from none.
+    """
+    soft = jnp.any(problem.compliance > 0)
+
+    def again(last: Solution, relax: Array, guess: Array | None, careful: bool) -> Solution:
+        start = free._replace(relaxed=last.relaxed | relax, iterations=last.iterations)
+        return _attempt(problem, start, empty, guess, limit, careful)
+
+    def can_relax(last: Solution) -> Array:
+        return soft & ~last.relaxed
+
+    _, quick = lax.while_loop(
+        lambda carry: (carry[0] == 0) | (carry[1].infeasible & can_relax(carry[1])),
+        lambda carry: (carry[0] + 1, again(carry[1], carry[1].infeasible, guess, False)),
+        (0, free),
+    )
+
+    def unsettled(carry: tuple[Array, Solution]) -> Array:
+        tries, last = carry
+        hope = can_relax(last) | (~last.infeasible & (tries < 2))
+        return ~last.solved & hope & (last.iterations < limit)
+
+    def rescue(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        tries, last = carry
+        # Bounds that defeat every attempt are infeasible to working precision.
+        relax = last.infeasible | (tries == 2)
+        result = again(last, relax, jnp.where(tries == 0, last.side, 0), True)
+        return jnp.where(relax, 1, tries + 1), result
+
+    return lax.while_loop(unsettled, rescue, (jnp.zeros((), int), quick))[1]

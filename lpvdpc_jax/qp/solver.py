@@ -1,0 +1,130 @@
+"""The interface of the solvers, the active-set solver, and the derivative rule of both."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from lpvdpc_jax.base.checks import as_count
+from lpvdpc_jax.base.linalg import by_precision, diagonal, inverse_spd, mm
+from lpvdpc_jax.qp.pivoting import pivot_to_optimum
+from lpvdpc_jax.qp.problem import Problem, Solution
+from lpvdpc_jax.qp.tableau import empty_tableau, residuals, respond
+
+
+class AbstractSolver(eqx.Module):
+    """A solver guesses the active set. Pivoting, checking and differentiating are shared."""
+
+    max_iterations: eqx.AbstractVar[int | None]
+
+    @abc.abstractmethod
+    def init(self, shapes: Callable[[], Problem]) -> Any:
+        """The warm start for a first problem. `shapes` traces it, if a solver must know."""
+
+    @abc.abstractmethod
+    def _guess(self, problem: Problem, warm: Any) -> Array | None:
+        """The sides of the rows that are likely to be active."""
+
+    @abc.abstractmethod
+    def _remember(self, solution: Solution) -> Any:
+        """The warm start for the next problem."""
+
+    def solve(self, problem: Problem, warm: Any) -> tuple[Solution, Any]:
+        """The solution, and the warm start for a similar problem."""
+        solution = _solve(self, problem, warm)
+        return solution, self._remember(lax.stop_gradient(solution))
+
+    def iteration_limit(self, rows: int) -> int:
+        return self.max_iterations or 100 + 30 * rows
+
+
+class ActiveSet(AbstractSolver):
+    """A dual active-set solver with fixed shapes. The fastest choice.
+
+    Args:
+        max_iterations: The most changes of the active set in one step. The default is 100, plus
+            30 for each limited value.
+    """
+
+    max_iterations: int | None = eqx.field(static=True)
+
+    def __init__(self, max_iterations: int | None = None) -> None:
+        self.max_iterations = optional_limit(max_iterations)
+
+    def init(self, shapes: Callable[[], Problem]) -> None:
+        return None
+
+    def _guess(self, problem: Problem, warm: None) -> None:
+        # Adopting a row costs the same update as finding it, so a warm start would save little.
+        return None
+
+    def _remember(self, solution: Solution) -> None:
+        return None
+
+
+def optional_limit(max_iterations: int | None) -> int | None:
+    return None if max_iterations is None else as_count(max_iterations, "max_iterations")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(solver: AbstractSolver, problem: Problem, warm: Any) -> Solution:
+    n, m = len(problem.gradient), len(problem.lower)
+    inverse = inverse_spd(problem.hessian)
+    x = -mm(inverse, problem.gradient)
+    x -= mm(inverse, mm(problem.hessian, x) + problem.gradient)
+    # These products are at least 1 for a definite matrix, and measure its condition.
+    condition = diagonal(inverse) * diagonal(problem.hessian)
+    sound = jnp.all((condition > 0.5) & (condition < by_precision(x, 1e12, 1e6)) & jnp.isfinite(x))
+
+    no, zeros = jnp.zeros((), bool), jnp.zeros(m, x.dtype)
+    padded = jnp.pad(inverse, (0, m - n))  # All of the tableau that a free optimum needs.
+    free = Solution(x, zeros, zeros, padded, sound, no, no, jnp.zeros((), jnp.int32))
+
+    def constrained() -> Solution:
+        empty, guess = empty_tableau(problem, inverse), solver._guess(problem, warm)
+        found = pivot_to_optimum(problem, free, empty, guess, solver.iteration_limit(m))
+        return found._replace(solved=found.solved & sound)
+
+    return lax.cond(jnp.any(problem.excess(problem.values(x)) > 1), constrained, lambda: free)
+
+
+@_solve.defjvp
+def _solve_jvp(
+    solver: AbstractSolver, primals: tuple[Problem, Any], tangents: tuple[Problem, Any]
+) -> tuple[Solution, Solution]:
+    """Differentiate the optimality conditions of the final active set, with its tableau."""
+    problem, warm = primals
+    solution = _solve(solver, problem, warm)
+    side, tableau = lax.stop_gradient((solution.side, solution.tableau))
+    active = side != 0
+
+    def conditions(problem: Problem) -> tuple[Array, Array]:
+        return residuals(problem.hard(solution.relaxed), side, solution.x, solution.dual)
+
+    _, (force, gap) = jax.jvp(conditions, (problem,), (tangents[0],))
+    compliance = problem.hard(solution.relaxed).compliance
+
+    def system(change: tuple[Array, Array]) -> tuple[Array, Array]:
+        dx, ddual = change
+        pull = mm(problem.hessian, dx) + problem.forces(jnp.where(active, ddual, 0))
+        return pull, jnp.where(active, problem.values(dx) - compliance * ddual, ddual)
+
+    def invert(right: tuple[Array, Array]) -> tuple[Array, Array]:
+        dx, ddual = respond(tableau, side, -right[0], right[1])
+        return dx, jnp.where(active, ddual, right[1])
+
+    def solve(matvec: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = invert(right)
+        return jax.tree.map(
+            jnp.add, first, invert(jax.tree.map(jnp.subtract, right, matvec(first)))
+        )
+
+    dx, ddual = lax.custom_linear_solve(system, (-force, gap), solve, symmetric=True)
+    constant = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
+    return solution, constant._replace(x=dx, dual=ddual)

@@ -1,0 +1,96 @@
+"""A loss over scenarios and its gradient, in which a failed run counts but does no harm."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from lpvdpc_jax.studies.batch import Batch, run_key
+from lpvdpc_jax.studies.job import Draw, without_record
+from lpvdpc_jax.studies.loop import close_loop
+from lpvdpc_jax.studies.losses import Loss
+from lpvdpc_jax.studies.parameters import Parameters
+
+_OUTLIER = 20.0  # A run's gradient is cut to this many times the mean size of the calmer ones.
+
+
+class Evaluation(NamedTuple):
+    loss: float  # Over the runs that did not fail.
+    gradient: np.ndarray
+    failed: int
+
+
+class Evaluator:
+    """Differentiates each run on its own, so that one NaN stays in its own run."""
+
+    def __init__(self, parameters: Parameters, draw: Draw, loss: Loss, capacity: int) -> None:
+        self.parameters, self.draw, self.loss = parameters, draw, loss
+        self._fixed = without_record(parameters.start)
+        self._fit = jax.jit(lambda vector, seeded: ravel_pytree(self._fitted(vector, seeded))[0])
+        self._fit_back = jax.jit(
+            lambda vector, seeded, pull: jax.vjp(lambda v: self._fit(v, seeded), vector)[1](pull)[0]
+        )
+        start = (self._fixed.predictor, self._fixed._memory) if parameters.refits else ()
+        self._unravel = ravel_pytree(eqx.filter(start, eqx.is_inexact_array))[1]
+        shared = self._shared(parameters.zero, 0.0, jax.random.key(0))
+        self._batch = Batch(self._differentiate, shared, capacity, jax.local_devices())
+
+    def _fitted(self, vector: Array, seeded: Any) -> Any:
+        """What a refit changes. It is made once for all runs, outside their loop."""
+        start = self.parameters.start
+        fitted = without_record(start.replace(predictor=self.parameters.predictor(vector, seeded)))
+        return eqx.filter((fitted.predictor, fitted._memory), eqx.is_inexact_array)
+
+    def _shared(self, vector: Any, seeded: float, key: Any) -> tuple[Any, ...]:
+        vector, flag = np.asarray(vector), np.float64(seeded)
+        fitted = self._fit(vector, flag) if self.parameters.refits else np.zeros(0)
+        return vector, fitted, np.asarray(flag), key
+
+    def run(self, vector: Array, fitted: Array, seeded: Array, key: Any) -> tuple[Array, Array]:
+        """The parts of one run's loss, and whether it diverged."""
+        settings = self.parameters.settings(vector, seeded)
+        if self.parameters.refits:
+            new = eqx.combine(self._unravel(fitted), (self._fixed.predictor, self._fixed._memory))
+            settings["predictor"], settings["_memory"] = new
+        controller = eqx.tree_at(
+            lambda controller: [getattr(controller, name) for name in settings],
+            self._fixed,
+            list(settings.values()),
+            is_leaf=lambda node: node is None,
+        )
+        run = close_loop(controller, self.draw(key))
+        return self.loss._parts(run), run.diverged
+
+    def _differentiate(self, shared: tuple[Any, ...], index: Array) -> tuple[Array, Array]:
+        vector, fitted, seeded, key = shared
+        parts, pull, diverged = jax.vjp(
+            lambda *free: self.run(*free, seeded, run_key(key, index)), vector, fitted, has_aux=True
+        )
+        gradients = jnp.stack([jnp.concatenate(pull(row)) for row in jnp.eye(len(parts))])
+        return jnp.where(diverged, jnp.nan, parts), gradients
+
+    def __call__(self, vector: Any, seeded: float, key: Any, runs: int) -> Evaluation:
+        shared = self._shared(vector, seeded, key)
+        parts, gradients = self._batch.gather(shared, 0, runs)
+        good = np.isfinite(parts).all(1)
+        if not good.any():
+            return Evaluation(np.inf, np.zeros(len(vector)), runs)
+        parts, gradients = parts[good], gradients[good]
+        usable = np.isfinite(gradients).all((1, 2), keepdims=True)
+        gradients = np.where(usable, gradients, 0)
+        # A run on the edge of instability has a finite gradient of any size.
+        size = np.abs(gradients).max((1, 2), keepdims=True)
+        calm = np.sort(size[size > 0])[: 1 + int(0.9 * np.count_nonzero(size) - 0.9)]
+        if len(calm):
+            gradients *= np.minimum(1, _OUTLIER * calm.mean() / np.maximum(size, 1e-300))
+        shares = self.loss._shares(parts)
+        gradient, pull = np.split(np.einsum("rp,rpg->g", shares, gradients), [len(vector)])
+        if self.parameters.refits:
+            gradient += np.nan_to_num(
+                self._fit_back(shared[0], shared[2], pull), posinf=0, neginf=0
+            )
+        return Evaluation(float((shares * parts).sum()), gradient, int(runs - good.sum()))

@@ -1,0 +1,143 @@
+"""What a Monte-Carlo study computes for each run, wherever it is computed."""
+
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpvdpc_jax.base.checks import require_type
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.studies.batch import Batch, Identical, cached_batch, run_key
+from lpvdpc_jax.studies.identity import traced
+from lpvdpc_jax.studies.loop import close_loop
+from lpvdpc_jax.studies.losses import Loss
+from lpvdpc_jax.studies.run import Run
+from lpvdpc_jax.studies.scenario import Scenario
+from lpvdpc_jax.studies.tally import outcome
+
+Draw = Callable[[Any], Scenario]
+Source = Controller | Callable[[Any], Controller]
+
+_CONTROLLER_STREAM = 2**31 - 1  # Beyond any key that a draw splits off.
+
+
+def check_draw(draw: Draw, key: Any) -> tuple[str, Scenario]:
+    """The digest of a draw, and the shapes of its scenarios."""
+    require_type(draw, "draw", Callable, "a function from a random key to a Scenario")
+    digest, scenario = traced(draw, key)
+    require_type(scenario, "What draw returns", Scenario, "a Scenario")
+    return digest, scenario
+
+
+def without_record(controller: Controller) -> Controller:
+    """The controller without its record, which no loop reads."""
+    if getattr(controller.predictor, "dictionary", None) is None:
+        return controller
+    return eqx.tree_at(lambda c: c.predictor.dictionary, controller, None)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A study's recipe."""
+
+    source: Source
+    draw: Draw
+    loss: Loss
+    key: Any
+    single: bool  # Whether the loop runs in float32.
+
+    def setting(self, index: Any) -> tuple[Controller, Scenario]:
+        key = run_key(self.key, index)
+        controller = self.source
+        if not isinstance(controller, Controller):
+            controller = controller(run_key(key, _CONTROLLER_STREAM))
+        return controller, self.draw(key)
+
+    def run(self, index: Any) -> Run:
+        setting = self.setting(index)
+        if not self.single:
+            return close_loop(*setting)
+
+        def narrow(leaf: Any) -> Any:
+            kind = getattr(leaf, "dtype", None)
+            narrower = {np.dtype("float64"): jnp.float32, np.dtype("int64"): jnp.int32}
+            return jnp.asarray(leaf, narrower[kind]) if kind in narrower else leaf
+
+        # The draw and any fit stay in float64, so both precisions see the same runs.
+        setting = jax.tree.map(narrow, setting)
+        with jax.enable_x64(False):
+            return close_loop(*setting)
+
+    def shared(self) -> tuple[Controller | None, Any]:
+        """What is an argument of the compiled batch, and may change without compiling."""
+        fixed = without_record(self.source) if isinstance(self.source, Controller) else None
+        return fixed, self.key
+
+    @functools.cached_property
+    def _inspection(self) -> tuple[Any, int]:
+        digest, scenario = check_draw(self.draw, jax.random.key(0))
+        controller, maker = self.source, None
+        if not isinstance(controller, Controller):
+            require_type(controller, "controller", Callable, "a Controller, or a function of a key")
+            made, controller = traced(controller, jax.random.key(0))
+            require_type(controller, "What controller returns", Controller, "a Controller")
+            maker = (Identical(self.source), made)
+        shape = controller.predictor._shape
+        work = scenario.reference.shape[0] * max(1, shape.horizon * shape.nu // 5) ** 2
+        return (Identical(self.draw), digest, maker, self.single), work
+
+    def chunk(self, devices: Sequence[Any] | None) -> int:
+        """Runs at a time: some 30 ms on a CPU core, and enough to fill an accelerator."""
+        devices = devices or jax.local_devices()
+        budget = 50_000 if devices[0].platform == "cpu" else 2_000_000
+        return len(devices) * int(np.clip(budget // self._inspection[1], 1, 16_384))
+
+    def batch(self, capacity: int, devices: Sequence[Any] | None, whole: bool = False) -> Batch:
+        """Compiled to give each run's outcome or, if `whole`, its inputs and outputs."""
+
+        def compute(shared: tuple[Controller | None, Any], index: Any) -> Any:
+            run = Job(shared[0] or self.source, self.draw, self.loss, shared[1], self.single).run(
+                index
+            )
+            return (run.u, run.y, run.reference) if whole else outcome(run, self.loss)
+
+        identity = (self._inspection[0], "whole" if whole else self.loss)
+        return cached_batch(identity, compute, self.shared(), capacity, devices)
+
+    def digest(self) -> str:
+        return traced(lambda: outcome(self.run(0), self.loss))[0]
+
+
+_lock = threading.Lock()
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(recipe: bytes, capacity: int) -> tuple[Batch, Any]:
+    import cloudpickle
+
+    job = cloudpickle.loads(recipe)
+    batch = job.batch(capacity, jax.local_devices())
+    return batch, batch.place(job.shared())
+
+
+def pack(job: Job) -> bytes:
+    """The job as Dask sends any function to its own workers."""
+    import cloudpickle
+
+    return cloudpickle.dumps(
+        Job(job.shared()[0] or job.source, job.draw, job.loss, job.key, job.single)
+    )
+
+
+def compute_remotely(recipe: bytes, capacity: int, start: int, stop: int) -> np.ndarray:
+    """One task of a cluster. It carries its recipe, so that losing a worker loses nothing."""
+    with _lock, jax.enable_x64(True):
+        batch, placed = _unpacked(recipe, capacity)
+    firsts = range(start, stop, capacity)
+    return np.vstack([batch(placed, first, min(first + capacity, stop)) for first in firsts])

@@ -1,0 +1,156 @@
+"""Monte-Carlo studies: many closed loops, summarised as they finish."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
+from lpvdpc_jax.base.checks import as_count, require_choice, require_float64, require_type
+from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.studies.batch import as_key
+from lpvdpc_jax.studies.identity import require_same, stamp
+from lpvdpc_jax.studies.job import Draw, Job, Source, compute_remotely, pack
+from lpvdpc_jax.studies.losses import Loss, as_loss
+from lpvdpc_jax.studies.run import Run
+from lpvdpc_jax.studies.study import Comparison, Study
+from lpvdpc_jax.studies.tally import Tally
+
+_VERSION = 1
+_SAVE_EVERY = 1.0  # Seconds.
+_PROBE = 8  # Runs.
+_CHUNKS_IN_A_TASK = 8  # A cluster's task must outweigh its scheduling.
+_MOST_RUNS = 2**31 - 2**20
+
+
+def _in_order(submit: Callable[[int, int], Any], spans: Any, ahead: int) -> Iterator[np.ndarray]:
+    """The results of the spans in their order, with a bounded number under way."""
+    pending: deque[Any] = deque()
+    try:
+        for span in spans:
+            pending.append(submit(*span))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _locally(job: Job, chunk: int, devices: Any, start: int, stop: int) -> Iterator[np.ndarray]:
+    batch = job.batch(chunk, devices)
+    placed = batch.place(job.shared())
+    with ThreadPoolExecutor(batch.workers) as pool:
+        spans = batch.spans(start, stop)
+        yield from _in_order(
+            lambda *span: pool.submit(batch, placed, *span), spans, 4 * batch.workers
+        )
+
+
+def _on_cluster(job: Job, chunk: int, client: Any, start: int, stop: int) -> Iterator[np.ndarray]:
+    recipe, threads = pack(job), max(1, sum(client.nthreads().values()))
+    size = min(chunk * _CHUNKS_IN_A_TASK, max(1, -(-(stop - start) // threads)))
+    spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
+
+    def submit(*span: int) -> Any:
+        return client.submit(compute_remotely, recipe, chunk, *span, pure=False)
+
+    return _in_order(submit, spans, 4 * threads)
+
+
+def monte_carlo(
+    controller: Source,
+    draw: Draw,
+    runs: int,
+    key: Any,
+    *,
+    loss: Loss | Callable[[Run], Any] | None = None,
+    precision: Literal["float64", "float32"] = "float64",
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    client: Any = None,
+    checkpoint: StrPath | None = None,
+    progress: bool = True,
+) -> Study:
+    """Simulate many random scenarios. Memory does not grow with their number.
+
+    Run `i` gets the key `jax.random.fold_in(key, i)`, whatever the chunks, devices or workers.
+
+    Args:
+        controller: A controller, or a function from a key to one, to vary its weights or its
+            record from run to run.
+        draw: A JAX function from a key to a `Scenario`.
+        runs: How many.
+        key: A JAX random key.
+        loss: The cost of one run. The default is `losses.tracking()`.
+        precision: That of the closed loop. Draws and fits are always in float64.
+        chunk: Runs computed in one call. By default it suits the problem and the device.
+        devices: JAX devices to shard over. The default is all local ones.
+        client: A `dask.distributed.Client`, to compute on its workers instead.
+        checkpoint: A file that keeps the finished chunks. If it exists, the study resumes.
+        progress: Whether to show a progress bar.
+    """
+    require_float64("monte_carlo")
+    require_choice(precision, "precision", ("float64", "float32"))
+    if (runs := as_count(runs, "runs")) > _MOST_RUNS:
+        raise ValueError(f"runs is limited to {_MOST_RUNS}. Split the study over several keys.")
+    if client is not None and (devices is not None or not hasattr(client, "nthreads")):
+        raise ValueError("client must be a dask.distributed.Client, and then takes no devices.")
+    job = Job(controller, draw, as_loss(loss), as_key(key), precision == "float32")
+    chunk = job.chunk(devices) if chunk is None else as_count(chunk, "chunk")
+
+    def compute(start: int, stop: int) -> Iterator[np.ndarray]:
+        if client is None:
+            return _locally(job, chunk, devices, start, stop)
+        return _on_cluster(job, chunk, client, start, stop)
+
+    tally, header = Tally(), {}
+    if checkpoint is not None:
+        settings = {
+            "runs": runs,
+            "key": jax.random.key_data(job.key).tolist(),
+            "precision": precision,
+        }
+        header = stamp(settings, job.digest(), np.vstack(list(compute(0, _PROBE)))[:, :3])
+        if Path(checkpoint).exists():
+            stored, arrays = read_archive(checkpoint, "study", _VERSION)
+            require_same(checkpoint, stored, header)
+            tally = Tally.from_arrays(arrays)
+
+    def save() -> float:
+        if checkpoint is not None:
+            write_archive(checkpoint, "study", _VERSION, header, tally.to_arrays())
+        return time.monotonic()
+
+    saved = save()  # A path that cannot be written fails before the work, not after it.
+    with progress_bar(runs, tally.runs, "run", progress) as bar:
+        for rows in compute(tally.runs, runs):
+            tally.add(rows)
+            bar.update(len(rows))
+            if time.monotonic() - saved > _SAVE_EVERY:
+                saved = save()
+    save()
+    return Study(job, tally)
+
+
+def compare(
+    controllers: Mapping[str, Source], draw: Draw, runs: int, key: Any, **options: Any
+) -> Comparison:
+    """`monte_carlo` for several named controllers, on the same draws.
+
+    It takes the same options. With `checkpoint="a.npz"`, the studies use `a.0.npz`, `a.1.npz`, ….
+    """
+    require_type(controllers, "controllers", Mapping, "a dict from names to controllers")
+    if not controllers:
+        raise ValueError("controllers is empty. Give at least one.")
+    path, studies = options.pop("checkpoint", None), {}
+    for index, (name, controller) in enumerate(controllers.items()):
+        file = None if path is None else Path(path).with_suffix(f".{index}{Path(path).suffix}")
+        studies[name] = monte_carlo(controller, draw, runs, key, checkpoint=file, **options)
+    return Comparison(studies)

@@ -1,0 +1,102 @@
+"""The result of one closed loop."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lpvdpc_jax.base.frames import signal_frame
+from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.plan import Status, limit_names
+from lpvdpc_jax.data.trajectory import Names
+from lpvdpc_jax.plotting.runs import animate_disc, plot_run
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.figure import Figure
+
+
+class Run(Tabular, eqx.Module):
+    """The signals of one closed loop, each with time first.
+
+    Attributes:
+        u: The inputs that the controller gave.
+        y: The plant's outputs, without noise.
+        measurement: The outputs as the sensor gave them.
+        p: The scheduling at each step.
+        reference: What y should follow.
+        status: Each step's `Status`, as integers.
+        excess: How far each output was beyond its limits, then each face of the output polytope.
+        cost: Each step's optimal cost.
+        extrapolated: Whether p was outside the range that the record covered.
+        diverged: Whether y became NaN, or a thousand times larger than the reference, the start
+            and the recorded outputs.
+    """
+
+    u: Float[Array, "steps nu"]
+    y: Float[Array, "steps ny"]
+    measurement: Float[Array, "steps ny"]
+    p: Float[Array, "steps np"]
+    reference: Float[Array, "steps ny"]
+    status: Int[Array, " steps"]
+    excess: Float[Array, "steps limits"]
+    cost: Float[Array, " steps"]
+    extrapolated: Bool[Array, " steps"]
+    diverged: Bool[Array, ""]
+    _limits: Limits
+    names: Names = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, " steps"]:
+        """Whether each step was solved with every limit met."""
+        return self.status == Status.SOLVED
+
+    @property
+    def rms_error(self) -> Float[Array, ""]:
+        """The root mean square of `y - reference`."""
+        return jnp.sqrt(jnp.mean((self.y - self.reference) ** 2, axis=(-2, -1)))
+
+    def plot(self, ax: Any = None, label: str | None = None) -> "Figure":
+        """Plot outputs, reference, inputs, limits and scheduling.
+
+        Args:
+            ax: The figure of another run to draw over, or a list with one axes for each output
+                and input, and one for the scheduling if there is any.
+            label: This run's name in the legend.
+        """
+        return plot_run(self, ax, label)
+
+    def animate(self, output: int = 0) -> "FuncAnimation":
+        """Show an output as the angle of the unbalanced disc. It plays in Jupyter."""
+        return animate_disc(self, output)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One column for each channel and reference, and the status by name."""
+        references = [f"reference {name}" for name in self.names.y]
+        signals = (self.u, self.y, self.p, self.reference)
+        frame = signal_frame(zip((*self.names, references), signals, strict=True), self.dt)
+        names: Any = [Status(code).name for code in np.asarray(self.status)]
+        frame.insert(frame.shape[1], "status", names, allow_duplicates=True)
+        return frame
+
+    def _table(self) -> Table:
+        if self.status.ndim > 1:
+            return Table(f"Runs in a batch of shape {self.status.shape[:-1]}", [])
+        status, excess = np.asarray(self.status), np.asarray(self.excess)
+        rows = [("RMS error", float(self.rms_error)), ("worst limit excess", float(excess.max()))]
+        notes = ["The loop diverged."] if self.diverged else []
+        for code in map(Status, np.unique(status)):
+            rows.append((f"steps {code.name}", int((status == code).sum())))
+            if code != Status.SOLVED:
+                notes.append(f"First at step {np.argmax(status == code)}: {code.message}")
+        for name, column in zip(limit_names(self.names, excess.shape[1]), excess.T, strict=True):
+            if (column > 0).any():
+                notes.append(f"The limit on {name} was broken most at step {np.nanargmax(column)}.")
+        if count := int(self.extrapolated.sum()):
+            notes.append(f"The scheduling left the record's range on {count} steps.")
+        return Table(f"Run of {len(status)} steps", rows, notes=notes)

@@ -1,0 +1,212 @@
+"""Tuning a controller by gradients through the closed loop."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
+from lpvdpc_jax.base.checks import as_count, as_nonnegative, require_float64, require_type
+from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.plotting.studies import plot_history
+from lpvdpc_jax.studies.batch import as_key, run_key
+from lpvdpc_jax.studies.gradient import Evaluation, Evaluator
+from lpvdpc_jax.studies.identity import require_same, stamp, traced
+from lpvdpc_jax.studies.job import Draw, check_draw
+from lpvdpc_jax.studies.losses import Loss, as_loss
+from lpvdpc_jax.studies.parameters import Free, Parameters
+from lpvdpc_jax.studies.run import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_VERSION = 1
+_VALIDATE_EVERY = 5
+_PROGRESS = 1e-4  # The relative gain that counts against stopping early.
+_COLUMNS = ("step", "seconds", "loss", "failed", "validation_loss", "validation_failed")
+
+
+@dataclass(frozen=True)
+class Tuned(Tabular):
+    """What `tune` returns.
+
+    Attributes:
+        controller: The best one on the held-out scenarios, which may be the starting one.
+        initial_loss: The starting controller's held-out loss.
+        loss: That of `controller`.
+        best_step: The step that gave it, or 0.
+        history: Arrays with an entry for the start and for each step: `step`, `seconds`, `loss`
+            and `failed` on its fresh scenarios, and `validation_loss` and `validation_failed`
+            after it, which are NaN where nothing was validated.
+    """
+
+    controller: Controller
+    initial_loss: float
+    loss: float
+    best_step: int
+    history: dict[str, np.ndarray] = field(repr=False)
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The losses against the step."""
+        return plot_history(self.history, self.best_step, ax)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The history, with one row for each step."""
+        import pandas as pd
+
+        return pd.DataFrame(self.history).set_index("step")
+
+    def _table(self) -> Table:
+        failed = self.history["validation_failed"]
+        rows = [
+            ("held-out loss", self.initial_loss, self.loss),
+            ("failed held-out runs", int(failed[0]), int(failed[self.best_step])),
+        ]
+        steps, lost = len(failed) - 1, int(self.history["failed"].sum())
+        note = f"The best was step {self.best_step} of {steps}. {lost} training runs failed."
+        return Table("Tuning", rows, ("", "before", "after"), [note])
+
+
+def _default_optimizer(learning_rate: float, steps: int) -> Any:
+    import optax
+
+    # Far from the optimum the loss is flat and its gradient tiny. A short memory and no epsilon
+    # keep the steps long there.
+    schedule = optax.cosine_decay_schedule(learning_rate, steps, alpha=0.03)
+    return optax.adam(schedule, b1=0.7, b2=0.9, eps=1e-30)
+
+
+def _best_row(history: np.ndarray) -> int:
+    """Fewest failures first, because the mean over the other runs cannot see them."""
+    losses, failures = history[:, 4], history[:, 5]
+    return int(min(np.flatnonzero(~np.isnan(losses)), key=lambda row: (failures[row], losses[row])))
+
+
+def _stalled(history: np.ndarray, patience: int) -> bool:
+    if len(history) <= patience + 1:
+        return False
+    now, then = history[_best_row(history)], history[_best_row(history[:-patience])]
+    return now[5] == then[5] and now[4] >= then[4] - _PROGRESS * abs(then[4])
+
+
+def tune(
+    controller: Controller,
+    draw: Draw,
+    key: Any,
+    *,
+    loss: Loss | Callable[[Run], Any] | None = None,
+    free: Free | None = None,
+    steps: int = 200,
+    runs: int = 32,
+    validation_runs: int = 128,
+    patience: int = 60,
+    learning_rate: float = 0.3,
+    optimizer: Any = None,
+    checkpoint: StrPath | None = None,
+    progress: bool = True,
+) -> Tuned:
+    """Tune a controller for a loss, on fresh scenarios at each step.
+
+    It returns the best controller on held-out scenarios, never one worse there than the start.
+    Runs that diverge are counted and left out of the gradient, and a controller with fewer of
+    them always ranks higher.
+
+    Args:
+        controller: Where to start.
+        draw: A JAX function from a key to a `Scenario`.
+        key: A JAX random key.
+        loss: From `dpc.losses`, or any JAX function of a `Run`. The default is `tracking()`.
+        free: What may change: a list from `"Q"`, `"R"`, `"rate"`, `"terminal"`,
+            `"regularization"`, `"backoff"`, `"reference_pole"`, `"reference_gain"` and
+            `"schedule"`. In a dict, each weight takes its structure: `"scalar"`, `"diagonal"`
+            (the default), `"full"` or `"per_step"`; the others take `None`. The default is Q, R
+            and the rate weight if there is one.
+        steps: The most gradient steps.
+        runs: Fresh scenarios in each step.
+        validation_runs: Held-out scenarios, which are run every five steps.
+        patience: Stop after this many steps without a better held-out loss.
+        learning_rate: The first step size, in logarithms of the settings.
+        optimizer: An optax optimiser to use instead of Adam with a cosine schedule.
+        checkpoint: A file that keeps the progress. If it exists, tuning resumes.
+        progress: Whether to show a progress bar.
+    """
+    began = time.perf_counter()
+    require_float64("tune")
+    require_type(controller, "controller", Controller, "a Controller")
+    key, parameters = as_key(key), Parameters(controller, free)
+    check_draw(draw, key)
+    counts = {
+        "steps": steps,
+        "runs": runs,
+        "validation_runs": validation_runs,
+        "patience": patience,
+    }
+    settings: dict[str, Any] = {name: as_count(value, name) for name, value in counts.items()}
+    rate = float(as_nonnegative(learning_rate, "learning_rate", zero=False))
+    optimizer = optimizer or _default_optimizer(rate, steps)
+    update = jax.jit(optimizer.update)
+    evaluate = Evaluator(parameters, draw, as_loss(loss), runs)
+
+    def validate(vector: np.ndarray, seeded: float = 1.0) -> Evaluation:
+        return evaluate(vector, seeded, run_key(key, 0), validation_runs)
+
+    vector = best = np.asarray(parameters.zero)
+    moments, first, header = optimizer.init(vector), validate(vector, 0.0), {}
+    if first.failed == validation_runs:
+        raise ValueError(
+            "Every run of the starting controller diverges or has a loss that is not finite, so "
+            "there is no gradient. Check one with dpc.simulate, and start from a stable one."
+        )
+    history = np.array([[0, time.perf_counter() - began, np.nan, 0, first.loss, first.failed]])
+    if checkpoint is not None:
+        settings |= {"key": jax.random.key_data(key).tolist(), "free": parameters.free}
+        settings["learning_rate"] = rate
+        shared = evaluate._shared(vector, 1.0, key)
+        digest = traced(lambda: (evaluate.run(*shared), optimizer.update(vector, moments, vector)))[
+            0
+        ]
+        header = stamp(settings, digest, first.loss)
+        if Path(checkpoint).exists():
+            stored, arrays = read_archive(checkpoint, "tuning", _VERSION)
+            require_same(checkpoint, stored, header)
+            vector, best, history = arrays["vector"], arrays["best"], arrays["history"]
+            tree = jax.tree.structure(moments)
+            moments = jax.tree.unflatten(
+                tree, [arrays[f"optimizer{i}"] for i in range(tree.num_leaves)]
+            )
+            began -= history[-1, 1]
+
+    with progress_bar(steps, len(history) - 1, "step", progress) as bar:
+        while (step := len(history)) <= steps and not _stalled(history, patience):
+            found = evaluate(vector, 1.0, run_key(key, step), runs)
+            if found.failed == runs:  # No gradient shows the way out, so go back.
+                vector = (vector + best) / 2
+            else:
+                change, moments = update(found.gradient, moments, vector)
+                vector = np.clip(vector + np.asarray(change), -40, 40)
+            due = step % _VALIDATE_EVERY == 0 or step == steps
+            held_out = validate(vector)[::2] if due else (np.nan, np.nan)
+            row = [step, time.perf_counter() - began, found.loss, found.failed, *held_out]
+            history = np.vstack([history, row])
+            best = vector if _best_row(history) == step else best
+            if due and checkpoint is not None:
+                arrays = {f"optimizer{i}": leaf for i, leaf in enumerate(jax.tree.leaves(moments))}
+                arrays |= {"vector": vector, "best": best, "history": history}
+                write_archive(checkpoint, "tuning", _VERSION, header, arrays)
+            bar.set_postfix_str(
+                f"held-out loss {history[_best_row(history), 4]:.4g}", refresh=False
+            )
+            bar.update()
+
+    row = _best_row(history)
+    columns = dict(zip(_COLUMNS, history.T, strict=True))
+    columns |= {name: columns[name].astype(int) for name in ("step", "failed")}
+    result = parameters.controller(jax.numpy.asarray(best)) if row else controller
+    return Tuned(result, float(history[0, 4]), float(history[row, 4]), row, columns)
