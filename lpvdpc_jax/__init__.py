@@ -1,11 +1,12 @@
 """LPV data-driven predictive control in JAX. Every public name is listed here."""
 
-from lpvdpc_jax import examples, plants, signals
+from lpvdpc_jax import examples, losses, plants, signals
 from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.plan import Plan, Status
+from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import Extrapolated, Frozen, Iterated, Known, Robust
 from lpvdpc_jax.control.state import State
@@ -14,17 +15,74 @@ from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.terms import Schedule, sinc
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.io.iosystem import to_iosystem
+from lpvdpc_jax.io.logs.reader import read
+from lpvdpc_jax.io.storage import load, save
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor, StateSpaceModel
 from lpvdpc_jax.prediction.predictor import Predictor
+from lpvdpc_jax.prediction.selection import Selection, select
+from lpvdpc_jax.prediction.validation import Score, Validation, validate
 from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
 from lpvdpc_jax.studies.loop import simulate
+from lpvdpc_jax.studies.monte_carlo import compare, monte_carlo
 from lpvdpc_jax.studies.run import Run
 from lpvdpc_jax.studies.scenario import Scenario
-from lpvdpc_jax import losses
-from lpvdpc_jax.io.logs.reader import read
-from lpvdpc_jax.studies.monte_carlo import compare, monte_carlo
 from lpvdpc_jax.studies.study import Comparison, Study, Summary
 from lpvdpc_jax.studies.tuning import Tuned, tune
+
+__all__ = [
+    "OSQP",
+    "ActiveSet",
+    "Adaptation",
+    "Comparison",
+    "Controller",
+    "Cost",
+    "DataDictionary",
+    "DataWarning",
+    "Diagnosis",
+    "Direct",
+    "Extrapolated",
+    "Frozen",
+    "InputOutputModel",
+    "Iterated",
+    "Known",
+    "Limits",
+    "ModelPredictor",
+    "Plan",
+    "Predictor",
+    "RealTime",
+    "ReferenceFilter",
+    "Robust",
+    "Run",
+    "Scenario",
+    "Schedule",
+    "Score",
+    "Selection",
+    "State",
+    "StateSpaceModel",
+    "Status",
+    "Study",
+    "Summary",
+    "Terminal",
+    "Trajectory",
+    "Tuned",
+    "Validation",
+    "compare",
+    "examples",
+    "load",
+    "losses",
+    "monte_carlo",
+    "plants",
+    "read",
+    "save",
+    "select",
+    "signals",
+    "simulate",
+    "sinc",
+    "to_iosystem",
+    "tune",
+    "validate",
+]

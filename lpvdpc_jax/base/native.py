@@ -1,47 +1,86 @@
 """Compile a whole loop to one native function on the CPU.
 
 XLA's CPU runtime schedules each operation of a loop on its own, which for matrices of five rows
-costs several times the arithmetic. It emits a call marked as "small" as a single function
-instead. The mark is a hint that XLA does not document, so every refusal falls back on the
-ordinary compilation, which computes the same numbers.
+costs several times the arithmetic. It emits a call that is marked as small as a single function
+instead, and does so itself for tiny loops. XLA does not document the mark, so we use it only
+with the versions of JAX that we have tested, and otherwise compile in the ordinary way.
 """
 
+import os
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-# Operations that only XLA's runtime can execute.
-_RUNTIME_ONLY = ("stablehlo.sort", "stablehlo.fft", "@lapack_", "callback", "chlo.top_k")
-_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+Function = Callable[..., Any]
+
+_TESTED_BELOW = (0, 13)
+_NEEDS_RUNTIME = re.compile(r"stablehlo\.(sort|fft)|top_k|custom_call @(?!xla\.sdy|Sharding|SPMD)")
+_MARKED_CALL = re.compile(r"call @[^(]+\(([^)]*)\).*xla_cpu_small_call")
+_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # Those need it too.
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def native_enabled() -> bool:
+    choice = os.environ.get("LPVDPC_NATIVE")
+    wanted = jax.__version_info__ < _TESTED_BELOW if choice is None else choice != "0"
+    return wanted and jax.default_backend() == "cpu"
+
+
+def _marked(function: Function) -> Function:
+    """`function` as one marked call, which also returns a witness if it has several arguments.
+
+    XLA aborts the process if such a call has an argument that it never reads. The witness reads
+    them all.
+    """
+
+    def call(*args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+
+        @jax.jit
+        def inner(filled: list[Any]) -> Any:
+            given = iter(filled)
+            whole = [
+                next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves
+            ]
+            result = function(*jax.tree.unflatten(tree, whole))
+            if len(filled) == 1:
+                return None, result
+            return sum(_first(leaf).astype(jnp.float32) for leaf in filled), result
+
+        (first, *rest), results = jax.tree.flatten(inner([leaf for leaf in leaves if leaf.size]))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(results, [first, *rest])
+
+    return call
+
+
+def _first(leaf: Any) -> Any:
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jnp.real(jax.random.key_data(leaf) if is_key else leaf).ravel()[:1]
 
 
 def compile_native(
-    function: Callable[..., Any],
+    function: Function,
     *args: Any,
-    wrap: Callable[[Callable[..., Any]], Callable[..., Any]] = lambda function: function,
+    wrap: Callable[[Function], Function] = lambda function: function,
     donate: tuple[int, ...] = (),
-) -> Callable[..., Any]:
-    """Compile `wrap(function)` for arguments shaped like `args`, with `function` in one piece."""
-    inner = jax.jit(function)
+) -> Function:
+    """Compile `wrap(function)` for arguments like `args`, with `function` in one piece if it can.
 
-    def marked(*args: Any) -> Any:
-        # Marking one result marks the call that produces it.
-        (first, *rest), tree = jax.tree.flatten(inner(*args))
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(tree, [first, *rest])
-
-    if on_cpu():
+    The result returns a pair, of which the second part is the function's value.
+    """
+    marked = _marked(function)
+    if native_enabled():
         lowered = jax.jit(wrap(marked), donate_argnums=donate).lower(*args)
-        text = lowered.as_text()
-        if not any(operation in text for operation in _RUNTIME_ONLY):
+        text, count = lowered.as_text(), sum(leaf.size > 0 for leaf in jax.tree.leaves(args))
+        operands = [call.count("%") for call in _MARKED_CALL.findall(text)]
+        if operands == [count] and not _NEEDS_RUNTIME.search(text):
             try:
                 return lowered.compile(_OPTIONS)
             except jax.errors.JaxRuntimeError:
-                pass
-    return jax.jit(wrap(inner), donate_argnums=donate).lower(*args).compile()
+                pass  # An operation that the search above does not know, such as a scatter.
+    plain = wrap(lambda *args: (None, function(*args)))
+    return jax.jit(plain, donate_argnums=donate).lower(*args).compile()

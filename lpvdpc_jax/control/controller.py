@@ -19,6 +19,7 @@ from lpvdpc_jax.base.checks import (
     require_choice,
     require_type,
 )
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
@@ -137,7 +138,7 @@ class Controller(Tabular, eqx.Module):
         offset_free, set_point = self._bias_gain is not None, self.terminal is not None
         predictor = self.predictor
         if hasattr(predictor, "dictionary"):  # No step reads the record.
-            predictor = eqx.tree_at(lambda predictor: predictor.dictionary, predictor, None)
+            predictor = replaced(predictor, dictionary=None)
         return Stepper(
             predictor,
             Objective.of(self.cost, shape, moved, offset_free, set_point),

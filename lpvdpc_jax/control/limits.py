@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_array, as_nonnegative, as_real, is_concrete, stored
 from lpvdpc_jax.base.linalg import by_precision, mm
+from lpvdpc_jax.base.modules import replaced
 
 Pair = tuple[Array, Array]
 BOXES = ("u", "y", "rate")
@@ -103,15 +104,6 @@ class Limits(eqx.Module):
             raise ValueError("backoff must be zero or positive: it tightens the output limits.")
         self.slack_weight = as_nonnegative(slack_weight, "slack_weight", zero=False)
 
-    def _with(self, **fields: Any) -> "Limits":
-        """A copy with other fields, unchecked."""
-        return eqx.tree_at(
-            lambda limits: [getattr(limits, name) for name in fields],
-            self,
-            list(fields.values()),
-            is_leaf=lambda node: node is None,
-        )
-
     def _map_bounds(self, change: Callable[[Array, str], Array]) -> "Limits":
         """A copy with `change(bound, field name)` for every bound."""
         fields = {}
@@ -119,7 +111,7 @@ class Limits(eqx.Module):
             if (pair := getattr(self, name)) is not None:
                 first = change(pair[0], name) if name in BOXES else pair[0]
                 fields[name] = (first, change(pair[1], name))
-        return self._with(**fields)
+        return replaced(self, **fields)
 
     def _overridden(self, other: "Limits | None") -> "Limits":
         """These limits, with the bounds that `other` sets in place of their own."""
@@ -133,7 +125,7 @@ class Limits(eqx.Module):
                     f"limits changes {name}, which the controller was built without, or with "
                     f"other faces. Give its Limits such a {name} too, even an infinite one."
                 )
-        return self._with(**{name: pair for name, pair in given.items() if pair})
+        return replaced(self, **{name: pair for name, pair in given.items() if pair})
 
     def _over(self, steps: int, nu: int, ny: int) -> "Limits":
         """The limits with every bound of shape (steps, channels)."""

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.adaptation import Memory
@@ -72,4 +73,4 @@ class Screen:
                 self.clean &= jnp.all(valid)
                 first = pair[0] if "_" in name else jnp.where(valid, pair[0], getattr(own, name)[0])
                 fields[name] = (first, jnp.where(valid, pair[1], getattr(own, name)[1]))
-        return given._with(**fields)
+        return replaced(given, **fields)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import push
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.plan import Plan, Status
@@ -143,7 +144,7 @@ class Stepper(eqx.Module):
         valid = clean & (state._age >= np.arange(shape.rows) + shape.feedthrough)
         if self.adaptation is not None and memory is not None:
             memory = self.adaptation._update(predictor, memory, u, y, p, valid[0])
-            predictor = eqx.tree_at(lambda p: p._coefficients, predictor, memory.coefficients)
+            predictor = replaced(predictor, _coefficients=memory.coefficients)
         if self.bias_gain is not None and bias is not None:
             # The error is that of the applied input, so saturation winds nothing up.
             error = predictor._residuals(u, y, jnp.broadcast_to(p, (shape.rows, *p.shape)))
@@ -180,7 +181,7 @@ class Stepper(eqx.Module):
         else:
             plan, warm = solve(held, state._warm)
         status = jnp.where(clean, plan.status, Status.NONFINITE).astype(jnp.int32)
-        plan = eqx.tree_at(lambda plan: plan.status, plan, status)
+        plan = replaced(plan, status=status)
 
         expected = jnp.where(jnp.isfinite(plan.y), plan.y, sample.y)
         newest = (plan.u[0], expected[0] if shape.feedthrough else sample.y, held[0])

@@ -16,13 +16,15 @@ _BLOCK = 4096  # Windows lifted at once, which bounds the memory whatever the re
 class Lift(NamedTuple):
     """Maps a sample to the products of its scaled `[1, u, y]` with its scaled `[1, p]`.
 
-    An offset of 1 on the first entry zeroes the constant, which leaves the paper's linear lift.
+    `levels` switches the products with the constant on or off. With none of them, and no
+    offsets, this is the paper's linear lift.
     """
 
     offset: Any
     scale: Any
     p_offset: Any
     p_scale: Any
+    levels: Any
 
     def signals(self, u: Any, y: Any) -> Any:
         xp = namespace(self, u, y)
@@ -36,21 +38,23 @@ class Lift(NamedTuple):
 
     def __call__(self, u: Any, y: Any, p: Any) -> Any:
         """Features of shape (..., 1 + nu + ny, 1 + np)."""
-        return self.signals(u, y)[..., :, None] * self.basis(p)[..., None, :]
+        return self.masked(self.signals(u, y)[..., :, None] * self.basis(p)[..., None, :])
 
-    def variant(self, affine: Any) -> "Lift":
-        """This centred lift if `affine`, else the linear one, scaled by root mean squares."""
-        xp = namespace(self, affine)
-        constant = 1.0 * (np.arange(len(self.offset)) == 0)
-        size = xp.sqrt(self.scale**2 + self.offset**2)
-        return self._replace(
-            offset=xp.where(affine, self.offset, constant), scale=xp.where(affine, self.scale, size)
-        )
+    def masked(self, features: Any) -> Any:
+        constant = (np.arange(len(self.offset)) == 0)[:, None]
+        return features * namespace(self).where(constant, self.levels, 1)
+
+    def variant(self, levels: Any) -> "Lift":
+        """This centred lift with other levels. Without the first, signals cannot be centred."""
+        xp = namespace(self, levels)
+        levels = xp.broadcast_to(1.0 * xp.asarray(levels), self.levels.shape)
+        scale = xp.where(levels[0] > 0, self.scale, xp.sqrt(self.scale**2 + self.offset**2))
+        return self._replace(offset=levels[0] * self.offset, scale=scale, levels=levels)
 
     def convert(self, features: Any, other: "Lift") -> Any:
         """Turn combinations of this centred lift's features into those of a variant."""
         shift = (self.offset - other.offset)[:, None] * features[..., :1, :]
-        return (features * self.scale[:, None] + shift) / other.scale[:, None]
+        return other.masked((features * self.scale[:, None] + shift) / other.scale[:, None])
 
 
 def centred_lift(u: Any, y: Any, p: Any) -> Lift:
@@ -65,7 +69,8 @@ def centred_lift(u: Any, y: Any, p: Any) -> Lift:
 
     (u_mean, u_std), (y_mean, y_std) = moments(u), moments(y)
     offset = xp.concatenate([xp.zeros(1), u_mean, y_mean])
-    return Lift(offset, xp.concatenate([xp.ones(1), u_std, y_std]), *moments(p))
+    scale = xp.concatenate([xp.ones(1), u_std, y_std])
+    return Lift(offset, scale, *moments(p), xp.ones(1 + p.shape[1]))
 
 
 def window_starts(lengths: Sequence[int], depth: int) -> np.ndarray:

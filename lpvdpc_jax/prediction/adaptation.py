@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_count, as_nonnegative, is_concrete
-from lpvdpc_jax.base.eager import solve_upper
+from lpvdpc_jax.base.eager import solve_upper, to_host
 from lpvdpc_jax.base.linalg import add_diagonal, inverse_spd, mm
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.lifting import take_windows, window_starts
@@ -79,7 +79,7 @@ class Adaptation(eqx.Module):
         shape, dictionary = predictor._shape, predictor.dictionary
         signals = joined(dictionary.experiments)
         record = Record(signals, dictionary.lengths, shape)
-        fit = record.fit(predictor.regularization, predictor.affine)
+        fit = record.fit_with(to_host(predictor._lift.levels), to_host(predictor.regularization))
         size = regressors(shape)
         columns = fit.root.reshape(len(fit.root), -1)[:, :size]
         factor = ridge_factor(columns, fit.ridge + _LEAST_RIDGE)

@@ -189,10 +189,10 @@ def _outputs(predictor: AbstractPredictor, window: Window) -> Array:
     return predictor._roll(window)[..., 0]
 
 
-def check_history(history: Trajectory, shape: Shape, np_: int) -> None:
-    require_type(history, "history", Trajectory, "a Trajectory")
+def check_history(history: Trajectory, shape: Shape, np_: int, what: str = "history") -> None:
+    require_type(history, what, Trajectory, "a Trajectory")
     if len(history) < shape.past:
-        raise ValueError(f"history has {len(history)} samples. Give the last {shape.past}.")
+        raise ValueError(f"{what} has {len(history)} samples. Give the last {shape.past}.")
     for name, channels in (("u", shape.nu), ("y", shape.ny), ("p", np_)):
         if (found := getattr(history, name).shape[1]) != channels:
-            raise ValueError(f"history.{name} has {found} channels, and must have {channels}.")
+            raise ValueError(f"{what}.{name} has {found} channels, and must have {channels}.")

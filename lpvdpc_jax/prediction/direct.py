@@ -86,7 +86,7 @@ def _lifted(lift: Lift, inputs: Array, outputs: Array, p: Array) -> Array:
     one = 1.0 * (np.arange(inputs.shape[-1]) == 0)
     signals = jnp.concatenate([jnp.broadcast_to(one, (len(p), 1, len(one))), inputs, outputs], 1)
     signals = (signals - lift.offset[:, None] * one) / lift.scale[:, None]
-    features = jnp.einsum("lsc,lb->clsb", signals, lift.basis(p))
+    features = lift.masked(jnp.einsum("lsc,lb->clsb", signals, lift.basis(p)))
     return one_constant(features).reshape(len(one), -1).T
 
 

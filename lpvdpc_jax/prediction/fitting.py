@@ -21,6 +21,7 @@ RIDGES = 10.0 ** np.array([-14, -12, -10, -9, -8, -7, -6, -5, -4, -3, -2, -1])
 _FOLDS = 4
 _CHECKS = 128  # Held-out windows in each fold.
 _AS_GOOD = 1.03  # An error within this factor of the least is no worse.
+_BETTER = 1.1
 _EXACT = 1e-9
 
 
@@ -31,7 +32,6 @@ class Fit(NamedTuple):
     lift: Lift
     root: Any
     ridge: Any
-    affine: Any
 
 
 class Record:
@@ -46,52 +46,67 @@ class Record:
         roots = fold_roots(signals, self.lift, self.folds, shape.span + 1)
         self.roots = roots / np.sqrt(self.windows)
 
+    def fit_with(self, levels: Any, ridge: Any) -> Fit:
+        root, lift = _variant(_merged(self.roots), self.lift, levels)
+        return Fit(regress(root, ridge, self.shape), lift, root, ridge)
+
     def fit(self, ridge: Any = None, affine: bool | None = None) -> Fit:
         """The fit to the whole record. `None` means: choose."""
-        chosen = affine
-        if ridge is None or affine is None:
-            chosen, best = self._choose(ridge, affine)
-            ridge = best if ridge is None else ridge
-        root, lift = _variant(_merged(self.roots), self.lift, chosen)
-        return Fit(regress(root, ridge, self.shape), lift, root, ridge, chosen)
-
-    def _choose(self, ridge: Any, affine: bool | None) -> tuple[Any, Any]:
         xp = namespace(self.roots, ridge)
         shape, lift = self.shape, frozen(self.lift)
-        if affine is None:
-            enough = self.windows > regressors(shape, shape.rows - 1)
-            kinds = np.array([False, True] if enough else [False])
-        else:
-            kinds = np.array([affine])
+        # A p that follows from y must not stand in for y: frozen, it would freeze the dynamics.
+        own = self._follows_output()
+        everything = xp.ones(1 + shape.np)
+        kinds = [0 * everything, xp.concatenate([everything[:1], 1.0 - own]), everything]
+        if affine is None and self.windows <= regressors(shape, shape.rows - 1):
+            affine = False
+        kinds = xp.stack(kinds if affine is None else kinds[1:] if affine else kinds[:1])
+        if affine is False and ridge is not None:
+            return self.fit_with(kinds[0], ridge)
         whole = _merged(frozen(self.roots))
-        exact = xp.stack([self._is_exact(whole, lift, bool(kind)) for kind in kinds])
-        if xp is np and exact.any():
-            return kinds[exact.argmax()], 0.0
+        exact = each(xp, lambda levels: self._is_exact(whole, lift, levels), kinds)
 
-        ridges = RIDGES if ridge is None else xp.reshape(frozen(ridge), 1)
-        errors = self.held_out_errors(kinds, ridges).mean(0) ** 0.5
-        # The offsets cost data and extrapolate badly, so they must earn their place, except for
-        # signals far from zero: there a fit without them is right by coincidence at best.
-        far = xp.any(xp.abs(lift.offset) > 3 * lift.scale)
-        least = errors.min(1)
-        kind = xp.argmin(least * xp.where(kinds == far, 1, _AS_GOOD**2))
-        # A controller pushes where the data never went, so take the strongest harmless ridge.
-        strongest = xp.max(xp.where(errors[kind] <= _AS_GOOD * least[kind], ridges, 0))
-        kind = xp.where(exact.any(), exact.argmax(), kind)
-        return xp.asarray(kinds)[kind], xp.where(exact.any(), 0.0, strongest)
+        kind, strongest = 0, 0.0
+        if (ridge is None or affine is None) and not (xp is np and exact.any()):
+            ridges = RIDGES if ridge is None else xp.reshape(frozen(ridge), 1)
+            errors = self.held_out_errors(kinds[: 2 if affine is None else 1], ridges).mean(0)
+            overall, first = errors.mean(-1) ** 0.5, errors[..., 0] ** 0.5
+            # Past the first step, a measured p that follows from y gives the answer away.
+            least = xp.where(own.any(), first, overall).min(1)
+            # Offsets must earn their place, except for signals far from zero: there a fit
+            # without them is right by coincidence at best.
+            far = xp.any(xp.abs(lift.offset) > 2 * lift.scale)
+            kind = xp.argmin(least * xp.where(np.arange(len(least)) == far, 1, _BETTER))
+            # A controller pushes where the data never went, so take the strongest harmless ridge.
+            harmless = overall[kind] <= _AS_GOOD * overall[kind].min()
+            strongest = xp.max(xp.where(harmless, ridges, 0))
+        levels = kinds[xp.where(exact.any(), exact.argmax(), kind)]
+        return self.fit_with(
+            levels, xp.where(exact.any(), 0.0, strongest) if ridge is None else ridge
+        )
 
-    def _is_exact(self, whole: Any, lift: Lift, affine: bool) -> Any:
+    def _follows_output(self) -> Any:
+        """Which scheduling signals a quadratic in the outputs explains for the most part."""
+        stride = -(-sum(self.lengths) // 4096)
+        (u, y, p), lift = frozen(([signal[::stride] for signal in self.signals], self.lift))
+        xp = namespace(y, p, lift)
+        y, p = lift.signals(u, y)[:, 1 + self.shape.nu :], lift.basis(p)[:, 1:]
+        terms = xp.concatenate([xp.ones((len(y), 1)), y, y**2], axis=1)
+        rest = p - terms @ (xp.linalg.pinv(terms) @ p)
+        return (rest**2).mean(0) < 0.2
+
+    def _is_exact(self, whole: Any, lift: Lift, levels: Any) -> Any:
         """Whether the first equation holds to rounding, in more windows than it has unknowns."""
         shape = self.shape._replace(rows=1)
-        root, variant = _variant(whole[:, : shape.past + 1], lift, affine)
+        root, variant = _variant(whole[:, : shape.past + 1], lift, levels)
         fitted = root.reshape(len(root), -1) @ regress(root, 0.0, shape).reshape(shape.ny, -1).T
         error = ((root[:, -1, 1 + shape.nu :, 0] - fitted) ** 2).sum(0)
         spread = (lift.scale / variant.scale)[1 + shape.nu :]
-        unknowns = regressors(shape) - (0 if affine else (shape.past + 1) * (1 + shape.np))
+        unknowns = regressors(shape) - (shape.past + 1) * (1 - levels).sum()
         return (error < (_EXACT * spread) ** 2).all() & (self.windows > unknowns)
 
-    def held_out_errors(self, kinds: Any, ridges: Any) -> Any:
-        """Mean squared errors over the horizon, relative to variance, as (fold, kind, ridge)."""
+    def held_out_errors(self, kinds: Any, ridges: Any, schedule: Any = None) -> Any:
+        """Mean squared errors relative to the variance, as (fold, levels, ridge, step ahead)."""
         xp = namespace(self.roots, ridges)
         shape = self.shape
         signals, centred, roots = frozen((list(self.signals), self.lift, self.roots))
@@ -109,13 +124,14 @@ class Record:
             others = _merged(roots * kept[:, None, None, None, None])
             u, y, p = take_windows(signals, starts, depth)
 
-            def kind_errors(affine: Any) -> Any:
-                root, lift = _variant(others, centred, affine)
+            def kind_errors(levels: Any) -> Any:
+                root, lift = _variant(others, centred, levels)
 
                 def error(ridge: Any) -> Any:
-                    predicted = forecast(regress(root, ridge, shape), lift, shape.past, u, y, p)
+                    coefficients = regress(root, ridge, shape)
+                    predicted = forecast(coefficients, lift, shape.past, u, y, p, schedule)
                     miss = (predicted - y[:, shape.past :]) / centred.scale[1 + shape.nu :]
-                    return xp.mean(xp.where(xp.abs(miss) < 1e6, miss, 1e6) ** 2)
+                    return xp.mean(xp.where(xp.abs(miss) < 1e6, miss, 1e6) ** 2, axis=(0, 2))
 
                 return each(xp, error, ridges)
 
@@ -130,6 +146,6 @@ def _merged(roots: Any) -> Any:
     return square_root(roots.reshape(-1, size)).reshape(roots.shape[1:])
 
 
-def _variant(root: Any, centred: Lift, affine: Any) -> tuple[Any, Lift]:
-    lift = centred.variant(affine)
+def _variant(root: Any, centred: Lift, levels: Any) -> tuple[Any, Lift]:
+    lift = centred.variant(levels)
     return one_constant(centred.convert(root, lift)), lift

@@ -34,6 +34,13 @@ from lpvdpc_jax.prediction.fitting import Record
 from lpvdpc_jax.prediction.regression import one_constant, physical
 
 
+class Offsets:
+    """Stands for `affine` to repeat an earlier choice exactly, whatever would be chosen now."""
+
+    def __init__(self, levels: Any) -> None:
+        self.levels = levels
+
+
 def shape_of(dictionary: DataDictionary, form: Form, feedthrough: bool) -> Shape:
     rows = dictionary._depth(form) - dictionary.past
     return Shape(
@@ -107,7 +114,9 @@ class Predictor(Tabular, AbstractPredictor):
     ) -> None:
         require_type(dictionary, "dictionary", DataDictionary, "a DataDictionary")
         require_type(direct, "direct", Direct | None, "a Direct or None")
-        require_choice(affine, "affine", ("auto", True, False))
+        repeated = affine if isinstance(affine, Offsets) else None
+        if repeated is None:
+            require_choice(affine, "affine", ("auto", True, False))
         require_choice(form, "form", ("recursive", "multistep"))
         if isinstance(regularization, str):
             require_choice(regularization, "regularization, if not a number,", ("auto",))
@@ -121,7 +130,10 @@ class Predictor(Tabular, AbstractPredictor):
 
         signals = joined(dictionary.experiments)
         record = Record(signals, dictionary.lengths, shape)
-        fit = record.fit(ridge, None if affine == "auto" else bool(affine))
+        if repeated is None:
+            fit = record.fit(ridge, None if affine == "auto" else bool(affine))
+        else:
+            fit = record.fit_with(to_host(repeated.levels), ridge)
         reduced = None
         if direct is not None and direct.one_norm is None:
             reduced = reduce(fit.root * np.sqrt(record.windows), keep_g=False)
@@ -136,7 +148,7 @@ class Predictor(Tabular, AbstractPredictor):
         spread, p = frozen((record.lift.scale, signals[2]))
         coverage = Coverage(spread[1 : 1 + shape.nu], spread[1 + shape.nu :], p.min(0), p.max(0))
         coefficients = physical(fit.coefficients, fit.lift, shape.nu)
-        arrays = (fit.ridge, fit.affine, coefficients, fit.lift, reduced, coverage)
+        arrays = (fit.ridge, fit.lift.levels[0] > 0, coefficients, fit.lift, reduced, coverage)
         (
             self.regularization,
             self.affine,
@@ -162,7 +174,7 @@ class Predictor(Tabular, AbstractPredictor):
 
     def _refitted(self, dictionary: DataDictionary, regularization: Any) -> "Predictor":
         """A predictor with the same options, from other data or with another ridge."""
-        affine = bool(self.affine) if is_concrete(self.affine) else "auto"
+        affine: Any = Offsets(self._lift.levels)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # Its owner has been told already.
             return Predictor(

@@ -65,10 +65,12 @@ def physical(coefficients: Any, lift: Lift, nu: int) -> Any:
     return plain + level * first + y_offset * newest
 
 
-def forecast(coefficients: Any, lift: Lift, past: int, u: Any, y: Any, p: Any) -> Any:
+def forecast(
+    coefficients: Any, lift: Lift, past: int, u: Any, y: Any, p: Any, schedule: Any = None
+) -> Any:
     """Predict all but the first `past` outputs of windows (window, sample, channel).
 
-    Past the last equation, that one is used again.
+    `schedule` computes the first scheduling signals from a batch of predicted outputs.
     """
     xp = namespace(coefficients, lift, u, y, p)
     rows, ny = coefficients.shape[:2]
@@ -80,14 +82,19 @@ def forecast(coefficients: Any, lift: Lift, past: int, u: Any, y: Any, p: Any) -
     history, given = start.shape[1], (1 + nu) * basis.shape[-1]
 
     def advance(recent: Any, now: tuple[Any, ...]) -> tuple[Any, Any]:
-        row, signals, basis = now
+        row, signals, p = now
+        basis = lift.basis(p)
         known = (signals[:, : 1 + nu, None] * basis[:, None, :]).reshape(count, -1)
         output = xp.concatenate([recent, known], axis=1) @ flat[row, :, : history + given].T
-        lifted = (output[:, :, None] * basis[:, None, :]).reshape(count, -1)
-        return xp.concatenate([recent, known, lifted], axis=1)[:, -history:], output
+        y = output * lift.scale[1 + nu :] + lift.offset[1 + nu :]
+        if schedule is not None:
+            computed = schedule(y)
+            basis = lift.basis(xp.concatenate([computed, p[:, computed.shape[1] :]], axis=1))
+        sample = xp.concatenate([signals[:, : 1 + nu], output], axis=1)
+        lifted = (sample[:, :, None] * basis[:, None, :]).reshape(count, -1)
+        return xp.concatenate([recent, lifted], axis=1)[:, -history:], y
 
     row = np.minimum(np.arange(u.shape[1] - past), rows - 1)
-    future = (row, signals[:, past:].swapaxes(0, 1), basis[:, past:].swapaxes(0, 1))
+    future = (row, signals[:, past:].swapaxes(0, 1), p[:, past:].swapaxes(0, 1))
     with np.errstate(all="ignore"):  # An unstable candidate overflows, and its caller sees that.
-        outputs = scan(xp, advance, start, future)[1].swapaxes(0, 1)
-        return outputs * lift.scale[1 + nu :] + lift.offset[1 + nu :]
+        return scan(xp, advance, start, future)[1].swapaxes(0, 1)

@@ -98,7 +98,7 @@ def _adopt(
         return waiting & (diagonal(tableau) > least), side * unknowns < 0
 
     def exchange(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        tableau, unknowns, side, waiting = carry
+        tableau, unknowns, side, _ = carry
         wanted, wrong = candidates(carry)
         enters = jnp.any(wanted)
         k = jnp.argmax(jnp.where(enters, wanted, wrong))

@@ -61,8 +61,10 @@ class Batch:
         self._everywhere = NamedSharding(mesh, PartitionSpec())
         self._spread = NamedSharding(mesh, PartitionSpec("runs"))
 
+        # Jitted, so that it is traced once however the loop around it ends up being compiled.
+        one = jax.jit(lambda arrays, index: function(eqx.combine(arrays, static), index))
+
         def shard(arrays: Any, indices: Any) -> Any:
-            one = jax.jit(lambda arrays, index: function(eqx.combine(arrays, static), index))
             if not self.serial:
                 return jax.vmap(one, (None, 0))(arrays, jnp.maximum(indices, 0))
 
@@ -100,7 +102,7 @@ class Batch:
         indices = np.arange(start, start + self.capacity, dtype=np.int32)
         dealt = np.where(indices < stop, indices, -1).reshape(-1, self.shards).T.ravel()
         with jax.enable_x64(True):  # The setting is per thread.
-            results = self._compiled(placed, jax.device_put(dealt, self._spread))
+            _, results = self._compiled(placed, jax.device_put(dealt, self._spread))
 
         def collect(column: Any) -> np.ndarray:
             column = np.asarray(column)

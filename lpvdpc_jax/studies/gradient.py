@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.studies.batch import Batch, run_key
 from lpvdpc_jax.studies.job import Draw, without_record
 from lpvdpc_jax.studies.loop import close_loop
@@ -56,13 +57,7 @@ class Evaluator:
         if self.parameters.refits:
             new = eqx.combine(self._unravel(fitted), (self._fixed.predictor, self._fixed._memory))
             settings["predictor"], settings["_memory"] = new
-        controller = eqx.tree_at(
-            lambda controller: [getattr(controller, name) for name in settings],
-            self._fixed,
-            list(settings.values()),
-            is_leaf=lambda node: node is None,
-        )
-        run = close_loop(controller, self.draw(key))
+        run = close_loop(replaced(self._fixed, **settings), self.draw(key))
         return self.loss._parts(run), run.diverged
 
     def _differentiate(self, shared: tuple[Any, ...], index: Array) -> tuple[Array, Array]:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.checks import require_type
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.studies.batch import Batch, Identical, cached_batch, run_key
 from lpvdpc_jax.studies.identity import traced
@@ -39,7 +39,7 @@ def without_record(controller: Controller) -> Controller:
     """The controller without its record, which no loop reads."""
     if getattr(controller.predictor, "dictionary", None) is None:
         return controller
-    return eqx.tree_at(lambda c: c.predictor.dictionary, controller, None)
+    return replaced(controller, predictor=replaced(controller.predictor, dictionary=None))
 
 
 @dataclass(frozen=True)

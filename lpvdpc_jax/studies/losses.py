@@ -114,7 +114,7 @@ def excess(weights: Any = 1.0) -> Loss:
 
 
 def overshoot(weights: Any = 1.0) -> Loss:
-    """The same for how far the outputs are past the reference, in the direction of its last step."""
+    """The same for how far the outputs are past the reference, as seen from its last step."""
 
     def beyond(run: Run) -> Array:
         def hold(direction: Array, change: Array) -> tuple[Array, Array]:

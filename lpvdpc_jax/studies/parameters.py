@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import require_choice
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost, as_matrices, per_step
 from lpvdpc_jax.control.reference import ReferenceFilter
@@ -93,7 +94,7 @@ class Parameters:
     def _weight(self, name: str, theta: Array, seeded: Any) -> Array:
         (steps, n), cost, structure = self._sizes(name), self.start.cost, self.free[name]
         weight = getattr(cost, name)
-        if weight is None or not np.any(weight):
+        if weight is None or not np.asarray(weight).any():
             # A small share of what a typical tracking error costs.
             tracking = as_matrices(per_step(cost.Q, "Q", *self._sizes("Q"))).mean(0).diagonal()
             scale = self.u_scale if name in ("R", "rate") else self.y_scale
@@ -170,7 +171,7 @@ class Parameters:
         if "backoff" in theta:
             backoff = 0.0 if start.limits.backoff is None else start.limits.backoff
             backoff = jnp.where(backoff > 0, backoff, seeded * 0.02 * self.y_scale)
-            settings["limits"] = start.limits._with(backoff=backoff * jnp.exp(theta["backoff"]))
+            settings["limits"] = replaced(start.limits, backoff=backoff * jnp.exp(theta["backoff"]))
         if {"reference_pole", "reference_gain"} & set(theta):
             before = start.reference_filter or ReferenceFilter()
             pole, gain = before.pole, before.gain * jnp.exp(0.05 * theta.get("reference_gain", 0.0))
@@ -181,7 +182,7 @@ class Parameters:
             settings["reference_filter"] = ReferenceFilter(pole, gain)
         if "schedule" in theta:
             schedule = self._schedule(theta)
-            settings["scheduling"] = eqx.tree_at(lambda s: s.schedule, start.scheduling, schedule)
+            settings["scheduling"] = replaced(start.scheduling, schedule=schedule)
         return settings
 
     def controller(self, vector: Array, seeded: Any = 1.0) -> Controller:

@@ -1,0 +1,48 @@
+"""Many small arrays in one vector, and calling a compiled function on it without copies."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_ALIGNMENT = 64  # Bytes. XLA takes such a host buffer as it is.
+
+
+class Packing:
+    """The layout of a pytree in one float64 vector."""
+
+    def __init__(self, tree: Any) -> None:
+        self._leaves, self._tree = jax.tree.flatten(tree)
+        self._ends = np.cumsum([math.prod(leaf.shape) for leaf in self._leaves]).tolist()
+        self.size = self._ends[-1]
+
+    @staticmethod
+    def pack(tree: Any) -> Any:
+        return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+
+    def _parts(self, vector: Any) -> list[Any]:
+        spans = zip([0, *self._ends], self._ends, self._leaves, strict=False)
+        return [vector[start:end].reshape(leaf.shape) for start, end, leaf in spans]
+
+    def views(self, vector: np.ndarray) -> Any:
+        """The tree, with leaves that share the vector's memory."""
+        return jax.tree.unflatten(self._tree, self._parts(vector))
+
+    def unpack(self, vector: Any) -> Any:
+        """The tree, with leaves of their own types."""
+        pairs = zip(self._parts(vector), self._leaves, strict=True)
+        return jax.tree.unflatten(self._tree, [part.astype(leaf.dtype) for part, leaf in pairs])
+
+
+class SharedBuffer:
+    """A host vector, and `run()`, which replaces it by a compiled function of it."""
+
+    def __init__(self, compiled: Callable[[Any], Any], size: int) -> None:
+        self._compiled = compiled
+        self.host = np.zeros(size)
+
+    def run(self) -> None:
+        self.host[:] = self._compiled(self.host)[1]
