@@ -21,6 +21,11 @@ _TESTED_BELOW = (0, 13)
 _NEEDS_RUNTIME = re.compile(r"stablehlo\.(sort|fft)|top_k|custom_call @(?!xla\.sdy|Sharding|SPMD)")
 _MARKED_CALL = re.compile(r"call @[^(]+\(([^)]*)\).*xla_cpu_small_call")
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # Those need it too.
+# Callers keep every core busy with runs of their own, so splitting one operation only adds waits.
+_ONE_THREAD: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 def native_enabled() -> bool:
@@ -83,4 +88,5 @@ def compile_native(
             except jax.errors.JaxRuntimeError:
                 pass  # An operation that the search above does not know, such as a scatter.
     plain = wrap(lambda *args: (None, function(*args)))
-    return jax.jit(plain, donate_argnums=donate).lower(*args).compile()
+    lowered = jax.jit(plain, donate_argnums=donate).lower(*args)
+    return lowered.compile(_ONE_THREAD if native_enabled() else None)

@@ -13,6 +13,8 @@ from lpvdpc_jax.base.checks import as_signal, require_type
 from lpvdpc_jax.base.linalg import mm, push
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 
+_UNROLLED_UP_TO = 6  # Steps of a horizon.
+
 
 class Shape(NamedTuple):
     """A predictor's static sizes. It has `rows` equations, which reach `span` samples back."""
@@ -152,7 +154,8 @@ class AbstractPredictor(eqx.Module):
             output += constant(level, columns)
             return push(recent, output), output
 
-        _, outputs = lax.scan(advance, known, (jnp.arange(steps), level, of_u, of_y))
+        equations = (jnp.arange(steps), level, of_u, of_y)
+        _, outputs = lax.scan(advance, known, equations, unroll=steps <= _UNROLLED_UP_TO)
         return outputs if window.newest is None else jnp.concatenate([known[-1:], outputs])
 
     def _residuals(self, u: Array, y: Array, p: Array) -> Float[Array, "t ny"]:

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import add_diagonal, by_precision, diagonal, entry, mm, sweep
+from lpvdpc_jax.base.linalg import add_diagonal, by_precision, computed, diagonal, entry, mm, sweep
 from lpvdpc_jax.qp.optimality import is_optimal, proves_infeasible
 from lpvdpc_jax.qp.problem import Problem, Solution
-from lpvdpc_jax.qp.tableau import fresh_tableau, refine, respond, variable_units
+from lpvdpc_jax.qp.tableau import empty_tableau, fresh_tableau, refine, respond, variable_units
 
 
 class _Iterate(NamedTuple):
     tableau: Array
     unknowns: Array  # The multiplier of each active row, and the value of each other row.
     side: Array
+    column: Array  # Of the entering row, as it was before the last pivot.
     entering: Array  # The broken row whose multiplier is being raised,
     raised: Array  # and how far that has come.
     broken: Array
@@ -46,7 +47,7 @@ def _recompute(problem: Problem, side: Array, raised: Array) -> tuple[Array, Arr
 def _pivot(problem: Problem, at: _Iterate, least: Array, careful: bool) -> _Iterate:
     """Raise the entering row's multiplier until the row holds, or an active one lets go."""
     j, index = at.entering, jnp.arange(len(at.side))
-    sign, column = _direction(problem, at), entry(at.tableau, j)
+    sign, (column,) = _direction(problem, at), computed(entry(at.tableau, j))
     curvature = entry(column, j)
     if careful:
         # As a sum of squares, the curvature of a dependent row is rounding error squared.
@@ -73,15 +74,15 @@ def _pivot(problem: Problem, at: _Iterate, least: Array, careful: bool) -> _Iter
     if careful:
         tableau, unknowns = _recompute(problem, side, jnp.where(index == j, raised, 0))
     else:
-        swept = sweep(at.tableau, k, jnp.where(enters, 1, -1).astype(side.dtype))
-        tableau = jnp.where(stuck, at.tableau, swept)
+        direction = jnp.where(enters, 1, -1).astype(side.dtype)
+        tableau = sweep(at.tableau, k, direction)  # If stuck, only `column` is read again.
         exchanged = jnp.where(enters, at.raised + step, problem.bound(at.side))
         unknowns = jnp.where(changed, exchanged, at.unknowns - step * column)
     worst, broken = _most_broken(problem, unknowns, side)
     done = enters & ~stuck
     entering = jnp.where(done, worst, j)
     return _Iterate(
-        tableau, unknowns, side, entering, raised, broken | ~done, stuck, at.iterations + 1
+        tableau, unknowns, side, column, entering, raised, broken | ~done, stuck, at.iterations + 1
     )
 
 
@@ -138,36 +139,36 @@ def _attempt(
     end = lax.while_loop(
         lambda at: at.broken & ~at.stuck & (at.iterations < last),
         lambda at: _pivot(problem, at, least, careful),
-        _Iterate(tableau, unknowns, side, entering, zero, broken, zero > 0, start.iterations),
+        _Iterate(tableau, unknowns, side, side, entering, zero, broken, zero > 0, start.iterations),
     )
 
     active = end.side != 0
     x = jnp.where(active, problem.bound(end.side), end.unknowns)[:n]
-    sign = _direction(problem, end)
-    ray = jnp.where(active, -sign * entry(end.tableau, end.entering), 0)
-    ray = jnp.where(
-        jnp.arange(len(ray)) == end.entering, sign, jnp.where(ray * end.side > 0, ray, 0)
-    )
-    infeasible = end.stuck & proves_infeasible(problem, ray, x)
 
+    def certify() -> Array:
+        sign = _direction(problem, end)
+        ray = jnp.where(-sign * end.column * end.side > 0, -sign * end.column, 0)
+        return proves_infeasible(
+            problem, jnp.where(jnp.arange(len(ray)) == end.entering, sign, ray), x
+        )
+
+    infeasible = lax.cond(end.stuck, certify, lambda: end.stuck)
     x, dual = refine(problem, end.tableau, end.side, x, jnp.where(active, end.unknowns, 0))
+    x, dual = jnp.where(end.stuck, start.x, x), jnp.where(end.stuck, 0, dual)
     # A weakly active row's multiplier may round to the wrong sign. The check judges the zero.
     dual = jnp.where(dual * end.side < 0, 0, dual)
     solved = ~end.broken & is_optimal(problem, end.side, x, dual)
-    return Solution(
-        x, dual, end.side, end.tableau, solved, start.relaxed, infeasible, end.iterations
-    )
+    kept = None if start.tableau is None else jnp.where(end.stuck, 0, end.tableau)
+    return Solution(x, dual, end.side, kept, solved, start.relaxed, infeasible, end.iterations)
 
 
-def pivot_to_optimum(
-    problem: Problem, free: Solution, empty: Array, guess: Array | None, limit: int
-) -> Solution:
-    """Solve from the unconstrained optimum `free` and its tableau `empty`.
+def pivot_to_optimum(problem: Problem, free: Solution, guess: Array | None, limit: int) -> Solution:
+    """Solve from the unconstrained optimum `free`.
 
     Rank-one updates come first. If their answer fails the check, the same method runs again
     with a fresh factorisation for every pivot: from the set that it had found, then from none.
     """
-    soft = jnp.any(problem.compliance > 0)
+    soft, empty = jnp.any(problem.compliance > 0), empty_tableau(problem)
 
     def again(last: Solution, relax: Array, guess: Array | None, careful: bool) -> Solution:
         start = free._replace(relaxed=last.relaxed | relax, iterations=last.iterations)
@@ -194,4 +195,8 @@ def pivot_to_optimum(
         result = again(last, relax, jnp.where(tries == 0, last.side, 0), True)
         return jnp.where(relax, 1, tries + 1), result
 
-    return lax.while_loop(unsettled, rescue, (jnp.zeros((), int), quick))[1]
+    # The branch keeps XLA from moving the rescue's preparations into every step.
+    start = (jnp.zeros((), int), quick)
+    return lax.cond(
+        unsettled(start), lambda: lax.while_loop(unsettled, rescue, start)[1], lambda: quick
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lpvdpc_jax.base.linalg import by_precision, mm
+from lpvdpc_jax.base.linalg import by_precision, computed, mm
 
 
 class Problem(NamedTuple):
@@ -27,7 +27,7 @@ class Problem(NamedTuple):
 
     def values(self, x: Array) -> Array:
         """What the bounds apply to."""
-        return jnp.concatenate([x, mm(self.rows, x)])
+        return jnp.concatenate(computed(x, mm(self.rows, x)))
 
     def forces(self, dual: Array) -> Array:
         """The multipliers' term in the gradient of the Lagrangian."""
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
     def excess(self, values: Array) -> Array:
         """How far each value lies beyond its bounds, in tolerances. Up to 1 counts as within."""
-        return jnp.maximum(values - self.upper, self.lower - values) / self.tolerance()
+        return jnp.maximum(values - self.upper, self.lower - values) * (1 / self.tolerance())
 
     def tolerance(self) -> Array:
         return by_precision(self.scale, 1e-9, 2e-5) * self.scale
@@ -61,7 +61,7 @@ class Solution(NamedTuple):
     x: Float[Array, " n"]
     dual: Float[Array, " m"]
     side: Float[Array, " m"]
-    tableau: Float[Array, "m m"]
+    tableau: Float[Array, "m m"] | None  # Kept only for a derivative.
     solved: Bool[Array, ""]
     relaxed: Bool[Array, ""]
     infeasible: Bool[Array, ""]

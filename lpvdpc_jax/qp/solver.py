@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_count
-from lpvdpc_jax.base.linalg import by_precision, diagonal, inverse_spd, mm
+from lpvdpc_jax.base.linalg import by_precision, diagonal, inverse_spd, mm, solve_spd
 from lpvdpc_jax.qp.pivoting import pivot_to_optimum
 from lpvdpc_jax.qp.problem import Problem, Solution
-from lpvdpc_jax.qp.tableau import empty_tableau, residuals, respond
+from lpvdpc_jax.qp.tableau import residuals, respond
 
 
 class AbstractSolver(eqx.Module):
@@ -37,7 +37,7 @@ class AbstractSolver(eqx.Module):
 
     def solve(self, problem: Problem, warm: Any) -> tuple[Solution, Any]:
         """The solution, and the warm start for a similar problem."""
-        solution = _solve(self, problem, warm)
+        solution = _solve(self, False, problem, warm)
         return solution, self._remember(lax.stop_gradient(solution))
 
     def iteration_limit(self, rows: int) -> int:
@@ -72,35 +72,38 @@ def optional_limit(max_iterations: int | None) -> int | None:
     return None if max_iterations is None else as_count(max_iterations, "max_iterations")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(solver: AbstractSolver, problem: Problem, warm: Any) -> Solution:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm: Any) -> Solution:
+    """Most steps have no active limit, and need neither an iteration nor a tableau."""
     n, m = len(problem.gradient), len(problem.lower)
-    inverse = inverse_spd(problem.hessian)
-    x = -mm(inverse, problem.gradient)
-    x -= mm(inverse, mm(problem.hessian, x) + problem.gradient)
-    # These products are at least 1 for a definite matrix, and measure its condition.
-    condition = diagonal(inverse) * diagonal(problem.hessian)
-    sound = jnp.all((condition > 0.5) & (condition < by_precision(x, 1e12, 1e6)) & jnp.isfinite(x))
+    x, pivots = solve_spd(problem.hessian, -problem.gradient)
+    # A pivot that cancellation has all but erased means that the answer is rounding error.
+    least = by_precision(x, 1e-12, 1e-6) * diagonal(problem.hessian)
+    sound = jnp.all((pivots > least) & jnp.isfinite(x))
 
-    no, zeros = jnp.zeros((), bool), jnp.zeros(m, x.dtype)
-    padded = jnp.pad(inverse, (0, m - n))  # All of the tableau that a free optimum needs.
-    free = Solution(x, zeros, zeros, padded, sound, no, no, jnp.zeros((), jnp.int32))
+    def free() -> Solution:
+        no, zeros = jnp.zeros((), bool), jnp.zeros(m, x.dtype)
+        # This block is all of the tableau that the derivative of a free optimum reads.
+        tableau = jnp.pad(inverse_spd(problem.hessian), (0, m - n)) if with_tableau else None
+        return Solution(x, zeros, zeros, tableau, sound, no, no, jnp.zeros((), jnp.int32))
 
     def constrained() -> Solution:
-        empty, guess = empty_tableau(problem, inverse), solver._guess(problem, warm)
-        found = pivot_to_optimum(problem, free, empty, guess, solver.iteration_limit(m))
+        guess, limit = solver._guess(problem, warm), solver.iteration_limit(m)
+        found = pivot_to_optimum(problem, free(), guess, limit)
         return found._replace(solved=found.solved & sound)
 
-    return lax.cond(jnp.any(problem.excess(problem.values(x)) > 1), constrained, lambda: free)
+    values, tolerance = problem.values(x), problem.tolerance()
+    broken = jnp.any((values > problem.upper + tolerance) | (values < problem.lower - tolerance))
+    return lax.cond(broken, constrained, free)
 
 
 @_solve.defjvp
 def _solve_jvp(
-    solver: AbstractSolver, primals: tuple[Problem, Any], tangents: tuple[Problem, Any]
+    solver: AbstractSolver, with_tableau: bool, primals: Any, tangents: Any
 ) -> tuple[Solution, Solution]:
     """Differentiate the optimality conditions of the final active set, with its tableau."""
     problem, warm = primals
-    solution = _solve(solver, problem, warm)
+    solution = _solve(solver, True, problem, warm)
     side, tableau = lax.stop_gradient((solution.side, solution.tableau))
     active = side != 0
 
@@ -126,5 +129,6 @@ def _solve_jvp(
         )
 
     dx, ddual = lax.custom_linear_solve(system, (-force, gap), solve, symmetric=True)
+    solution = solution if with_tableau else solution._replace(tableau=None)
     constant = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, constant._replace(x=dx, dual=ddual)

@@ -9,14 +9,26 @@ the active set by one rank-one update, `base.linalg.sweep`, and no shape ever ch
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import LAPACK_FROM, add_diagonal, diagonal, mm, solve_pivoted
+from lpvdpc_jax.base.linalg import (
+    LAPACK_FROM,
+    add_diagonal,
+    computed,
+    diagonal,
+    inverse_spd,
+    mm,
+    solve_pivoted,
+)
 from lpvdpc_jax.qp.problem import Problem
 
 
-def empty_tableau(problem: Problem, inverse: Array) -> Array:
-    """The tableau of the empty active set without compliance, from the Hessian's inverse."""
-    top = jnp.hstack([inverse, mm(inverse, problem.rows.T)])
-    return jnp.vstack([top, mm(problem.rows, top)])
+def empty_tableau(problem: Problem) -> Array:
+    """The tableau of the empty active set, without compliance."""
+    inverse = inverse_spd(problem.hessian)
+    if not len(problem.rows):
+        return inverse
+    below = mm(problem.rows, inverse)
+    beside, corner = computed(below.T, mm(problem.rows, below.T))
+    return jnp.block([[inverse, beside], [below, corner]])
 
 
 def variable_units(problem: Problem) -> Array:
@@ -52,7 +64,7 @@ def respond(tableau: Array, side: Array, force: Array, shift: Array) -> tuple[Ar
     n = len(force)
     force = jnp.concatenate([force, jnp.zeros(len(side) - n, force.dtype)])
     active = side != 0
-    change = mm(jnp.where(active, shift, -force), tableau)
+    change = mm(computed(jnp.where(active, shift, -force))[0], tableau)
     return jnp.where(active, shift, change)[:n], jnp.where(active, change - force, 0)
 
 

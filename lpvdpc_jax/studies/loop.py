@@ -20,6 +20,7 @@ from lpvdpc_jax.studies.run import Run
 from lpvdpc_jax.studies.scenario import Scenario
 
 _DIVERGED = 1e3
+_STORED = 50_000  # Entries of tableaux that one run may keep for its gradient.
 
 
 def _check(controller: Controller, scenario: Scenario) -> None:
@@ -114,8 +115,10 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
             before += scenario.output_disturbance[0]
         held = (jnp.tile(value, (shape.past, 1)) for value in (u0, scenario.p[0, :externals]))
         history = Trajectory(next(held), before, next(held))
-    # Recomputing a step in the backward pass leaves only the carry to store.
-    step = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    step: Any = advance
+    if steps * (shape.horizon * (shape.nu + shape.ny)) ** 2 > _STORED:
+        # The backward pass then recomputes each step, and stores only the carry.
+        step = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     start = (x, controller.init(history), history.y[-1])
     _, (u, y, measurement, p, status, cost, extrapolated) = lax.scan(step, start, jnp.arange(steps))
 
