@@ -1,4 +1,4 @@
-"""Many small arrays in one vector, and calling a compiled function on it without copies."""
+"""Many small arrays in one vector, and calling a compiled function on it in place."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_ALIGNMENT = 64  # Bytes. XLA takes such a host buffer as it is.
+from lpvdpc_jax.base.machine.engine import Machine
+from lpvdpc_jax.base.machine.writer import Unsupported
+from lpvdpc_jax.base.native import compile_native
 
 
 class Packing:
@@ -38,11 +40,19 @@ class Packing:
 
 
 class SharedBuffer:
-    """A host vector, and `run()`, which replaces it by a compiled function of it."""
+    """A vector `host`, and `run()`, which replaces it by `function` of it.
 
-    def __init__(self, compiled: Callable[[Any], Any], size: int) -> None:
-        self._compiled = compiled
-        self.host = np.zeros(size)
+    `fallback` is None if the function runs as our own machine code, and else says why XLA runs it.
+    """
 
-    def run(self) -> None:
-        self.host[:] = self._compiled(self.host)[1]
+    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
+        self.fallback: str | None = None
+        try:
+            machine = Machine(function, size)
+        except Unsupported as reason:
+            self.fallback = str(reason)
+            self.host = host = np.zeros(size)
+            compiled = compile_native(function, host)
+            self.run: Callable[[], None] = lambda: np.copyto(host, compiled(host)[1])
+        else:
+            self.host, self.run = machine.host, machine.run

@@ -6,11 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_real, require_float64, require_type
-from lpvdpc_jax.base.native import compile_native
 from lpvdpc_jax.base.packing import Packing, SharedBuffer
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Plan, Status
@@ -18,12 +16,58 @@ from lpvdpc_jax.control.state import State
 from lpvdpc_jax.data.trajectory import Trajectory
 
 _STATUSES = tuple(Status)
+_FLOAT = np.dtype(float)
+
+
+class _Slot:
+    """The place of one argument of `step` in the shared vector."""
+
+    def __init__(self, name: str, view: np.ndarray, *, optional: bool) -> None:
+        self._name, self._view = name, view
+        self._required = view.size > 0 and not optional
+        # For each shape that is accepted, the view to assign it to.
+        self._targets = {view.shape: view}
+        if view.ndim == 2 and view.shape[1] == 1:
+            self._targets[view.shape[:1]] = view[:, 0]
+        self._targets[view.shape[-1:]] = view
+        if view.size and (view.ndim == 2 or view.size == 1):
+            self._targets[()] = view
+
+    def put(self, value: Any) -> None:
+        # The usual cases skip the general checks, which would cost as much as the step.
+        if type(value) is np.ndarray and value.dtype is _FLOAT:
+            shape = value.shape
+        elif isinstance(value, float):
+            shape = ()
+        elif value is not None:
+            value = as_real(value, self._name)
+            shape = value.shape
+        elif self._required:
+            raise ValueError(f"{self._name} is missing. Pass its {self._view.shape[-1]} channels.")
+        else:
+            self._view.fill(0.0)
+            return
+        target = self._targets.get(shape)
+        if target is None:
+            raise self._refusal(shape)
+        target[...] = value
+
+    def _refusal(self, shape: tuple[int, ...]) -> ValueError:
+        view = self._view
+        if not view.size:
+            return ValueError(f"This controller takes no {self._name}. Leave it out.")
+        shapes = " or ".join(map(str, dict.fromkeys([view.shape[-1:], view.shape])))
+        return ValueError(f"{self._name} must have shape {shapes}, not {shape}.")
 
 
 class RealTime:
     """Holds a controller's state, and takes and gives NumPy arrays.
 
     All compiling happens in the constructor. One object serves one thread.
+
+    On the CPU the step is machine code that is called without JAX's runtime. XLA runs it instead,
+    with the same results and a higher cost for each call, if the problem is large enough to need
+    LAPACK, if a schedule uses an unusual operation, or if `LPVDPC_NATIVE=0` is set.
 
     Args:
         controller: The controller to run.
@@ -55,24 +99,28 @@ class RealTime:
             signals = (given["p"], applied, u_reference, given["disturbance"])
             return stepper.step(state, controller._sample(given["y"], given["reference"], *signals))
 
-        # Everything lives in one vector, because each array that crosses into JAX costs more
-        # than the whole step of a small problem.
+        # Everything lives in one vector, so that a call converts and allocates nothing.
         state = controller.init(history)
         plan = eqx.filter_eval_shape(advance, given, state)[1]
         self._packing = packing = Packing((given, state, plan))
 
         def step(vector: Array) -> Array:
             given, state, _ = packing.unpack(vector)
-            return lax.dynamic_update_slice(vector, packing.pack(advance(given, state)), (first,))
+            return packing.pack((given, *advance(given, state)))
 
-        first = sum(value.size for value in given.values())
-        example = jnp.zeros(packing.size)
-        self._buffer = SharedBuffer(compile_native(step, example, donate=(0,)), packing.size)
-        self._given, self._state, planned = packing.views(self._buffer.host)
-        self._y, self._reference = self._given["y"], self._given["reference"]
+        self._buffer = SharedBuffer(step, packing.size)
+        views, self._state, planned = packing.views(self._buffer.host)
+        self._y, self._reference, self._p, self._disturbance = (
+            _Slot(name, views[name], optional=False)
+            for name in ("y", "reference", "p", "disturbance")
+        )
+        self._applied, self._u_reference = (
+            _Slot(name, views[name], optional=True) for name in ("applied", "u_reference")
+        )
+        self._was_applied = views["was_applied"]
         self._u, self._status = planned.u[0], planned.status
         self._required = any(channels[name] for name in ("p", "disturbance"))
-        self._stale = self._planned = False
+        self._stale = False  # Whether optional arguments of an earlier call are still in place.
         for _ in range(3):  # The first calls load code and fill caches.
             self.reset(history)
             self._buffer.run()
@@ -99,16 +147,8 @@ class RealTime:
 
         An argument that is refused leaves the state as it was.
         """
-        # The usual case skips the general checks, which would cost as much as the step.
-        for view, value, name in ((self._y, y, "y"), (self._reference, reference, "reference")):
-            if (
-                type(value) is np.ndarray
-                and value.dtype == float
-                and value.shape == view.shape[-value.ndim :]
-            ):
-                view[...] = value
-            else:
-                self._put(name, value)
+        self._y.put(y)
+        self._reference.put(reference)
         extras = (
             p is not None
             or applied is not None
@@ -117,35 +157,15 @@ class RealTime:
         )
         if extras or self._required or self._stale:
             self._stale = True
-            self._put("p", p)
-            self._put("disturbance", disturbance)
-            self._put("u_reference", u_reference, 0.0)
-            self._put("applied", applied, 0.0)
-            self._given["was_applied"][0] = applied is not None
+            self._p.put(p)
+            self._disturbance.put(disturbance)
+            self._u_reference.put(u_reference)
+            self._applied.put(applied)
+            self._was_applied[0] = applied is not None
             self._stale = extras
         self._buffer.run()
         self._planned = True
-        return self._u.copy(), _STATUSES[int(self._status)]
-
-    def _put(self, name: str, value: Any, default: float | None = None) -> None:
-        view = self._given[name]
-        if value is None:
-            if view.size and default is None:
-                raise ValueError(f"{name} is missing. Pass its {view.shape[-1]} channels.")
-            view[...] = default or 0.0
-            return
-        if type(value) is float and view.shape[-1] == 1:
-            view[...] = value
-            return
-        array = as_real(value, name)
-        if not view.size and array.size:
-            raise ValueError(f"This controller takes no {name}. Leave it out.")
-        array = array[:, None] if view.shape == (*array.shape, 1) and array.ndim else array
-        held = array.ndim == 0 and (view.ndim == 2 or view.size == 1)
-        if not held and array.shape not in (view.shape, view.shape[-1:]):
-            shapes = " or ".join(map(str, dict.fromkeys([view.shape[-1:], view.shape])))
-            raise ValueError(f"{name} must have shape {shapes}, not {array.shape}.")
-        view[...] = array
+        return self._u.copy(), _STATUSES[int(self._status.item())]
 
     @property
     def plan(self) -> Plan:
