@@ -4,6 +4,8 @@ import jax
 import matplotlib
 import pytest
 
+import lpvdpc_jax as dpc
+
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 
@@ -15,3 +17,40 @@ def measured():
     if not folder.is_dir():
         pytest.skip("the measured records (../shared/data) are absent")
     return folder
+
+
+@pytest.fixture(params=[dpc.ActiveSet(), dpc.OSQP()], ids=["ActiveSet", "OSQP"])
+def solver(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def academic():
+    return dpc.examples.academic()
+
+
+@pytest.fixture(scope="session")
+def disc():
+    return dpc.examples.disc()
+
+
+@pytest.fixture(scope="session")
+def rig(measured):
+    return dpc.examples.rig(measured / "rigs" / "disc.csv")
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path_factory, monkeypatch):
+    """No test touches the user's cache, or leaves a figure open."""
+    monkeypatch.setenv("LPVDPC_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_programs():
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

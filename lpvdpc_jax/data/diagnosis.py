@@ -127,7 +127,7 @@ def _residual(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 def _has_feedthrough(root: np.ndarray, nu: int) -> bool:
     """Whether the newest input explains most of what the past leaves unexplained."""
-    past = np.hstack([root[:, :-1].reshape(len(root), -1), root[:, -1, 0]])
+    past = root[:, :-1].reshape(len(root), -1)
     newest, targets = root[:, -1, 1 : 1 + nu].reshape(len(root), -1), root[:, -1, 1 + nu :, 0]
     without, with_input = _residual(past, targets), _residual(np.hstack([past, newest]), targets)
     inexact = without > 1e-8 * np.linalg.norm(targets, axis=0)
@@ -145,7 +145,7 @@ def diagnose(
 ) -> Diagnosis:
     """Judge the joined signals (u, y, p) for windows of `depth` samples."""
     nu, ny, np_ = (signal.shape[1] for signal in signals)
-    lift = centred_lift(*signals)
+    lift, problems = centred_lift(*signals), _channel_problems(signals, names)
 
     def roots(depth: int) -> tuple[np.ndarray, np.ndarray, int]:
         starts = window_starts(lengths, depth)
@@ -155,22 +155,28 @@ def diagnose(
         centred = fold_roots(signals, lift, [starts], depth)[0]
         return centred, lift.convert(centred, lift.variant(False))[:, :, 1:], len(starts)
 
+    # Products such as y0 * y1 and y1 * y0 coincide on every trajectory if p is y itself.
+    of_outputs = roots(1)[1][:, 0, nu:]
+    twins = 0 if problems else min(of_outputs[0].size, sum(lengths)) - _rank(of_outputs)
+
+    def free_rows(depth: int) -> int:
+        return rank_needed(depth, nu, ny, np_, 0) - twins * depth
+
     def free_rows_excited(root: np.ndarray) -> bool:
         free = np.ones((nu + ny, 1 + np_), bool)
         free[nu:, 0] = False  # Only the outputs themselves are bound by the plant.
-        return _rank(root[:, :, free]) == root.shape[1] * free.sum()
+        return _rank(root[:, :, free]) >= free_rows(root.shape[1])
 
     centred, shallow, shallow_windows = roots(past + 1)
-    shallow_free = rank_needed(past + 1, nu, ny, np_, 0)
+    shallow_free = free_rows(past + 1)
     if order is None:
         # The rank of exact data stops growing with their length, and so shows the order.
         shown = _rank(shallow) < shallow_windows and free_rows_excited(shallow)
         order = min(_rank(shallow) - shallow_free, past * ny) if shown else past * ny
 
     _, root, windows = (None, shallow, shallow_windows) if depth == past + 1 else roots(depth)
-    rank, needed = _rank(root), rank_needed(depth, nu, ny, np_, order)
+    rank, needed = _rank(root), free_rows(depth) + order
     length = samples_needed(lengths, depth, needed)
-    problems = _channel_problems(signals, names)
     if windows < needed:
         problems.insert(0, too_short(lengths, length))
     elif not problems and (rank < needed or 3 * _rank(root[:, :, :nu, 0]) <= 2 * depth * nu):

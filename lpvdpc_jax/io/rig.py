@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.io.cache import cache_folder
 from lpvdpc_jax.io.logs.reader import read
 
 URL = (
@@ -14,12 +15,6 @@ URL = (
 )
 SHA256 = "3c3323ec752af2d5b0035e891c13836360d0e0bf04e9e3ab9f109f182029b094"
 _LARGEST = 8 << 20
-
-
-def cache_folder() -> Path:
-    """Where downloads and compiled programs are kept."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lpvdpc-jax"
-    return Path(os.environ.get("LPVDPC_CACHE") or default)
 
 
 def _download() -> Path:

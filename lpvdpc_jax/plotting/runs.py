@@ -42,16 +42,16 @@ def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
         if troubled.any():
             marks = {"color": style["color"], "label": "step not ok", "markersize": 5}
             panel.plot(time[troubled], y[troubled, channel], "x", **marks)
-        panel.set_ylabel(plain(run.names.y[channel]))
     for channel, panel in enumerate(axes[ny : ny + nu]):
         panel.step(time, u[:, channel], where="post", **style)
         if not earlier:
             draw_limits(panel, time, run._limits.u, channel, u[:, channel])
-        panel.set_ylabel(plain(run.names.u[channel]))
     for channel, name in enumerate(run.names.p):
         shade = {"alpha": 1 / (1 + channel), "label": None if earlier else plain(name)}
         axes[-1].plot(time, p[:, channel], **style | shade)
-        axes[-1].set_ylabel(plain(name) if p.shape[1] == 1 else "scheduling")
+    scheduling = run.names.p if p.shape[1] < 2 else ["scheduling"]
+    for panel, name in zip(axes, [*run.names.y, *run.names.u, *scheduling], strict=True):
+        panel.set_ylabel(panel.get_ylabel() or plain(name))
     if p.shape[1] > 1:
         legend_above(axes[-1])
     legend_above(axes[0])

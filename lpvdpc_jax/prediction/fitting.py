@@ -57,7 +57,8 @@ class Record:
         # A p that follows from y must not stand in for y: frozen, it would freeze the dynamics.
         own = self._follows_output()
         everything = xp.ones(1 + shape.np)
-        kinds = [0 * everything, xp.concatenate([everything[:1], 1.0 - own]), everything]
+        external = xp.concatenate([everything[:1], 1.0 - own])
+        kinds = [0 * everything, external, external if shape.feedthrough else everything]
         if affine is None and self.windows <= regressors(shape, shape.rows - 1):
             affine = False
         kinds = xp.stack(kinds if affine is None else kinds[1:] if affine else kinds[:1])
@@ -102,7 +103,7 @@ class Record:
         fitted = root.reshape(len(root), -1) @ regress(root, 0.0, shape).reshape(shape.ny, -1).T
         error = ((root[:, -1, 1 + shape.nu :, 0] - fitted) ** 2).sum(0)
         spread = (lift.scale / variant.scale)[1 + shape.nu :]
-        unknowns = regressors(shape) - (shape.past + 1) * (1 - levels).sum()
+        unknowns = regressors(shape) - (shape.past + shape.feedthrough) * (1 - levels).sum()
         return (error < (_EXACT * spread) ** 2).all() & (self.windows > unknowns)
 
     def held_out_errors(self, kinds: Any, ridges: Any, schedule: Any = None) -> Any:

@@ -18,7 +18,8 @@ LEAST_RIDGE = 1e-24
 
 def regressors(shape: Shape, row: int = 0) -> int:
     """How many features precede the output of equation `row`."""
-    newest = 1 + shape.nu * shape.feedthrough
+    # The newest p may follow from the very output that is sought, so it counts only with u.
+    newest = (1 + shape.nu) * shape.feedthrough
     return ((shape.past + row) * (1 + shape.nu + shape.ny) + newest) * (1 + shape.np)
 
 

@@ -29,6 +29,10 @@ _MOST_SAMPLES = 50_000  # More would only take longer to rank the candidates.
 _LTI = "none (LTI)"
 
 
+class TooShort(ValueError):
+    """No candidate can be judged on this record."""
+
+
 class _Candidate(NamedTuple):
     name: str
     past: int
@@ -60,6 +64,11 @@ class Selection(Tabular):
     def past(self) -> int:
         """The chosen `past`."""
         return self.predictor.past
+
+    def _past_of_last(self) -> int:
+        """The `past` for the last scheduling that was tried, whether or not it was chosen."""
+        errors = list(self.errors.values())[-1] or {self.past: 0.0}
+        return min(past for past in errors if errors[past] <= _AS_GOOD * min(errors.values()))
 
     def to_pandas(self) -> "pd.DataFrame":
         """The errors, with a row for each `past`."""
@@ -155,7 +164,7 @@ def select(
         )
         tried[name] = [_Candidate(name, p, folds) for p, folds in found if folds is not None]
     if not tried[_LTI]:
-        raise ValueError("The record is too short to hold any of it out. Record for longer.")
+        raise TooShort("The record is too short to hold any of it out. Record for longer.")
 
     lti = _simplest(tried[_LTI])
     best = min(tried[_LTI], key=lambda candidate: candidate.error)

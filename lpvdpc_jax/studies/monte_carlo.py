@@ -128,6 +128,8 @@ def monte_carlo(
             write_archive(checkpoint, "study", _VERSION, header, tally.to_arrays())
         return time.monotonic()
 
+    if client is None:
+        job.batch(chunk, devices)  # Compile first, so that the bar shows the true pace.
     saved = save()  # A path that cannot be written fails before the work, not after it.
     with progress_bar(runs, tally.runs, "run", progress) as bar:
         for rows in compute(tally.runs, runs):

@@ -1,0 +1,81 @@
+"""Write an input signal to record with, long enough for the dimensions given."""
+
+import argparse
+from typing import Any
+
+import jax
+import numpy as np
+
+from lpvdpc_jax.base.atomic import atomic_write
+from lpvdpc_jax.base.checks import as_count, as_nonnegative
+from lpvdpc_jax.cli.report import Report, check_output
+from lpvdpc_jax.data.diagnosis import rank_needed, samples_needed
+from lpvdpc_jax.data.excitation import multisine, prbs, uniform
+from lpvdpc_jax.data.trajectory import channel_names
+
+_NOISE_FACTOR = 10  # The rank condition is for exact data. Noise wants many times that.
+_MOST_VALUES = 50_000_000
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    for name, default, what in (
+        ("inputs", 1, "the plant's inputs"),
+        ("outputs", 1, "its outputs"),
+        ("scheduling", 0, "its scheduling signals"),
+        ("past", 4, "the predictor's past"),
+        ("horizon", 10, "its horizon"),
+        ("hold", 1, "samples for which each level is held: more for a slow plant"),
+        ("seed", 0, "of the random choices"),
+    ):
+        add(
+            f"--{name}", type=int, default=default, metavar="N", help=f"{what} (default: {default})"
+        )
+    add("--samples", type=int, metavar="N", help="the length (default: ten times the least)")
+    add(
+        "--kind",
+        choices=("uniform", "prbs", "multisine"),
+        default="uniform",
+        help="default: uniform",
+    )
+    add("--u-min", type=float, nargs="+", default=[-1.0], metavar="X", help="default: -1")
+    add("--u-max", type=float, nargs="+", default=[1.0], metavar="X", help="default: 1")
+    add("--dt", type=float, help="the sampling time, to add a time column")
+    add("-o", "--output", metavar="FILE", help="the CSV file (default: print it)")
+
+
+def run(args: argparse.Namespace) -> Report:
+    check_output(args.output)
+    nu, ny, past, horizon, hold = (
+        as_count(getattr(args, name), f"--{name}")
+        for name in ("inputs", "outputs", "past", "horizon", "hold")
+    )
+    depth = past + horizon
+    rank = rank_needed(depth, nu, ny, as_count(args.scheduling, "--scheduling", 0), past * ny)
+    least = samples_needed([depth], depth, rank)
+    samples = _NOISE_FACTOR * least * hold if args.samples is None else args.samples
+    if samples < least:
+        raise ValueError(
+            f"--samples {samples} is too short for these dimensions. Give at least {least}."
+        )
+    if samples * nu > _MOST_VALUES:
+        raise ValueError(f"That is over {_MOST_VALUES} values. Lower --samples or the dimensions.")
+
+    make: Any = {"uniform": uniform, "prbs": prbs, "multisine": multisine}[args.kind]
+    pace = {"band": (0.0, 1 / hold)} if args.kind == "multisine" else {"hold": hold}
+    u = np.asarray(
+        make(jax.random.key(args.seed), samples, nu, bounds=(args.u_min, args.u_max), **pace)
+    )
+    header, table = list(channel_names(None, u=nu, y=0, p=0).u), u
+    if args.dt is not None:
+        time = np.arange(samples) * float(as_nonnegative(args.dt, "--dt", zero=False))
+        header, table = ["time", *header], np.column_stack([time, u])
+    text = "\n".join(
+        [",".join(header), *(",".join(f"{value:.12g}" for value in row) for row in table)]
+    )
+    data = {"samples": samples, "samples_needed": least, "output": args.output}
+    if args.output is None:
+        return Report(text, data | {"u": u})
+    with atomic_write(args.output) as file:
+        file.write(f"{text}\n".encode())
+    return Report(f"Saved {samples} samples in {args.output}. Exact data would need {least}.", data)

@@ -1,0 +1,93 @@
+"""The entry point: parse, run one command, and print its report or its error."""
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+
+from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.cli import check, demo, excite, fit, montecarlo, step
+from lpvdpc_jax.cli.report import json_line
+from lpvdpc_jax.io.cache import cache_folder
+
+_COMMANDS = {
+    "demo": demo,
+    "excite": excite,
+    "check": check,
+    "fit": fit,
+    "step": step,
+    "montecarlo": montecarlo,
+}
+_EXIT_CODES = (
+    "Exit codes: 0 done; 1 the data do not suffice; 2 a mistake in the arguments or in a file; "
+    "130 interrupted."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, epilog=_EXIT_CODES, **options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e-3 and -inf are values.
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="lpvdpc", description="LPV data-driven predictive control.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").splitlines()[0]
+        command = commands.add_parser(name, help=summary, description=module.__doc__)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        module.configure(command)
+    return parser
+
+
+def _configure_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    folder = cache_folder() / "compiled"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # A read-only home costs only the compile time.
+    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    try:
+        args = build_parser().parse_args(argv)
+        _configure_jax()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            report = _COMMANDS[args.command].run(args)
+        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+        for note in notes:
+            print(f"lpvdpc: warning: {note}", file=sys.stderr)
+        if report is None:
+            return 0
+        print(
+            json_line(report.data | {"warnings": notes}) if args.json else report.text, flush=True
+        )
+        return report.code
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
+        return 0
+    except (ValueError, OSError) as error:
+        if "--json" in argv:
+            print(json_line({"error": str(error)}))
+        print(f"lpvdpc: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("lpvdpc: interrupted", file=sys.stderr)
+        return 130
