@@ -5,7 +5,7 @@ and input limits are passed as simple bounds. It takes the predictor's coefficie
 library, so that the two solve the same problem.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import daqp
 import numpy as np
@@ -13,13 +13,11 @@ from scipy.linalg.lapack import dtrtrs
 
 from benchmarks.problems import Case
 
-Solve = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-
 
 class NumpyController:
     """Frozen scheduling with at most one signal, scalar weights, and box limits."""
 
-    def __init__(self, case: Case, solve: Solve | None = None) -> None:
+    def __init__(self, case: Case) -> None:
         controller, predictor = case.controller, case.controller.predictor
         theta = np.asarray(predictor._coefficients)[0]
         theta = np.pad(theta, [(0, 0)] * 3 + [(0, 2 - theta.shape[-1])])
@@ -52,7 +50,6 @@ class NumpyController:
         self.y_lower, self.y_upper = map(float, limits.y)
         self.lower, self.upper = (np.full(n + rows, float(bound)) for bound in limits.u)
         self.sense = np.zeros(n + rows, np.intc)
-        self.solve = solve or self._daqp
         self.inside_c, self.constrained, self.u = 0.0, 0, np.zeros(nu)
 
     def reset(self, y: np.ndarray) -> None:
@@ -87,17 +84,17 @@ class NumpyController:
         np.subtract(self.y_lower, free, out=self.lower[n:])
         np.subtract(self.y_upper, free, out=self.upper[n:])
         hessian = gain.T.dot(gain) + self.input_hessian
-        self.u = u = self.solve(hessian, gradient, gain, self.upper, self.lower)[:nu]
+        self.u = u = self._daqp(hessian, gradient, gain, self.upper, self.lower)[:nu]
         newest[0, 1 : 1 + nu] = u
         newest[1, 1 : 1 + nu] = p * u
         return u
 
 
 def host_loop(
-    case: Case, controller: NumpyController, start: np.ndarray, reference: np.ndarray
+    case: Case, controller: Any, start: np.ndarray, reference: np.ndarray, steps: int | None = None
 ) -> np.ndarray:
     """The inputs of one closed loop, for any controller with `reset` and `step`."""
-    steps, ny = reference.shape
+    steps, ny = steps or len(reference), reference.shape[1]
     horizon = case.controller.predictor.horizon
     padded = np.pad(reference, [(0, horizon), (0, 0)], mode="edge").ravel()
     advance, y, inputs = case.host_plant(start), start, np.empty((steps, controller.nu))

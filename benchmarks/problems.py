@@ -75,7 +75,7 @@ def _disc_case(name: str, controller: dpc.Controller, plant: Any, size: float, r
 def paper_disc() -> Case:
     """The paper's controller and limits, with one RK4 step a sample in every loop."""
     plant = dpc.plants.UnbalancedDisc(substeps=1)
-    return _disc_case("paper's disc", dpc.examples.disc().controller, plant, 0.8, 40_000)
+    return _disc_case("The paper's disc", dpc.examples.disc().controller, plant, 0.8, 40_000)
 
 
 def rig_size() -> Case:
@@ -90,7 +90,7 @@ def rig_size() -> Case:
         scheduling=dpc.Frozen(dpc.sinc),
         solver=dpc.ActiveSet(),
     )
-    return _disc_case("rig, horizon 20", controller, plant, 0.45, 2_000)
+    return _disc_case("The rig, horizon 20", controller, plant, 0.45, 2_000)
 
 
 def _first_output(y: Any) -> Any:

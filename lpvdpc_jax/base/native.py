@@ -71,7 +71,6 @@ def compile_native(
     function: Function,
     *args: Any,
     wrap: Callable[[Function], Function] = lambda function: function,
-    donate: tuple[int, ...] = (),
 ) -> Function:
     """Compile `wrap(function)` for arguments like `args`, with `function` in one piece if it can.
 
@@ -79,7 +78,7 @@ def compile_native(
     """
     marked = _marked(function)
     if native_enabled():
-        lowered = jax.jit(wrap(marked), donate_argnums=donate).lower(*args)
+        lowered = jax.jit(wrap(marked)).lower(*args)
         text, count = lowered.as_text(), sum(leaf.size > 0 for leaf in jax.tree.leaves(args))
         operands = [call.count("%") for call in _MARKED_CALL.findall(text)]
         if operands == [count] and not _NEEDS_RUNTIME.search(text):
@@ -88,5 +87,5 @@ def compile_native(
             except jax.errors.JaxRuntimeError:
                 pass  # An operation that the search above does not know, such as a scatter.
     plain = wrap(lambda *args: (None, function(*args)))
-    lowered = jax.jit(plain, donate_argnums=donate).lower(*args)
+    lowered = jax.jit(plain).lower(*args)
     return lowered.compile(_ONE_THREAD if native_enabled() else None)

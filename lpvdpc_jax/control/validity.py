@@ -56,7 +56,7 @@ def check_schedule(predictor: AbstractPredictor, scheduling: AbstractScheduling)
     with jax.ensure_compile_time_eval():
         found = jax.vmap(scheduling._of_output)(jax.numpy.asarray(y))
     # Generous, because the recorded p may have been measured apart from a noisy y.
-    if is_concrete(found) and not np.all(np.median(np.abs(found - p), axis=0) <= p.std(0) + 1e-9):
+    if is_concrete(found) and not np.all(np.abs(np.asarray(found) - p).mean(0) <= p.std(0) + 1e-9):
         warnings.warn(
             "schedule(y) does not give the record's p, so the predictions will be wrong. Make p "
             "with the same function. Note that jnp.sinc is sin(πx)/(πx); dpc.sinc is sin(x)/x.",

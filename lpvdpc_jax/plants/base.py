@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from lpvdpc_jax.base.checks import as_preview, as_real, as_sample, as_signal, require_float64
+from lpvdpc_jax.base.checks import (
+    as_preview,
+    as_real,
+    as_sample,
+    as_signal,
+    require_finite,
+    require_float64,
+)
 from lpvdpc_jax.data.trajectory import Trajectory
 
 
@@ -72,6 +79,7 @@ class AbstractPlant(eqx.Module):
             raise ValueError(f"p must give the plant's {ports.externals} external signals.")
         p = jnp.zeros((len(u), 0)) if p is None else as_preview(p, "p", len(u), ports.externals)
         y = _respond(self, None if x0 is None else as_real(x0, "x0"), u, p)
+        require_finite(y, "The plant's output", "It diverged or left its domain: use a gentler u.")
         if noise is not None:
             y += sensor_noise(noise, key, *y.shape)
         return Trajectory(u, y, p, self.dt)

@@ -113,22 +113,24 @@ def _solve_jvp(
     _, (force, gap) = jax.jvp(conditions, (problem,), (tangents[0],))
     compliance = problem.hard(solution.relaxed).compliance
 
-    def system(change: tuple[Array, Array]) -> tuple[Array, Array]:
-        dx, ddual = change
+    n = len(force)
+
+    def system(change: Array) -> Array:
+        dx, ddual = change[:n], change[n:]
         pull = mm(problem.hessian, dx) + problem.forces(jnp.where(active, ddual, 0))
-        return pull, jnp.where(active, problem.values(dx) - compliance * ddual, ddual)
-
-    def invert(right: tuple[Array, Array]) -> tuple[Array, Array]:
-        dx, ddual = respond(tableau, side, -right[0], right[1])
-        return dx, jnp.where(active, ddual, right[1])
-
-    def solve(matvec: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = invert(right)
-        return jax.tree.map(
-            jnp.add, first, invert(jax.tree.map(jnp.subtract, right, matvec(first)))
+        return jnp.concatenate(
+            [pull, jnp.where(active, problem.values(dx) - compliance * ddual, ddual)]
         )
 
-    dx, ddual = lax.custom_linear_solve(system, (-force, gap), solve, symmetric=True)
+    def invert(right: Array) -> Array:
+        dx, ddual = respond(tableau, side, -right[:n], right[n:])
+        return jnp.concatenate([dx, jnp.where(active, ddual, right[n:])])
+
+    def solve(matvec: Any, right: Array) -> Array:
+        first = invert(right)
+        return first + invert(right - matvec(first))
+
+    change = lax.custom_linear_solve(system, jnp.concatenate([-force, gap]), solve, symmetric=True)
     solution = solution if with_tableau else solution._replace(tableau=None)
     constant = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
-    return solution, constant._replace(x=dx, dual=ddual)
+    return solution, constant._replace(x=change[:n], dual=change[n:])

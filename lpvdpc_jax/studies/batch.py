@@ -22,6 +22,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _is_serial(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
 def run_key(key: Any, index: Any) -> Any:
     """A run's key, which depends on the study's key and the run's index alone."""
     return jax.random.fold_in(key, index)
@@ -53,7 +57,7 @@ class Batch:
         devices: Sequence[Any],
     ) -> None:
         arrays, static = eqx.partition(shared, eqx.is_array)
-        self.shards, self.serial = len(devices), devices[0].platform == "cpu"
+        self.shards, self.serial = len(devices), _is_serial(devices[0])
         self.capacity = -(-capacity // self.shards) * self.shards
         # XLA leaves one CPU device's other cores idle on work this small, so threads feed them.
         self.workers = cores() if self.serial and self.shards == 1 else 1

@@ -1,5 +1,6 @@
 """A loss over scenarios and its gradient, in which a failed run counts but does no harm."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -37,8 +38,12 @@ class Evaluator:
         )
         start = (self._fixed.predictor, self._fixed._memory) if parameters.refits else ()
         self._unravel = ravel_pytree(eqx.filter(start, eqx.is_inexact_array))[1]
-        shared = self._shared(parameters.zero, 0.0, jax.random.key(0))
-        self._batch = Batch(self._differentiate, shared, capacity, jax.local_devices())
+        self._capacity = capacity
+
+    @functools.cached_property
+    def _batch(self) -> Batch:
+        shared = self._shared(self.parameters.zero, 0.0, jax.random.key(0))
+        return Batch(self._differentiate, shared, self._capacity, jax.local_devices())
 
     def _fitted(self, vector: Array, seeded: Any) -> Any:
         """What a refit changes. It is made once for all runs, outside their loop."""

@@ -52,7 +52,7 @@ def oracle_inputs(system=SYSTEM, reference=REFERENCE, p=P, Q=1.0, R=0.05, **limi
 
 
 def first_plan(controller, y=(0.0, 0.0), reference=(1.0, -1.0), history=REST, **more):
-    reference = np.broadcast_to(reference, (HORIZON, 2))
+    reference = jnp.broadcast_to(jnp.asarray(reference, float), (HORIZON, 2))
     return controller.step(controller.init(history), y, reference, p=P[:HORIZON], **more)[1]
 
 

@@ -53,7 +53,7 @@ def test_example_2_is_within_2_percent_of_lpv_mpc(disc, solver):
     assert run.ok.all()
     assert np.abs(run.u).max() == 0.25
     assert np.abs(run.y).max() <= 1
-    assert run.rms_error**2 == pytest.approx(model.rms_error**2, 0.02)
+    assert run.rms_error**2 == pytest.approx(float(model.rms_error**2), 0.02)
 
 
 def test_references_beyond_the_limit_keep_the_input_limit(disc, solver):
@@ -84,4 +84,4 @@ def test_a_python_loop_equals_simulate_and_compiles_once(disc):
         np.testing.assert_allclose(plan.u[0], run.u[k], atol=1e-12)
         before = len(traces) if k == 0 else before
     assert len(traces) == before
-    assert jax.jit(lambda c, s: c.step(s, 0.0, 0.0)[1].ok)(controller, state)
+    assert jax.jit(lambda c, s: c.step(s, run.y[45], 0.0)[1].ok)(controller, state)

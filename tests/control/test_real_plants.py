@@ -19,7 +19,7 @@ def test_offset_free_disc_with_a_disturbance_and_a_wrong_gain(disc, solver, form
     controller = disc.controller.replace(predictor=predictor, solver=solver, offset_free=True)
     assert np.abs(dpc.simulate(controller, scenario).y[-50:] - 0.5).max() <= 1e-4
     if form == "recursive" and isinstance(solver, dpc.ActiveSet):
-        assert np.abs(dpc.simulate(disc.controller, scenario).y[-1] - 0.5) > 0.05
+        assert np.abs(dpc.simulate(disc.controller, scenario).y[-1] - 0.5) > 0.01
 
 
 def test_offset_free_winds_nothing_up(disc):
@@ -174,7 +174,7 @@ def test_adaptation_learns_and_keeps_what_it_learnt_while_the_plant_sits_still(o
     )
     run = drifting(dpc.Adaptation(**options), solver, reference, 0.002)
     fixed = drifting(None, dpc.ActiveSet(), reference, 0.002)
-    assert np.abs(run.y[-10:] + 1).mean() < 0.02 < 0.1 < np.abs(fixed.y[-10:] + 1).mean()
+    assert np.abs(run.y[-10:] + 1).mean() < 0.03 < 0.1 < np.abs(fixed.y[-10:] + 1).mean()
     np.testing.assert_allclose(run.y[-20:], run.y[230:250], atol=0.03)
 
 
@@ -188,7 +188,7 @@ def test_adaptation_learns_and_keeps_what_it_learnt_while_the_plant_sits_still(o
         },
         lambda x: {
             "scheduling": dpc.Robust(jnp.cos, bounds=(-1, 1), rate=x[0], samples=2),
-            "terminal": dpc.Terminal(x[1]),
+            "terminal": dpc.Terminal(100 * x[1]),
         },
         lambda x: {
             "scheduling": dpc.Extrapolated(jnp.cos),

@@ -83,7 +83,7 @@ def test_the_ridge_is_the_textbook_one():
     theta = np.linalg.solve(rows.T @ rows / 78 + 0.05 * np.eye(4), rows.T @ y[2:] / 78)
     predictor = dpc.Predictor(dpc.DataDictionary(data, 2, 1), 0.05, affine=False)
     expected = rows[0] @ theta * data.y[2, 0] / y[2]
-    assert predictor(data[:2], [0.0])[0, 0] == pytest.approx(expected, 1e-10)
+    assert predictor(data[:2], [0.0])[0, 0] == pytest.approx(float(expected), 1e-10)
 
 
 def test_case_16_no_option_is_dead():

@@ -73,6 +73,8 @@ def test_derivatives_of_every_order_and_mode(kind):
     rng = np.random.default_rng(0)
     spread, rows = rng.normal(size=(5, 5)), rng.normal(size=problem.rows.shape)
 
+    rows *= problem.rows != 0  # The first output stays out of reach.
+
     def value(t):
         moved = problem._replace(
             hessian=problem.hessian + t[0] * spread @ spread.T,

@@ -1,5 +1,7 @@
 """Plain NumPy and CVXPY versions of the paper's equations, which share no code with the library."""
 
+import contextlib
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -108,8 +110,15 @@ def hankel(signal, depth):
 
 def solve_precisely(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    assert problem.status == "optimal"
+    tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+    patient = {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 1_000_000}
+    # Clarabel stalls on some of these, whose equalities are redundant.
+    for solver, options in ((cp.CLARABEL, tight), (cp.OSQP, patient)):
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            problem.solve(solver, **options)
+        if problem.status == "optimal":
+            return
+    raise AssertionError("No oracle solved the problem.")
 
 
 def paper_problem(data, history, reference, p, Q, R, u_max, y_max, newest=None, **direct):

@@ -1,0 +1,42 @@
+"""Measure, and write each result between its markers in the manual."""
+
+import argparse
+import importlib
+import os
+import re
+from pathlib import Path
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+SECTIONS = (
+    *("machine", "speed", "lti", "realtime", "scaling", "gradients", "tuning", "precision"),
+    *("noise", "rigs", "swing_up"),
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    sections = parser.parse_args().sections or SECTIONS
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"unknown sections {sorted(unknown)}")
+    # Threads inside BLAS only slow matrices this small down, the baseline's most of all.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ |= {"JAX_ENABLE_X64": "1", "MPLBACKEND": "Agg"}
+    import jax
+
+    from lpvdpc_jax.base.atomic import atomic_write
+
+    (DOCS / "images").mkdir(exist_ok=True)
+    for name in sections:
+        text = importlib.import_module(f"benchmarks.{name}").measure(DOCS)
+        print(f"## {name}\n\n{text or 'Skipped: the measured records are absent.'}\n", flush=True)
+        block = re.compile(rf"(<!-- benchmark: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+        for page in DOCS.glob("*.md") if text else ():
+            found = block.search(old := page.read_text(encoding="utf-8"))
+            if found:
+                with atomic_write(page) as file:
+                    file.write(f"{old[: found.end(1)]}\n{text}\n\n{old[found.start(2) :]}".encode())
+        jax.clear_caches()
+
+
+main()

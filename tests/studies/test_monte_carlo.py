@@ -1,0 +1,207 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import binomtest
+
+import lpvdpc_jax as dpc
+from lpvdpc_jax.base.archive import read_archive
+from lpvdpc_jax.base.native import native_enabled
+from lpvdpc_jax.examples import draw_disc
+from tests.support.samples import SAMPLES, sample_study
+
+KEY = jax.random.key(0)
+
+
+def rough(key):
+    """Some runs break a limit, and about one plant in twenty is unstable."""
+    first, second = jax.random.split(key)
+    like = draw_disc(first, steps=40)
+    damping = jnp.where(jax.random.uniform(second) < 0.05, -30.0, 1.7)
+    plant = dpc.plants.UnbalancedDisc(damping=damping)
+    return dpc.Scenario(plant, 1.3 * like.reference, like.x0, noise=like.noise)
+
+
+@pytest.fixture(scope="module")
+def study(disc):
+    return dpc.monte_carlo(disc.controller, rough, 200, KEY)
+
+
+def test_the_summary_is_that_of_the_solo_runs(disc, study):
+    solo = jax.jit(lambda i: dpc.simulate(disc.controller, rough(jax.random.fold_in(KEY, i))))
+    runs = [solo(index) for index in range(200)]
+    diverged = np.array([run.diverged for run in runs])
+    losses = np.where(diverged, np.inf, [run.rms_error**2 for run in runs])
+    broke = sum(bool(np.nanmax(np.abs(run.y)) > 1 + 1e-8) for run in runs)
+    summary = study.summary()
+    assert 0 < summary.diverged == diverged.sum() < broke < 200
+    np.testing.assert_allclose(study.to_pandas()["loss"][~diverged], losses[~diverged], 1e-9)
+    assert summary.mean_loss == pytest.approx(losses[~diverged].mean())
+    for q, value in summary.loss_quantiles.items():
+        assert value == pytest.approx(np.quantile(losses, q, method="inverted_cdf"), 6e-4)
+    assert summary.limit_probability == broke / 200
+    assert summary.limit_interval == pytest.approx(binomtest(broke, 200).proportion_ci())
+    assert summary.worst_runs == tuple(np.argsort(-losses, kind="stable")[:20])
+    calm = study.to_pandas()["RELAXED"][~diverged].sum()
+    assert calm == sum((run.status == dpc.Status.RELAXED).sum() for run in runs if not run.diverged)
+    worst = summary.worst_runs[-1]
+    np.testing.assert_allclose(study.replay(worst).u, runs[worst].u, atol=1e-12)
+
+
+def test_chunks_change_nothing_and_a_second_study_compiles_nothing(disc, study):
+    from lpvdpc_jax.studies.batch import _batches
+
+    assert dpc.monte_carlo(disc.controller, rough, 200, KEY, chunk=7).summary() == study.summary()
+    compiled = list(_batches.values())
+    other = disc.controller.replace(cost=dpc.Cost(1.0, 0.05))
+    both = dpc.compare({"paper": disc.controller, "<fast>": other}, rough, 30, KEY)
+    assert set(_batches.values()) == set(compiled)
+    np.testing.assert_array_equal(both.to_pandas()["paper"], study.to_pandas()["loss"][:30])
+    assert both["<fast>"].summary().mean_loss != both["paper"].summary().mean_loss
+    assert "&lt;fast&gt;" in both._repr_html_()
+    assert len(both.histogram().axes[0].get_legend().texts) == 2
+
+
+@pytest.mark.skipif(not native_enabled(), reason="this version of JAX compiles in the ordinary way")
+def test_the_loop_is_one_native_call(study):
+    program = study._job.batch(study._job.chunk(None), None)._compiled.as_text()
+    assert "xla_cpu_small_call" in program.split("ENTRY")[1]
+
+
+def test_a_draw_that_changed_is_not_served_from_the_cache(disc):
+    level = [0.2]
+
+    def draw(key):
+        return dpc.Scenario(disc.scenario.plant, np.full(5, level[0]))
+
+    controller = disc.controller.replace(limits=None)
+    first = dpc.monte_carlo(controller, draw, 2, KEY).summary().mean_loss
+    level[0] = 0.4
+    assert dpc.monte_carlo(controller, draw, 2, KEY).summary().mean_loss == pytest.approx(
+        4 * first, 0.01
+    )
+
+
+def test_each_run_can_have_its_own_record_and_weights(disc):
+    def build(key):
+        first, second = jax.random.split(key)
+        y = disc.data.y + 1e-3 * jax.random.normal(first, disc.data.y.shape)
+        data = dpc.Trajectory(disc.data.u, y).with_schedule(dpc.sinc)
+        predictor = dpc.Predictor(dpc.DataDictionary(data, 2, 5), 1e-6, affine=False)
+        return disc.controller.replace(
+            predictor=predictor, cost=dpc.Cost(jax.random.uniform(second), 0.05)
+        )
+
+    found = dpc.monte_carlo(build, lambda key: disc.scenario, 6, KEY)
+    losses = found.to_pandas()["loss"]
+    assert losses.nunique() == 6
+    assert dpc.simulate(*found.setting(4)).rms_error ** 2 == pytest.approx(losses[4], 1e-8)
+
+
+def test_float32_is_close_and_the_vectorised_path_is_equal(disc, study, monkeypatch):
+    from lpvdpc_jax.studies import batch
+
+    expected = study.to_pandas()
+    calm = ~expected["diverged"]
+    single = dpc.monte_carlo(disc.controller, rough, 200, KEY, precision="float32")
+    assert single.replay(0).u.dtype == np.float32
+    np.testing.assert_allclose(single.to_pandas()["loss"][calm], expected["loss"][calm], 1e-2)
+    monkeypatch.setattr(batch, "_is_serial", lambda device: False)  # As on an accelerator.
+    wide = dpc.monte_carlo(disc.controller, rough, 200, KEY, chunk=64).to_pandas()
+    np.testing.assert_allclose(wide["loss"][calm], expected["loss"][calm], 1e-9)
+
+
+def test_figures(study):
+    fan = study.plot(runs=50)
+    assert [panel.get_ylabel() for panel in fan.axes] == ["angle − reference", "voltage"]
+    bars = study.histogram().axes[0].patches
+    assert sum(bar.get_height() for bar in bars) == 200 - study.summary().diverged
+
+
+SCRIPT = """
+import json, sys, jax
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+import lpvdpc_jax as dpc
+controller, draw = dpc.examples.disc().controller, dpc.examples.draw_disc
+study = dpc.monte_carlo(controller, draw, 150_001, jax.random.key(0), checkpoint=sys.argv[1])
+print(json.dumps([len(jax.devices()), study.summary().to_dict()]))
+"""
+
+
+@pytest.fixture(scope="module")
+def undisturbed(disc):
+    return dpc.monte_carlo(disc.controller, draw_disc, 150_001, KEY).summary()
+
+
+def test_a_study_on_three_devices_is_killed_and_resumed_on_one(disc, undisturbed, tmp_path):
+    path = tmp_path / "study.npz"
+
+    def done():
+        return read_archive(path, "study", 1)[1]["counts"][0] if path.exists() else 0
+
+    with subprocess.Popen([sys.executable, "-c", SCRIPT, path], stderr=subprocess.DEVNULL) as child:
+        while not done() and child.poll() is None:
+            time.sleep(0.05)
+        child.kill()
+    assert 0 < done() < 150_001
+    resumed = dpc.monte_carlo(disc.controller, draw_disc, 150_001, KEY, checkpoint=path)
+    assert resumed.summary() == undisturbed
+    assert len(resumed.to_pandas()) == 100_000
+
+    before = path.read_bytes()
+    looser = disc.controller.replace(limits=dpc.Limits(u=(-0.25, 0.25), y=(-1.0, 5.0)))
+    for controller, key, what in (
+        (looser, KEY, "the controller"),
+        (disc.controller, jax.random.key(1), "key"),
+    ):
+        with pytest.raises(ValueError, match=f"other settings: {what}"):
+            dpc.monte_carlo(controller, draw_disc, 150_001, key, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
+    from distributed import Client, LocalCluster
+
+    path, killed = tmp_path / "study.npz", []
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill_once_under_way():
+            for _ in range(6000):
+                if path.exists() and (runs := read_archive(path, "study", 1)[1]["counts"][0]):
+                    os.kill(victim, 9)
+                    return killed.append(runs)
+                time.sleep(0.02)
+
+        threading.Thread(target=kill_once_under_way, daemon=True).start()
+        found = dpc.monte_carlo(
+            disc.controller, draw_disc, 150_001, KEY, client=client, checkpoint=path
+        )
+    assert killed[0] < 150_001
+    assert found.summary() == undisturbed
+
+
+def test_the_kept_checkpoint_of_version_1_resumes(tmp_path):
+    path = Path(shutil.copy(SAMPLES / "study-v1.npz", tmp_path))
+    assert 0 < read_archive(path, "study", 1)[1]["counts"][0] < 40
+    resumed, fresh = sample_study(path).summary(), sample_study(None).summary()
+    assert resumed.mean_loss == pytest.approx(fresh.mean_loss, 1e-9)
+    assert (resumed.runs, resumed.worst_runs) == (40, fresh.worst_runs)
+    assert json.dumps(resumed.to_dict())

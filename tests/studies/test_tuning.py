@@ -1,0 +1,158 @@
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import lpvdpc_jax as dpc
+from lpvdpc_jax.base.archive import read_archive
+from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.examples import draw_disc
+from lpvdpc_jax.studies.gradient import Evaluator
+from lpvdpc_jax.studies.parameters import Parameters
+from tests.support.oracles import System, central_differences
+from tests.support.samples import SAMPLES, sample_tuning
+
+KEY, losses = jax.random.key(0), dpc.losses
+
+
+@pytest.mark.parametrize(
+    "loss", [None, losses.tracking() + 2 * losses.movement()], ids=["default", "smooth"]
+)
+def test_a_ratio_that_is_1000_times_off_reaches_the_best_of_a_grid(disc, loss):
+    def with_ratio(ratio):
+        return disc.controller.replace(cost=dpc.Cost(np.array([0.05 * ratio]), np.array([0.05])))
+
+    def judge(controller):
+        return (
+            dpc.monte_carlo(controller, draw_disc, 400, jax.random.key(9), loss=loss)
+            .summary()
+            .mean_loss
+        )
+
+    ratios = np.geomspace(1e-2, 1e3, 61)
+    grid = [judge(with_ratio(ratio)) for ratio in ratios]
+    best = ratios[np.argmin(grid)]
+    assert ratios[0] < best < ratios[-1]
+    for factor in (1e-3, 1e3):
+        assert judge(with_ratio(best * factor)) > 1.02 * min(grid)
+        tuned = dpc.tune(with_ratio(best * factor), draw_disc, KEY, loss=loss)
+        assert judge(tuned.controller) <= 1.01 * min(grid)
+        assert tuned.loss == np.nanmin(tuned.history["validation_loss"]) < tuned.initial_loss
+        assert len(tuned.to_pandas()) < 201  # It stopped early.
+    assert len(tuned.plot().axes[0].lines) == 3
+
+
+def scaled_sinc(factor, y):
+    return dpc.sinc(factor * y)
+
+
+def test_every_free_setting_has_the_right_gradient_and_tuning_returns_what_it_validated(disc):
+    schedule = jax.tree_util.Partial(scaled_sinc, jnp.array(1.0))
+    start = disc.controller.replace(
+        scheduling=dpc.Frozen(schedule), limits=dpc.Limits((-0.25, 0.25), (-0.6, 0.6))
+    )
+    start = start.replace(predictor=dpc.Predictor(start.predictor.dictionary, 1e-5))
+    free = {"Q": "per_step", "R": "full", "rate": "scalar", "terminal": None}
+    free |= dict.fromkeys(
+        ["regularization", "backoff", "reference_pole", "reference_gain", "schedule"]
+    )
+    loss = losses.tracking() + losses.worst(losses.effort(), 0.4)
+
+    def draw(key):
+        return draw_disc(key, steps=24)
+
+    parameters = Parameters(start, free)
+    evaluate, zero = Evaluator(parameters, draw, loss, 5), np.zeros(13)
+    expected = central_differences(lambda x: evaluate(x, 1.0, KEY, 5).loss, zero, 1e-5)
+    assert np.count_nonzero(np.abs(expected) > 1e-9) == 12  # Q has no say on the present output.
+    np.testing.assert_allclose(evaluate(zero, 1.0, KEY, 5).gradient, expected, 1e-4, 1e-9)
+
+    def by_hand(controller):
+        runs = [dpc.simulate(controller, draw(jax.random.fold_in(KEY, i))) for i in range(5)]
+        efforts = sorted(float(jnp.mean(run.u**2)) for run in runs)
+        return np.mean([run.rms_error**2 for run in runs]) + np.mean(efforts[-2:])
+
+    vector = np.random.default_rng(0).normal(size=13)
+    assert evaluate(zero, 0.0, KEY, 5).loss == pytest.approx(by_hand(start), 1e-8)
+    assert evaluate(vector, 1.0, KEY, 5).loss == pytest.approx(
+        by_hand(parameters.controller(vector)), 1e-8
+    )
+
+
+@pytest.mark.parametrize("structure", ["scalar", "diagonal", "full", "per_step"])
+def test_weights_are_valid_by_construction(structure):
+    Q = np.array([[2.0, -1e3], [-1e3, 1e6]])
+    start = dpc.Controller(dpc.ModelPredictor(System.random(0).model, 4), dpc.Cost(Q, [1.0, 3.0]))
+    parameters = Parameters(start, {"Q": structure, "R": structure})
+    np.testing.assert_allclose(
+        np.broadcast_to(parameters.controller(parameters.zero).cost.Q, (4, 2, 2))[1], Q
+    )
+    for vector in 3 * np.random.default_rng(0).normal(size=(10, len(parameters.zero))):
+        assert np.linalg.eigvalsh(parameters.controller(jnp.asarray(vector)).cost.Q).min() > 0
+
+
+def test_failed_runs_are_counted_and_a_bad_step_is_never_returned(academic):
+    controller = academic.baseline.replace(cost=dpc.Cost(1.0, 5.0), limits=None)
+
+    def draw(key):
+        disturbance = jnp.where(jax.random.uniform(key) < 0.3, jnp.nan, 0.0)
+        return dpc.Scenario(
+            academic.scenario.plant, np.ones(8), p=np.zeros((8, 2)), disturbance=disturbance
+        )
+
+    tuned = dpc.tune(controller, draw, KEY, steps=10, runs=8, validation_runs=8)
+    assert 0 < tuned.history["failed"].sum() < 80
+    assert tuned.loss < 0.5 * tuned.initial_loss
+
+    import optax
+
+    uphill = dpc.tune(
+        controller, draw, KEY, steps=5, runs=8, validation_runs=8, optimizer=optax.scale(5.0)
+    )
+    assert uphill.history["validation_loss"][-1] > uphill.initial_loss == uphill.loss
+    assert uphill.controller is controller
+
+
+def test_the_kept_checkpoint_of_version_1_resumes_to_the_same_result(tmp_path):
+    path = shutil.copy(SAMPLES / "tuning-v1.npz", tmp_path)
+    stored = read_archive(path, "tuning", 1)[1]["history"]
+    resumed, fresh = sample_tuning(path), sample_tuning(None)
+    assert len(stored) == 11
+    np.testing.assert_array_equal(resumed.history["seconds"][:11], stored[:, 1])
+    np.testing.assert_allclose(resumed.history["loss"], fresh.history["loss"], 1e-8)
+    np.testing.assert_allclose(resumed.controller.cost.R, fresh.controller.cost.R, 1e-8)
+
+
+def test_the_ready_losses(disc):
+    reference, y = np.array([[1, 1, 1, 0, 0.0], [0, 1.2, 0.9, 0.5, -0.3]])[..., None]
+    run = dpc.simulate(disc.controller, dpc.Scenario(disc.scenario.plant, reference))
+    run = replaced(
+        run, y=jnp.asarray(y), u=jnp.arange(5.0)[:, None], excess=jnp.asarray(y > 1, float)
+    )
+    assert losses.tracking(2.0)(run) == pytest.approx(2 * np.mean((y - reference) ** 2))
+    assert losses.overshoot()(run) == pytest.approx((0.2**2 + 0.3**2) / 5)
+    assert [
+        each(run) for each in (losses.effort(), losses.movement(), losses.excess())
+    ] == pytest.approx([6, 1, 0.2])
+    wanted = lfilter([0, 0.3, 0.1], [1, -0.8, 0.2], reference, axis=0)
+    assert losses.following([0, 0.3, 0.1], [1, -0.8, 0.2])(run) == pytest.approx(
+        np.mean((y - wanted) ** 2)
+    )
+    total = sum([losses.effort(), 3 * losses.movement()]) + (lambda run: run.y.max())
+    assert total(run) == pytest.approx(10.2)
+
+
+def test_bad_arguments_are_named(disc):
+    for options, message in [
+        ({"free": ["horizon"]}, "Each name in free"),
+        ({"free": {"Q": "banded"}}, r"free\['Q'\]"),
+        ({"free": ["schedule"]}, "has no parameters"),
+        ({"steps": 0}, "steps must be"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            dpc.tune(disc.controller, draw_disc, KEY, **options)
+    with pytest.raises(TypeError, match="key must be"):
+        dpc.tune(disc.controller, draw_disc, 0)

@@ -1,0 +1,87 @@
+"""The public names, the layers, and the code in the manual and the notebooks."""
+
+import ast
+import dataclasses
+import enum
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lpvdpc_jax as dpc
+from lpvdpc_jax.cli.main import build_parser
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["base", "plotting", "qp", "data", "prediction", "control", "plants", "studies", "io"]
+LAYERS += ["signals", "losses", "examples", "cli"]
+RESULTS = {"Comparison", "Diagnosis", "Loss", "Plan", "Run", "Score", "Selection", "State", "Study"}
+RESULTS |= {"Summary", "Tuned", "Validation", "Example", "DataWarning", "Status"}
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def public_lines():
+    for module in (dpc, dpc.plants, dpc.signals, dpc.losses, dpc.examples):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            if not inspect.isclass(value):
+                yield path + (signature(value) if callable(value) else "")
+                continue
+            yield path + ("" if name in RESULTS else signature(value.__init__))
+            if issubclass(value, enum.Enum):
+                yield from (f"{path}.{member.name} = {member.value}" for member in value)
+            own = [cls for cls in value.__mro__ if cls.__module__.startswith("lpvdpc_jax")]
+            members = {key: item for cls in reversed(own) for key, item in vars(cls).items()}
+            if dataclasses.is_dataclass(value):
+                members |= dict.fromkeys(field.name for field in dataclasses.fields(value))
+            for key in sorted(members):
+                if (key[0] != "_" or key == "__call__") and not isinstance(members[key], enum.Enum):
+                    member = getattr(value, key, None)
+                    yield f"{path}.{key}" + (
+                        signature(member) if inspect.isfunction(member) else ""
+                    )
+    for name, command in build_parser()._subparsers._group_actions[0].choices.items():
+        for action in command._actions:
+            yield f"lpvdpc {name} {' '.join(action.option_strings) or action.dest.upper()}"
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert sorted(public_lines()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+
+
+def test_imports_run_one_way():
+    package = ROOT / "lpvdpc_jax"
+    for path in package.rglob("*.py"):
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and layer in LAYERS:
+                top, *rest = node.module.split(".")
+                assert top != "jaxopt" or layer == "qp"
+                if top == "lpvdpc_jax":
+                    for other in rest[:1] or [alias.name for alias in node.names]:
+                        assert LAYERS.index(other) <= LAYERS.index(layer), (path, node.module)
+
+
+def code_in(page):
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_in(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_code_runs_without_a_warning(page, tmp_path):
+    command = [sys.executable, "-W", "error::UserWarning", "-c", code_in(page)]
+    environment = os.environ | {"MPLBACKEND": "Agg"}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
