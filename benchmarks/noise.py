@@ -34,8 +34,10 @@ class _Trials:
         for index in range(_RECORDS + _PILOTS):
             first, second, third = jax.random.split(jax.random.key(index), 3)
             p = plant.scheduling(_SAMPLES) if external else None
-            options = {"bounds": (-2.0, 2.0)} if external else {"bounds": (-0.25, 0.25), "hold": 2}
-            u = dpc.signals.uniform(first, _SAMPLES, **options)
+            if external:
+                u = dpc.signals.uniform(first, _SAMPLES, bounds=(-2.0, 2.0))
+            else:  # Slower frequencies would spin the disc far beyond its limits.
+                u = dpc.signals.multisine(first, _SAMPLES, bounds=(-0.25, 0.25), band=(0.02, 0.6))
             noise = plant.record(u, p).y.std() * 10 ** (-decibels / 20)
             data = plant.record(u, p, noise=noise, key=second)
             scenario = dpc.Scenario(plant, reference, p=p, noise=noise, key=third)

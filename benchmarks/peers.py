@@ -18,7 +18,7 @@ from lpvdpc_jax.qp.solver import ActiveSet
 class Qpax(ActiveSet):
     """qpax in place of our solver, so that it gets our predictor and our compiled loop."""
 
-    def solve(self, problem: Problem, warm: None) -> tuple[Solution, None]:
+    def _solve(self, problem: Problem, warm: None) -> tuple[Solution, None]:
         import qpax
 
         n = len(problem.gradient)

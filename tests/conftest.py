@@ -7,6 +7,11 @@ import pytest
 import lpvdpc_jax as dpc
 
 jax.config.update("jax_enable_x64", True)
+if jax.__version_info__[:2] == (0, 10):
+    # Its older code generator compiles a third faster. Subprocesses keep the default one.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        jax.jit(abs)(0)
 matplotlib.use("Agg")
 
 

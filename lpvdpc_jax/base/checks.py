@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -53,7 +53,7 @@ def stored(array: Any) -> Array:
     if not has_float64():
         return array.copy()  # pyright: ignore[reportReturnType]
     with jax.ensure_compile_time_eval():
-        return jnp.array(array)
+        return jax.device_put(array.copy())  # `jnp.array` would compile for each new shape.
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -121,7 +121,7 @@ def as_function(value: Any, name: str) -> Callable[..., Any]:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
     if isinstance(value, eqx.Module | jax.tree_util.Partial):
-        return value
+        return cast("Callable[..., Any]", value)
     return jax.tree_util.Partial(value)
 
 

@@ -137,11 +137,10 @@ def choose(
             selection = select(
                 experiments, args.horizon, schedules=None if source.automatic else given, **options
             )
-        except TooShort:
-            past = past or 2  # The diagnosis will say how much data that takes.
-        else:
             schedule = selection.schedule if source.automatic else schedule
             past = selection.past if source.automatic else selection._past_of_last()
+        except TooShort:
+            past = past or 2  # The diagnosis will say how much data that takes.
     scheduled = [each.with_schedule(schedule) if schedule else each for each in experiments]
     return DataDictionary(scheduled, past, args.horizon), schedule, selection
 

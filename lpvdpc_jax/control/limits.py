@@ -100,7 +100,7 @@ class Limits(eqx.Module):
         self.u_polytope = _polytope(u_polytope, "u_polytope")
         self.y_polytope = _polytope(y_polytope, "y_polytope")
         self.backoff = None if backoff is None else as_array(backoff, "backoff")
-        if backoff is not None and is_concrete(backoff) and np.min(backoff) < 0:
+        if backoff is not None and is_concrete(backoff) and np.asarray(backoff).min() < 0:
             raise ValueError("backoff must be zero or positive: it tightens the output limits.")
         self.slack_weight = as_nonnegative(slack_weight, "slack_weight", zero=False)
 

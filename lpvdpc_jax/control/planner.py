@@ -48,7 +48,7 @@ def input_maps(steps: int, moved: np.ndarray, measured: tuple[int, ...], values:
     if not measured:
         return jnp.asarray(maps)
     placed = mm(values, jnp.eye(maps.shape[1])[np.array(measured)])
-    return maps + constant(placed, maps.shape[-1])
+    return jnp.asarray(maps) + constant(placed, maps.shape[-1])
 
 
 class Planner(eqx.Module):
@@ -101,7 +101,7 @@ class Planner(eqx.Module):
         rows = output_rows(limits, outputs, 0 if chosen else 1, y_scale)
         if rate is not None:
             changes = jnp.diff(moves, axis=0, prepend=constant(last_u[None], columns))
-            rows.append(Rows(changes, *rate, moved_scale))
+            rows.append(Rows(changes, rate[0], rate[1], moved_scale))
         if limits.u_polytope is not None:
             rows.append(face_rows(limits.u_polytope, inputs, u_scale))
         ending = []
@@ -127,7 +127,7 @@ class Planner(eqx.Module):
     def plan(self, window: Window, warm: Any) -> tuple[Plan, Any]:
         """The plan for this window, and the solver's next warm start."""
         task, shape = self.task(window), self.predictor._shape
-        solution, warm = self.solver.solve(task.problem, warm)
+        solution, warm = self.solver._solve(task.problem, warm)
         finite = jnp.all(jnp.isfinite(solution.x)) & jnp.all(jnp.isfinite(task.problem.gradient))
         # An unfinished answer can be clipped to a box, but not to a polytope.
         usable = solution.solved if self.limits.u_polytope else ~solution.infeasible
@@ -159,7 +159,7 @@ class Planner(eqx.Module):
         ), warm
 
     def _status(self, solution: Solution, finite: Array, broken: Array) -> Array:
-        exhausted = solution.iterations >= self.solver.iteration_limit(len(solution.side))
+        exhausted = solution.iterations >= self.solver._iteration_limit(len(solution.side))
         failure = jnp.where(exhausted, Status.ITERATION_LIMIT, Status.INACCURATE)
         failure = jnp.where(solution.infeasible, Status.INFEASIBLE, failure)
         success = jnp.where(solution.relaxed | broken, Status.RELAXED, Status.SOLVED)

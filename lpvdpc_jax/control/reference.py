@@ -23,7 +23,7 @@ class ReferenceFilter(eqx.Module):
 
     def __init__(self, pole: Any = 0.0, gain: Any = 1.0) -> None:
         self.pole, self.gain = as_array(pole, "pole"), as_array(gain, "gain")
-        if is_concrete(pole) and not (np.min(pole) >= 0 and np.max(pole) < 1):
+        if is_concrete(pole) and not np.all((np.asarray(pole) >= 0) & (np.asarray(pole) < 1)):
             raise ValueError(f"pole must be at least 0 and below 1, not {pole!r}.")
 
     def _apply(self, last: Array, reference: Array) -> Array:

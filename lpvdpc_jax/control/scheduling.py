@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,7 +33,7 @@ class AbstractScheduling(eqx.Module):
 
     def _computed(self, ny: int, np_: int) -> int:
         """How many of the scheduling signals are functions of the output."""
-        shape = jax.eval_shape(self._of_output, jax.ShapeDtypeStruct((ny,), float)).shape
+        shape = jax.eval_shape(lambda: self._of_output(jnp.zeros(ny))).shape
         if len(shape) != 1 or shape[0] > np_:
             raise ValueError(
                 f"schedule returns shape {shape}, and the predictor has {np_} scheduling signals. "
@@ -61,7 +61,7 @@ class Known(AbstractScheduling):
     """
 
     schedule: Callable[..., Any] | None
-    preview: ClassVar[bool] = True
+    preview: bool = eqx.field(static=True, default=True, repr=False)
 
     def __init__(self, schedule: Callable[..., Any] | None = None) -> None:
         self.schedule = _optional(schedule)
@@ -76,7 +76,7 @@ class Frozen(AbstractScheduling):
     """
 
     schedule: Callable[..., Any] | None
-    preview: ClassVar[bool] = False
+    preview: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(self, schedule: Callable[..., Any] | None = None) -> None:
         self.schedule = _optional(schedule)
@@ -126,7 +126,7 @@ class Extrapolated(AbstractScheduling):
     schedule: Callable[..., Any] | None
     degree: int = eqx.field(static=True)
     window: int = eqx.field(static=True)
-    preview: ClassVar[bool] = False
+    preview: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self, schedule: Callable[..., Any] | None = None, degree: int = 1, window: int = 4
@@ -170,7 +170,7 @@ class Robust(AbstractScheduling):
     rate: Array
     samples: int = eqx.field(static=True)
     seed: int = eqx.field(static=True)
-    preview: ClassVar[bool] = False
+    preview: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
@@ -188,7 +188,7 @@ class Robust(AbstractScheduling):
         self.rate = as_array(rate, "rate")
         if is_concrete(bounds) and np.any(np.greater(*self.bounds)):
             raise ValueError("bounds has a lower value above the upper one. Give (lower, upper).")
-        if is_concrete(rate) and np.min(rate) < 0:
+        if is_concrete(rate) and np.asarray(rate).min() < 0:
             raise ValueError("rate must be zero or positive: it bounds the change both ways.")
         self.samples, self.seed = as_count(samples, "samples"), as_count(seed, "seed", 0)
 

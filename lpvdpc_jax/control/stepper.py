@@ -74,7 +74,7 @@ class Stepper(eqx.Module):
             window = self._window(recent, y, p, nothing, bias)
             return self._planner(self.predictor, self.limits, expected, None).task(window).problem
 
-        warm = self.solver.init(lambda: jax.eval_shape(problem))
+        warm = self.solver._init(lambda: jax.eval_shape(problem))
         return State(recent, expected, y, filtered, bias, age, self.memory, warm, shape)
 
     def _window(

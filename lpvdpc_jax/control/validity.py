@@ -2,12 +2,12 @@
 
 import warnings
 
-import jax
 import numpy as np
 
 from lpvdpc_jax.base.checks import DataWarning, is_concrete
 from lpvdpc_jax.control.scheduling import AbstractScheduling
 from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.data.trajectory import apply_schedule
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.base import AbstractPredictor
 from lpvdpc_jax.prediction.predictor import Predictor
@@ -53,8 +53,7 @@ def check_schedule(predictor: AbstractPredictor, scheduling: AbstractScheduling)
     record = max(predictor.dictionary.experiments, key=len)
     stride = -(-len(record) // 1000)
     y, p = np.asarray(record.y)[::stride], np.asarray(record.p)[::stride, :computed]
-    with jax.ensure_compile_time_eval():
-        found = jax.vmap(scheduling._of_output)(jax.numpy.asarray(y))
+    found = apply_schedule(scheduling._of_output, y)
     # Generous, because the recorded p may have been measured apart from a noisy y.
     if is_concrete(found) and not np.all(np.abs(np.asarray(found) - p).mean(0) <= p.std(0) + 1e-9):
         warnings.warn(

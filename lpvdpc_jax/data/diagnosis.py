@@ -141,7 +141,7 @@ def diagnose(
     past: int,
     depth: int,
     form: str,
-    order: int | None,
+    given_order: int | None,
 ) -> Diagnosis:
     """Judge the joined signals (u, y, p) for windows of `depth` samples."""
     nu, ny, np_ = (signal.shape[1] for signal in signals)
@@ -169,10 +169,10 @@ def diagnose(
 
     centred, shallow, shallow_windows = roots(past + 1)
     shallow_free = free_rows(past + 1)
-    if order is None:
-        # The rank of exact data stops growing with their length, and so shows the order.
-        shown = _rank(shallow) < shallow_windows and free_rows_excited(shallow)
-        order = min(_rank(shallow) - shallow_free, past * ny) if shown else past * ny
+    # The rank of exact data stops growing with their length, and so shows the order.
+    shown = _rank(shallow) < shallow_windows and free_rows_excited(shallow)
+    order: int = min(_rank(shallow) - shallow_free, past * ny) if shown else past * ny
+    order = order if given_order is None else given_order
 
     _, root, windows = (None, shallow, shallow_windows) if depth == past + 1 else roots(depth)
     rank, needed = _rank(root), free_rows(depth) + order

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import as_signal, require_finite, stored
+from lpvdpc_jax.base.eager import namespace, to_host
 from lpvdpc_jax.base.frames import signal_frame
 from lpvdpc_jax.base.tables import Table, Tabular
 
@@ -38,6 +39,12 @@ def channel_names(given: Mapping[str, Sequence[str]] | Names | None, **sizes: in
         if len(names[kind]) != size:
             raise ValueError(f"names[{kind!r}] must have {size} entries, one for each channel.")
     return Names(**names)
+
+
+def apply_schedule(schedule: Callable[..., Any], y: Any) -> Array:
+    """p for outputs of shape (time, ny)."""
+    # One fresh compilation: it is quicker than one for each operation, and sees current globals.
+    return jax.jit(jax.vmap(lambda y: jnp.atleast_1d(schedule(y))))(y)
 
 
 class Trajectory(Tabular, eqx.Module):
@@ -90,14 +97,14 @@ class Trajectory(Tabular, eqx.Module):
     def __getitem__(self, samples: slice) -> "Trajectory":
         if not isinstance(samples, slice) or samples.step not in (None, 1):
             raise TypeError("A Trajectory takes a slice of consecutive samples, as in data[:100].")
-        u, y, p = (signal[samples] for signal in (self.u, self.y, self.p))
+        u, y, p = (signal[samples] for signal in to_host((self.u, self.y, self.p)))
         return Trajectory(u, y, p, self.dt, names=self.names)
 
     def with_schedule(self, schedule: Callable[..., Any]) -> "Trajectory":
         """The same experiment with `schedule(y)` of each sample put before its p."""
-        computed = jax.vmap(lambda y: jnp.atleast_1d(schedule(y)))(self.y)
+        computed, given = to_host((apply_schedule(schedule, self.y), self.p))
         require_finite(computed, "schedule(y)", "Use a function that is defined for these outputs.")
-        p = jnp.hstack([computed, self.p])
+        p = namespace(computed, given).hstack([computed, given])
         labels = getattr(schedule, "names", None)
         if labels is not None:
             labels = (*labels, *self.names.p)

@@ -21,7 +21,7 @@ from lpvdpc_jax.control.scheduling import Extrapolated, Frozen, Iterated, Known,
 from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.terms import Schedule, sinc
-from lpvdpc_jax.data.trajectory import Names, Trajectory
+from lpvdpc_jax.data.trajectory import Names, Trajectory, apply_schedule
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor
@@ -65,7 +65,7 @@ def _probe(controller: Controller) -> np.ndarray:
 
 
 def _values(schedule: Callable[..., Any], y: np.ndarray) -> np.ndarray:
-    return np.asarray(jax.vmap(lambda y: jnp.atleast_1d(schedule(y)))(y))
+    return np.asarray(apply_schedule(schedule, y))
 
 
 def save(path: StrPath, controller: Controller) -> None:

@@ -42,7 +42,7 @@ def sensor_noise(noise: Any, key: PRNGKeyArray | None, steps: int, ny: int) -> A
 class AbstractPlant(eqx.Module):
     """A system in discrete time."""
 
-    dt: eqx.AbstractVar[float | None]
+    dt: eqx.AbstractVar[Any]  # A float, or None where a plant may have none.
 
     @abc.abstractmethod
     def _ports(self) -> Ports: ...

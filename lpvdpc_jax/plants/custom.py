@@ -48,8 +48,8 @@ class AbstractCustomPlant(AbstractStatePlant):
         return self._call(self.output, self._time(k, state), state, u, p)
 
     def _ports(self) -> Ports:
-        sizes = (self.states, self.inputs, self.scheduling)
-        y = jax.eval_shape(lambda: self._output(*map(jnp.zeros, sizes), jnp.zeros((), int)))
+        x, u, p = (jnp.zeros(size) for size in (self.states, self.inputs, self.scheduling))
+        y = jax.eval_shape(lambda: self._output(x, u, p, jnp.zeros((), int)))
         if y.ndim != 1:
             raise ValueError(f"output must return a vector of shape (ny,), not {y.shape}.")
         return Ports(self.inputs, len(y), self.scheduling, self.feedthrough)

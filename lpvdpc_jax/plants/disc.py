@@ -67,9 +67,10 @@ class UnbalancedDisc(AbstractStatePlant):
             **changes: Arguments to set otherwise, such as `friction=None`.
         """
         model = {"gravity": 11.33985**2, "damping": 1.332834, "gain": 28.13616, "friction": 6.06273}
-        settings = model | {"dt": 0.025} | changes
+        settings: dict[str, Any] = model | {"dt": 0.025} | changes
         substeps = 2 if settings["friction"] is None else round(3200 * settings["dt"] + 0.5)
-        return UnbalancedDisc(**{"substeps": substeps} | settings)
+        settings.setdefault("substeps", substeps)
+        return UnbalancedDisc(**settings)
 
     @property
     def model(self) -> StateSpaceModel:

@@ -26,7 +26,7 @@ class AbstractInputOutput(AbstractPlant):
     """Its state is the last samples, and `x0` gives their outputs."""
 
     model: eqx.AbstractVar[InputOutputModel]
-    schedule: eqx.AbstractVar[Callable[..., Any] | None]
+    schedule: eqx.AbstractVar[Any]
 
     def _scheduling(self, y: Array, external: Array) -> Array:
         return external if self.schedule is None else jnp.hstack([self.schedule(y), external])

@@ -51,7 +51,7 @@ def plot_histograms(counted: Mapping[str, tuple[np.ndarray, np.ndarray]], ax: An
     if not len(values):
         raise ValueError("Every run diverged, so there is no loss to draw. Try study.replay(0).")
     low, high = values.min(), values.max()
-    wide = low > 0 and high > 20 * low
+    wide = low > 0 and high > 100 * low
     edges = np.geomspace(low, high, 61) if wide else np.histogram_bin_edges(values, 60)
     for name, (centres, counts) in counted.items():
         panel.hist(centres, edges, weights=counts, alpha=0.6, label=plain(str(name)))

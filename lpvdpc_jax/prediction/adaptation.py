@@ -90,7 +90,7 @@ class Adaptation(eqx.Module):
         if self.window is None:
             assert self.forgetting is not None
             weight = jnp.minimum(record.windows, 1 / (1 - self.forgetting))
-            return memory._replace(moments=weight * jnp.eye(*empty.shape))
+            return memory._replace(moments=weight * jnp.eye(size, size + shape.ny))
         starts = window_starts(dictionary.lengths, shape.past + 1)[-self.window :]
         windows = take_windows(signals, starts, shape.past + 1)
         rows = jax.vmap(lambda *window: _row(predictor, memory, *window))(*windows)
@@ -107,6 +107,7 @@ class Adaptation(eqx.Module):
         row = _row(predictor, memory, u, y, p)
         moments = jnp.outer(row[:size], row)
         if memory.rows is None:
+            assert self.forgetting is not None
             new = memory._replace(moments=self.forgetting * memory.moments + moments)
         else:
             rows = lax.dynamic_update_index_in_dim(memory.rows, row, memory.cursor, 0)

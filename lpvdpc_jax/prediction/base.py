@@ -112,7 +112,7 @@ class AbstractPredictor(eqx.Module):
     """Predicts outputs from `past` samples and future inputs and scheduling."""
 
     _shape: eqx.AbstractVar[Shape]
-    _coverage: eqx.AbstractVar[Coverage | None]
+    _coverage: eqx.AbstractVar[Any]  # A `Coverage`, or None for a model.
 
     @property
     def past(self) -> int:
@@ -182,14 +182,13 @@ class AbstractPredictor(eqx.Module):
                 raise ValueError(
                     f"{name} must have shape ({shape.horizon}, {channels}), not {signal.shape}."
                 )
-        recent = slice(-shape.past, None)
-        p = jnp.vstack([history.p[recent], p])
-        return _outputs(self, Window(history.u[recent], history.y[recent], p, u[..., None]))
+        recent = history[-shape.past :]
+        return _outputs(self, recent.u, recent.y, (recent.p, p), u)
 
 
 @eqx.filter_jit
-def _outputs(predictor: AbstractPredictor, window: Window) -> Array:
-    return predictor._roll(window)[..., 0]
+def _outputs(predictor: AbstractPredictor, u: Array, y: Array, p: Any, future: Array) -> Array:
+    return predictor._roll(Window(u, y, jnp.vstack(p), future[..., None]))[..., 0]
 
 
 def check_history(history: Trajectory, shape: Shape, np_: int, what: str = "history") -> None:

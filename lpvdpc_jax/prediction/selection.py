@@ -67,7 +67,9 @@ class Selection(Tabular):
 
     def _past_of_last(self) -> int:
         """The `past` for the last scheduling that was tried, whether or not it was chosen."""
-        errors = list(self.errors.values())[-1] or {self.past: 0.0}
+        errors = list(self.errors.values())[-1]
+        if len(errors) < 2:
+            raise TooShort("The record is too short to compare two values of past.")
         return min(past for past in errors if errors[past] <= _AS_GOOD * min(errors.values()))
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -154,7 +154,7 @@ def _score(predictor: Predictor, experiments: Sequence[Trajectory], schedule: An
     runs = []
     for experiment in experiments:
         padding = [(0, (1 << (len(experiment) - 1).bit_length()) - len(experiment)), (0, 0)]
-        signals = (np.pad(signal, padding, mode="edge") for signal in joined([experiment]))
+        signals: Any = [np.pad(signal, padding, mode="edge") for signal in joined([experiment])]
         runs.append(np.asarray(_simulate(predictor, schedule, *signals))[: len(experiment) - past])
     simulated, measured = np.vstack(runs), _after_start(experiments, past)
     with np.errstate(all="ignore"):

@@ -51,7 +51,7 @@ class OSQP(AbstractSolver):
         self.max_iterations = optional_limit(max_iterations)
         self.tolerance = float(as_nonnegative(tolerance, "tolerance", zero=False))
 
-    def init(self, shapes: Callable[[], Problem]) -> tuple[Array, Array]:
+    def _init(self, shapes: Callable[[], Problem]) -> tuple[Array, Array]:
         problem = shapes()
         return jnp.zeros(problem.gradient.shape), jnp.zeros(problem.lower.shape)
 

@@ -24,7 +24,7 @@ class AbstractSolver(eqx.Module):
     max_iterations: eqx.AbstractVar[int | None]
 
     @abc.abstractmethod
-    def init(self, shapes: Callable[[], Problem]) -> Any:
+    def _init(self, shapes: Callable[[], Problem]) -> Any:
         """The warm start for a first problem. `shapes` traces it, if a solver must know."""
 
     @abc.abstractmethod
@@ -35,12 +35,12 @@ class AbstractSolver(eqx.Module):
     def _remember(self, solution: Solution) -> Any:
         """The warm start for the next problem."""
 
-    def solve(self, problem: Problem, warm: Any) -> tuple[Solution, Any]:
+    def _solve(self, problem: Problem, warm: Any) -> tuple[Solution, Any]:
         """The solution, and the warm start for a similar problem."""
-        solution = _solve(self, False, problem, warm)
+        solution = _optimum(self, False, problem, warm)
         return solution, self._remember(lax.stop_gradient(solution))
 
-    def iteration_limit(self, rows: int) -> int:
+    def _iteration_limit(self, rows: int) -> int:
         return self.max_iterations or 100 + 30 * rows
 
 
@@ -57,7 +57,7 @@ class ActiveSet(AbstractSolver):
     def __init__(self, max_iterations: int | None = None) -> None:
         self.max_iterations = optional_limit(max_iterations)
 
-    def init(self, shapes: Callable[[], Problem]) -> None:
+    def _init(self, shapes: Callable[[], Problem]) -> None:
         return None
 
     def _guess(self, problem: Problem, warm: None) -> None:
@@ -73,7 +73,7 @@ def optional_limit(max_iterations: int | None) -> int | None:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm: Any) -> Solution:
+def _optimum(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm: Any) -> Solution:
     """Most steps have no active limit, and need neither an iteration nor a tableau."""
     n, m = len(problem.gradient), len(problem.lower)
     x, pivots = solve_spd(problem.hessian, -problem.gradient)
@@ -88,7 +88,7 @@ def _solve(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm: A
         return Solution(x, zeros, zeros, tableau, sound, no, no, jnp.zeros((), jnp.int32))
 
     def constrained() -> Solution:
-        guess, limit = solver._guess(problem, warm), solver.iteration_limit(m)
+        guess, limit = solver._guess(problem, warm), solver._iteration_limit(m)
         found = pivot_to_optimum(problem, free(), guess, limit)
         return found._replace(solved=found.solved & sound)
 
@@ -97,13 +97,13 @@ def _solve(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm: A
     return lax.cond(broken, constrained, free)
 
 
-@_solve.defjvp
-def _solve_jvp(
+@_optimum.defjvp
+def _optimum_jvp(
     solver: AbstractSolver, with_tableau: bool, primals: Any, tangents: Any
 ) -> tuple[Solution, Solution]:
     """Differentiate the optimality conditions of the final active set, with its tableau."""
     problem, warm = primals
-    solution = _solve(solver, True, problem, warm)
+    solution = _optimum(solver, True, problem, warm)
     side, tableau = lax.stop_gradient((solution.side, solution.tableau))
     active = side != 0
 

@@ -37,7 +37,7 @@ def as_key(key: Any) -> Any:
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
@@ -88,9 +88,9 @@ class Batch:
         def across(shard: Callable[..., Any]) -> Callable[..., Any]:
             if self.shards == 1:
                 return shard
-            specs = {"in_specs": (PartitionSpec(), PartitionSpec("runs"))}
+            whole, split = PartitionSpec(), PartitionSpec("runs")
             return jax.shard_map(
-                shard, mesh=mesh, out_specs=PartitionSpec("runs"), check_vma=False, **specs
+                shard, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
             )
 
         indices = jax.device_put(np.zeros(self.capacity, np.int32), self._spread)

@@ -68,7 +68,10 @@ class Evaluator:
     def _differentiate(self, shared: tuple[Any, ...], index: Array) -> tuple[Array, Array]:
         vector, fitted, seeded, key = shared
         parts, pull, diverged = jax.vjp(
-            lambda *free: self.run(*free, seeded, run_key(key, index)), vector, fitted, has_aux=True
+            lambda vector, fitted: self.run(vector, fitted, seeded, run_key(key, index)),
+            vector,
+            fitted,
+            has_aux=True,
         )
         gradients = jnp.stack([jnp.concatenate(pull(row)) for row in jnp.eye(len(parts))])
         return jnp.where(diverged, jnp.nan, parts), gradients

@@ -25,7 +25,7 @@ def traced(function: Callable[..., Any], *args: Any) -> tuple[str, Any]:
     literals = (getattr(var, "val", None) for eqn in jaxpr.eqns for var in eqn.invars)
     returned = (getattr(var, "val", None) for var in jaxpr.jaxpr.outvars)
     for value in (*jaxpr.consts, *literals, *returned, *jax.tree.leaves(static)):
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         if hasattr(value, "__array__") or isinstance(value, int | float):
             digest.update(np.asarray(value).tobytes())

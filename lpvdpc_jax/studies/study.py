@@ -139,10 +139,10 @@ class Study(Tabular):
         Where the reference differs between runs, it shows the tracking error instead of y.
         """
         runs, job = min(as_count(runs, "runs"), self._tally.runs), self._job
-        signals = job.batch(min(job.chunk(None), 256), None, whole=True).gather(
+        u, y, reference = job.batch(min(job.chunk(None), 256), None, whole=True).gather(
             job.shared(), 0, runs
         )
-        return plot_fan(*signals, self.replay(0), ax)
+        return plot_fan(u, y, reference, self.replay(0), ax)
 
     def histogram(self, ax: Any = None) -> "Figure":
         """A histogram of the loss over all runs."""

@@ -39,7 +39,7 @@ def outcome(run: Run, loss: Loss) -> Array:
 
 
 def unpack(rows: np.ndarray) -> Outcome:
-    return Outcome(*rows.T[:5], rows[:, 5:])  # pyright: ignore[reportArgumentType]
+    return Outcome._make([*rows.T[:5], rows[:, 5:]])
 
 
 @dataclass

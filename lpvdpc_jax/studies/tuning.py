@@ -206,7 +206,7 @@ def tune(
             bar.update()
 
     row = _best_row(history)
-    columns = dict(zip(_COLUMNS, history.T, strict=True))
+    columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, history.T, strict=True))
     columns |= {name: columns[name].astype(int) for name in ("step", "failed")}
     result = parameters.controller(jax.numpy.asarray(best)) if row else controller
     return Tuned(result, float(history[0, 4]), float(history[row, 4]), row, columns)

@@ -9,7 +9,7 @@ from tests.support.qp_problems import KINDS, oracle_solutions, random_problem, r
 
 @eqx.filter_jit
 def solve(solver, problem):
-    return solver.solve(problem, solver.init(lambda: problem))[0]
+    return solver._solve(problem, solver._init(lambda: problem))[0]
 
 
 def objective(problem, x):

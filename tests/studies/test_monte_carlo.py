@@ -28,7 +28,7 @@ def rough(key):
     like = draw_disc(first, steps=40)
     damping = jnp.where(jax.random.uniform(second) < 0.05, -30.0, 1.7)
     plant = dpc.plants.UnbalancedDisc(damping=damping)
-    return dpc.Scenario(plant, 1.3 * like.reference, like.x0, noise=like.noise)
+    return dpc.Scenario(plant, 1.5 * like.reference, like.x0, noise=like.noise)
 
 
 @pytest.fixture(scope="module")

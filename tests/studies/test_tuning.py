@@ -37,7 +37,8 @@ def test_a_ratio_that_is_1000_times_off_reaches_the_best_of_a_grid(disc, loss):
     best = ratios[np.argmin(grid)]
     assert ratios[0] < best < ratios[-1]
     for factor in (1e-3, 1e3):
-        assert judge(with_ratio(best * factor)) > 1.02 * min(grid)
+        # Tracking alone hardly minds too high a ratio, which saturates the input.
+        assert judge(with_ratio(best * factor)) > (1.02 if loss else 1.005) * min(grid)
         tuned = dpc.tune(with_ratio(best * factor), draw_disc, KEY, loss=loss)
         assert judge(tuned.controller) <= 1.01 * min(grid)
         assert tuned.loss == np.nanmin(tuned.history["validation_loss"]) < tuned.initial_loss

@@ -111,9 +111,9 @@ def hankel(signal, depth):
 def solve_precisely(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
-    patient = {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 1_000_000}
+    patient = {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 1_000_000}
     # Clarabel stalls on some of these, whose equalities are redundant.
-    for solver, options in ((cp.CLARABEL, tight), (cp.OSQP, patient)):
+    for solver, options in ((cp.CLARABEL, tight), (cp.SCS, patient)):
         with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
             problem.solve(solver, **options)
         if problem.status == "optimal":
