@@ -12,7 +12,7 @@ from benchmarks.report import table
 
 _RECORDS, _PILOTS, _SAMPLES, _STEPS = 100, 5, 200, 60
 _FAILED = 10  # Times the model-based cost.
-_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3)
+_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
 _FORMS = {
     "Recursive (the default)": lambda w: {},
     "Recursive, no ridge": lambda w: {"regularization": 0.0},
@@ -36,8 +36,8 @@ class _Trials:
             p = plant.scheduling(_SAMPLES) if external else None
             if external:
                 u = dpc.signals.uniform(first, _SAMPLES, bounds=(-2.0, 2.0))
-            else:  # Slower frequencies would spin the disc far beyond its limits.
-                u = dpc.signals.multisine(first, _SAMPLES, bounds=(-0.25, 0.25), band=(0.02, 0.6))
+            else:  # This band covers the angles that the loop visits, and does not spin the disc.
+                u = dpc.signals.multisine(first, _SAMPLES, bounds=(-0.25, 0.25), band=(0.01, 0.3))
             noise = plant.record(u, p).y.std() * 10 ** (-decibels / 20)
             data = plant.record(u, p, noise=noise, key=second)
             scenario = dpc.Scenario(plant, reference, p=p, noise=noise, key=third)
@@ -65,9 +65,10 @@ class _Trials:
 
     def cell(self, form: Any) -> str:
         weight = None
-        if "direct" in form(1.0):
+        if (direct := form(1.0).get("direct")) is not None:
+            weights = _WEIGHTS if direct.one_norm is None else _WEIGHTS[:3]
             weight = min(
-                _WEIGHTS, key=lambda w: np.median(self.ratios(form(w), slice(_RECORDS, None)))
+                weights, key=lambda w: np.median(self.ratios(form(w), slice(_RECORDS, None)))
             )
         ratios = self.ratios(form(weight), slice(_RECORDS))
         high = np.quantile(ratios, 0.9, method="higher")

@@ -88,7 +88,9 @@ class Run(Tabular, eqx.Module):
         if self.status.ndim > 1:
             return Table(f"Runs in a batch of shape {self.status.shape[:-1]}", [])
         status, excess = np.asarray(self.status), np.asarray(self.excess)
-        rows = [("RMS error", float(self.rms_error)), ("worst limit excess", float(excess.max()))]
+        errors = np.sqrt(np.mean(np.asarray(self.y - self.reference) ** 2, axis=0)).tolist()
+        rows = [(f"RMS error of {name}", e) for name, e in zip(self.names.y, errors, strict=True)]
+        rows.append(("worst limit excess", float(excess.max())))
         notes = ["The loop diverged."] if self.diverged else []
         for code in map(Status, np.unique(status)):
             rows.append((f"steps {code.name}", int((status == code).sum())))
