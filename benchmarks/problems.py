@@ -75,7 +75,7 @@ def _disc_case(name: str, controller: dpc.Controller, plant: Any, size: float, r
 def paper_disc() -> Case:
     """The paper's controller and limits, with one RK4 step a sample in every loop."""
     plant = dpc.plants.UnbalancedDisc(substeps=1)
-    return _disc_case("The paper's disc", dpc.examples.disc().controller, plant, 0.8, 40_000)
+    return _disc_case("The paper's disc", dpc.examples.disc().controller, plant, 0.8, 60_000)
 
 
 def rig_size() -> Case:

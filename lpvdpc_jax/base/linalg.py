@@ -30,6 +30,8 @@ def computed(*arrays: Array) -> tuple[Array, ...]:
     computed many times and the loop no longer vectorises. It looks through
     `lax.optimization_barrier`, but not through a branch. This one is always taken.
     """
+    if max(array.size for array in arrays) <= _UNROLLED_UP_TO:
+        return arrays
     first = arrays[0].ravel()[0]
     always = (first == first) | jnp.isnan(first)
     return lax.cond(always, lambda: arrays, lambda: tuple(map(jnp.sin, arrays)))

@@ -2,11 +2,21 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import add_diagonal, by_precision, computed, diagonal, entry, mm, sweep
+from lpvdpc_jax.base.linalg import (
+    add_diagonal,
+    by_precision,
+    computed,
+    diagonal,
+    entry,
+    inverse_spd,
+    mm,
+    sweep,
+)
 from lpvdpc_jax.qp.optimality import is_optimal, proves_infeasible
 from lpvdpc_jax.qp.problem import Problem, Solution
 from lpvdpc_jax.qp.tableau import empty_tableau, fresh_tableau, refine, respond, variable_units
@@ -165,10 +175,41 @@ def _attempt(
 def pivot_to_optimum(problem: Problem, free: Solution, guess: Array | None, limit: int) -> Solution:
     """Solve from the unconstrained optimum `free`.
 
-    Rank-one updates come first. If their answer fails the check, the same method runs again
+    Often only the variables' own bounds bind. So without a guess those come first, on a tableau
+    that is a fraction of the size.
+    """
+    n, m, inverse = len(free.x), len(free.side), inverse_spd(problem.hessian)
+    if guess is not None or m == n:
+        return _with_all_rows(problem, free, inverse, guess, limit)
+
+    def rows_hold(x: Array) -> Array:
+        return jnp.all(problem.excess(problem.values(x))[n:] <= 1)
+
+    def bounds_only() -> Solution:
+        box = Problem._make([*problem[:2], problem.rows[:0], *(part[:n] for part in problem[3:])])
+        found = _attempt(box, free._replace(side=free.side[:n]), inverse, None, limit, False)
+        dual, side, tableau = jax.tree.map(
+            lambda part: jnp.pad(part, (0, m - n)), (found.dual, found.side, found.tableau)
+        )
+        solved = found.solved & rows_hold(found.x)
+        return found._replace(dual=dual, side=side, tableau=tableau, solved=solved)
+
+    first = lax.cond(
+        rows_hold(free.x), bounds_only, lambda: free._replace(solved=jnp.zeros((), bool))
+    )
+    start = free._replace(iterations=first.iterations)
+    return lax.cond(
+        first.solved, lambda: first, lambda: _with_all_rows(problem, start, inverse, None, limit)
+    )
+
+
+def _with_all_rows(
+    problem: Problem, free: Solution, inverse: Array, guess: Array | None, limit: int
+) -> Solution:
+    """Rank-one updates come first. If their answer fails the check, the same method runs again
     with a fresh factorisation for every pivot: from the set that it had found, then from none.
     """
-    soft, empty = jnp.any(problem.compliance > 0), empty_tableau(problem)
+    soft, empty = jnp.any(problem.compliance > 0), empty_tableau(problem, inverse)
 
     def again(last: Solution, relax: Array, guess: Array | None, careful: bool) -> Solution:
         start = free._replace(relaxed=last.relaxed | relax, iterations=last.iterations)

@@ -14,16 +14,14 @@ from lpvdpc_jax.base.linalg import (
     add_diagonal,
     computed,
     diagonal,
-    inverse_spd,
     mm,
     solve_pivoted,
 )
 from lpvdpc_jax.qp.problem import Problem
 
 
-def empty_tableau(problem: Problem) -> Array:
-    """The tableau of the empty active set, without compliance."""
-    inverse = inverse_spd(problem.hessian)
+def empty_tableau(problem: Problem, inverse: Array) -> Array:
+    """The tableau of the empty active set without compliance, from the Hessian's inverse."""
     if not len(problem.rows):
         return inverse
     below = mm(problem.rows, inverse)

@@ -93,9 +93,9 @@ class Job:
         return (Identical(self.draw), digest, maker, self.single), work
 
     def chunk(self, devices: Sequence[Any] | None) -> int:
-        """Runs at a time: some 30 ms on a CPU core, and enough to fill an accelerator."""
+        """Runs at a time: some 50 ms on a CPU core, and enough to fill an accelerator."""
         devices = devices or jax.local_devices()
-        budget = 50_000 if devices[0].platform == "cpu" else 2_000_000
+        budget = 100_000 if devices[0].platform == "cpu" else 2_000_000
         return len(devices) * int(np.clip(budget // self._inspection[1], 1, 16_384))
 
     def batch(self, capacity: int, devices: Sequence[Any] | None, whole: bool = False) -> Batch:
