@@ -1,7 +1,6 @@
 """Closed-loop steps a second, beside the peers, at three sizes."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from benchmarks.numpy_daqp import NumpyController, host_loop
 from benchmarks.peers import PaperInCvxpy, Qpax
 from benchmarks.problems import STEPS, Case
 from benchmarks.report import number, table, timed
-from lpvdpc_jax.studies.batch import cores
 
 KEY = jax.random.key(0)
 _CHECKED = 20  # Runs whose inputs are compared.
@@ -75,25 +73,6 @@ class Race:
             error,
         )
 
-    def vectorised(self, name: str, solver: Any) -> None:
-        """`jit` of `vmap`, with a batch on each core."""
-        controller, workers = self.case.controller.replace(solver=solver), cores()
-
-        @jax.jit
-        @jax.vmap
-        def batch(index: Any) -> Any:
-            return dpc.simulate(controller, self.case.draw(jax.random.fold_in(KEY, index))).u
-
-        indices = np.arange(int(np.clip(self.case.runs // 100, 4, 64)))
-        compiling, compiled = timed(lambda: batch.lower(indices).compile())
-        with ThreadPoolExecutor(workers) as pool:
-            seconds, inputs = timed(
-                lambda: list(pool.map(lambda _: np.asarray(compiled(indices)), range(2 * workers)))
-            )
-        pace = 1e6 * seconds / (len(inputs) * len(indices) * STEPS)
-        error = float(np.abs(inputs[0][:_CHECKED] - self.inputs[: len(indices)]).max())
-        self._add(name, pace, self.pace / pace, compiling, error)
-
     def in_python(self, name: str, kind: Any, steps: int) -> None:
         def set_up() -> Any:
             peer = kind(self.case)
@@ -130,7 +109,7 @@ def measure(folder: Path) -> str:
         race = Race(case)
         race.compiled("`monte_carlo`, `ActiveSet`", dpc.ActiveSet())
         race.compiled("`monte_carlo`, `OSQP` (jaxopt)", dpc.OSQP(), 0.4, 3)
-        race.vectorised("qpax, `vmap` of our loop", Qpax())
+        race.compiled("qpax in our loop", Qpax(), 0.01, 2)
         race.in_python("The paper's QP in CVXPY (Clarabel)", PaperInCvxpy, steps)
         reports.append(race.report())
     return "\n\n".join(reports)
