@@ -116,7 +116,7 @@ def assemble(
     if extra is not None:
         own = curvature[len(scale) :]
         own = jnp.where(extra.lower == 0, dearest, own)
-        ridge = jnp.concatenate([ridge, jnp.where(extra.lower == 0, 10 * tiny * dearest, 0)])
+        ridge = jnp.concatenate([ridge, jnp.where(extra.lower == 0, tiny * dearest, 0)])
         scale = jnp.concatenate([scale, jnp.sqrt(dearest / own)])
         centre = jnp.pad(centre, (0, len(own)))
         lower = jnp.concatenate([lower, extra.lower])
