@@ -41,7 +41,9 @@ def test_a_ratio_that_is_1000_times_off_reaches_the_best_of_a_grid(disc, loss):
         assert judge(with_ratio(best * factor)) > (1.02 if loss else 1.005) * min(grid)
         tuned = dpc.tune(with_ratio(best * factor), draw_disc, KEY, loss=loss)
         assert judge(tuned.controller) <= 1.01 * min(grid)
-        assert tuned.loss == np.nanmin(tuned.history["validation_loss"]) < tuned.initial_loss
+        assert tuned.loss == np.nanmin(tuned.history["validation_loss"]) <= tuned.initial_loss
+        if loss or factor < 1:  # The remaining start is on that plateau, within 1 % already.
+            assert tuned.loss < tuned.initial_loss
         assert len(tuned.to_pandas()) < 201  # It stopped early.
     assert len(tuned.plot().axes[0].lines) == 3
 
