@@ -10,18 +10,14 @@ from jaxtyping import Array
 from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.control.cost import Cost, add, as_matrices, per_step, weigh
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.prediction.base import Prediction, Shape, constant
+from lpvdpc_jax.prediction.affine import constant, selector
+from lpvdpc_jax.prediction.base import Prediction, Shape
 
 
 def gram(weight: Array, signal: Array) -> Array:
     """The weighted sum of squares of an affine map (steps, channels, columns)."""
     columns = signal.shape[-1]
     return mm(signal.reshape(-1, columns).T, weigh(weight, signal).reshape(-1, columns))
-
-
-def selector(steps: int, channels: int) -> np.ndarray:
-    """The linear map from the variables to the moved inputs."""
-    return np.eye(steps * channels).reshape(steps, channels, -1)
 
 
 class Objective(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.control.limits import Limits, Pair, broken_by, noticeable
-from lpvdpc_jax.control.objective import Objective, selector
+from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.program import (
     Rows,
@@ -22,9 +22,10 @@ from lpvdpc_jax.control.program import (
 )
 from lpvdpc_jax.control.scheduling import Robust
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.prediction.base import AbstractPredictor, Window, constant
-from lpvdpc_jax.prediction.direct import widen
+from lpvdpc_jax.prediction.affine import constant, selector, widen
+from lpvdpc_jax.prediction.base import AbstractPredictor, Window
 from lpvdpc_jax.qp.problem import Problem, Solution
+from lpvdpc_jax.qp.proximal import solve_undamped
 from lpvdpc_jax.qp.solver import AbstractSolver
 
 _TERMINAL_SHARE = 1e-3  # Of the slack weight: the output limits come first.
@@ -35,6 +36,7 @@ class Task(NamedTuple):
     """The assembled step."""
 
     problem: Problem
+    damping: Array | None  # The part of the Hessian's diagonal that is not the user's.
     form: Array
     inputs: Array
     outputs: Array  # For the nominal scheduling, then for each robust sequence.
@@ -72,9 +74,8 @@ class Planner(eqx.Module):
     def _scales(self) -> Pair:
         shape, coverage = self.predictor._shape, self.predictor._coverage
         u_spread, y_spread = (None, None) if coverage is None else coverage[:2]
-        return typical(u_spread, self.limits.u, shape.nu), typical(
-            y_spread, self.limits.y, shape.ny
-        )
+        u_scale = typical(u_spread, self.limits.u, shape.nu)
+        return u_scale, typical(y_spread, self.limits.y, shape.ny)
 
     def task(self, window: Window) -> Task:
         predictor, limits, shape = self.predictor, self.limits, self.predictor._shape
@@ -119,15 +120,18 @@ class Planner(eqx.Module):
         u_reference = self._of_moved(self.u_reference)
         form = self.objective.form(prediction, self.reference, u_reference, last_u, self.terminal)
         definite = self.objective.definite
-        problem = assemble(
+        problem, damping = assemble(
             form, definite, last_u, box, moved_scale, rows + ending, prediction.extra
         )
-        return Task(problem, form, inputs, outputs, ending)
+        return Task(problem, damping, form, inputs, outputs, ending)
 
     def plan(self, window: Window, warm: Any) -> tuple[Plan, Any]:
         """The plan for this window, and the solver's next warm start."""
         task, shape = self.task(window), self.predictor._shape
-        solution, warm = self.solver._solve(task.problem, warm)
+        if task.damping is None:
+            solution, warm = self.solver._solve(task.problem, warm)
+        else:
+            solution, warm = solve_undamped(self.solver, task.problem, task.damping, warm)
         finite = jnp.all(jnp.isfinite(solution.x)) & jnp.all(jnp.isfinite(task.problem.gradient))
         # An unfinished answer can be clipped to a box, but not to a polytope.
         usable = solution.solved if self.limits.u_polytope else ~solution.infeasible
@@ -153,10 +157,8 @@ class Planner(eqx.Module):
             margin = _RANGE_MARGIN * (coverage.p_upper - coverage.p_lower)
             outside = jnp.any((p < coverage.p_lower - margin) | (p > coverage.p_upper + margin))
         cost = mm(point, mm(task.form, point))
-        iterations = solution.iterations
-        return Plan(
-            u, y[0], p, status, excess, cost, outside, iterations, shape.names, shape.dt
-        ), warm
+        found = (u, y[0], p, status, excess, cost, outside, solution.iterations)
+        return Plan(*found, shape.names, shape.dt), warm
 
     def _status(self, solution: Solution, finite: Array, broken: Array) -> Array:
         exhausted = solution.iterations >= self.solver._iteration_limit(len(solution.side))

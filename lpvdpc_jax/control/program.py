@@ -13,6 +13,9 @@ from lpvdpc_jax.prediction.base import Extra
 from lpvdpc_jax.qp.problem import Problem
 
 _LARGEST_SCALE = 1e4  # Limits of 1e20 mean "none", and must not loosen the tolerances.
+# The ridge on variables with a linear price, as a share of it. The dual method starts at the
+# unconstrained optimum, and a weaker ridge puts that too far away for its rank-one updates.
+_DAMPING = 1e-5
 
 
 class Rows(NamedTuple):
@@ -84,6 +87,28 @@ def _flatten(rows: Rows, inverse_curvature: Array) -> tuple[Array, ...]:
     return gain.reshape(-1, gain.shape[-1]), *flat
 
 
+class _Variables(NamedTuple):
+    """One entry for each: its bounds, its typical change, and a ridge that draws it to `centre`."""
+
+    lower: Array
+    upper: Array
+    scale: Array
+    ridge: Array
+    centre: Array
+
+
+def _extra_variables(extra: Extra, curvature: Array, dearest: Array) -> _Variables:
+    zeros, far = jnp.zeros_like(curvature), jnp.full_like(curvature, jnp.inf)
+    if extra.price is None:
+        return _Variables(-far, far, jnp.sqrt(dearest / curvature), zeros, zeros)
+    ridge = jnp.maximum(_DAMPING * lax.stop_gradient(extra.price), _tie_break(zeros) * dearest)
+    return _Variables(zeros, far, zeros + 1, zeros + ridge, zeros)
+
+
+def _tie_break(like: Array) -> float:
+    return by_precision(like, 1e-10, 1e-5)
+
+
 def assemble(
     form: Array,
     definite: Array,
@@ -92,53 +117,39 @@ def assemble(
     u_scale: Array,
     constraints: list[Rows],
     extra: Extra | None,
-) -> Problem:
-    """The QP for the cost `[1, x] @ form @ [1, x]`, where x is the moved inputs, then `extra`."""
+) -> tuple[Problem, Array | None]:
+    """The QP for the cost `[1, x] @ form @ [1, x]`, where x is the moved inputs, then `extra`.
+
+    Variables with a linear price need a ridge that is strong enough to bias them. That ridge is
+    the second result, for `qp.proximal` to take out again.
+    """
     hessian, gradient = form[1:, 1:], form[0, 1:]
-    steps = (len(gradient) - (0 if extra is None else len(extra.lower))) // len(last_u)
-    scale, centre = jnp.tile(u_scale, steps), jnp.tile(last_u, steps)
-    lower, upper = (
-        (jnp.full_like(scale, -jnp.inf), jnp.full_like(scale, jnp.inf))
-        if box is None
-        else (box[0].ravel(), box[1].ravel())
-    )
+    n = len(gradient) - (0 if extra is None else extra.size)
+    scale, centre = (jnp.tile(part, n // len(last_u)) for part in (u_scale, last_u))
+    far = jnp.full_like(scale, jnp.inf)
+    lower, upper = (-far, far) if box is None else (box[0].ravel(), box[1].ravel())
     curvature = lax.stop_gradient(diagonal(hessian))
-    tiny = by_precision(form, 1e-10, 1e-5)
-    dearest = jnp.max(curvature[: len(scale)] * scale**2)
-    if extra is not None:
-        # In the 1-norm form only g carries the cost.
-        dearest = jnp.maximum(
-            dearest, jnp.where(extra.lower[0] == 0, curvature[len(scale) :].max(), 0)
-        )
+    priced = extra is not None and extra.price is not None
+    dearest = jnp.max(curvature[:n] * scale**2)
+    if priced:  # The outputs then follow from those variables alone, and so does their cost.
+        dearest = jnp.maximum(dearest, curvature[n:].max())
     dearest = jnp.where(dearest > 0, dearest, 1)
     # Semidefinite weights leave ties, as R = 0 does for the last input. Prefer the last applied.
-    ridge = jnp.where(definite, 0, tiny * dearest / scale**2)
+    ridge = jnp.where(definite, 0, _tie_break(form) * dearest / scale**2)
+    variables = _Variables(lower, upper, scale, ridge, centre)
     if extra is not None:
-        own = curvature[len(scale) :]
-        own = jnp.where(extra.lower == 0, dearest, own)
-        ridge = jnp.concatenate([ridge, jnp.where(extra.lower == 0, tiny * dearest, 0)])
-        scale = jnp.concatenate([scale, jnp.sqrt(dearest / own)])
-        centre = jnp.pad(centre, (0, len(own)))
-        lower = jnp.concatenate([lower, extra.lower])
-        upper = jnp.concatenate([upper, jnp.full_like(own, jnp.inf)])
-        if len(extra.equalities):
-            constraints = [*constraints, Rows(extra.equalities[:, None], 0.0, 0.0, jnp.ones(1))]
+        pairs = zip(variables, _extra_variables(extra, curvature[n:], dearest), strict=True)
+        variables = _Variables(*map(jnp.concatenate, pairs))
+        constraints = [*constraints, Rows(extra.equalities[:, None], 0.0, 0.0, jnp.ones(1))]
+    lower, upper, scale, ridge, centre = variables
     hessian, gradient = add_diagonal(hessian, ridge), gradient - ridge * centre
 
     inverse_curvature = 1 / diagonal(hessian)
-    variables = (
-        jnp.zeros((0, len(scale)), scale.dtype),
-        lower,
-        upper,
-        jnp.zeros_like(scale),
-        scale,
-    )
-    blocks = [
-        variables,
-        *(_flatten(rows, inverse_curvature) for rows in constraints if rows.maps.size),
-    ]
+    own = (jnp.zeros((0, len(scale)), scale.dtype), lower, upper, jnp.zeros_like(scale), scale)
+    blocks = [own, *(_flatten(rows, inverse_curvature) for rows in constraints if rows.maps.size)]
     rows, lower, upper, compliance, scale = map(jnp.concatenate, zip(*blocks, strict=True))
-    return Problem(hessian, gradient, rows, lower, upper, compliance, lax.stop_gradient(scale))
+    problem = Problem(hessian, gradient, rows, lower, upper, compliance, lax.stop_gradient(scale))
+    return problem, ridge.at[:n].set(0) if priced else None
 
 
 def within_limits(u: Array, last_u: Array, box: Pair | None, rate: Pair | None) -> Array:

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_nonnegative
 from lpvdpc_jax.base.linalg import mm
-from lpvdpc_jax.prediction.base import AbstractPredictor, constant
+from lpvdpc_jax.prediction.affine import constant
+from lpvdpc_jax.prediction.base import AbstractPredictor
 
 
 class Terminal(eqx.Module):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from lpvdpc_jax.base.checks import as_signal, require_type
 from lpvdpc_jax.base.linalg import mm, push
 from lpvdpc_jax.data.trajectory import Names, Trajectory
+from lpvdpc_jax.prediction.affine import constant
 
 _UNROLLED_UP_TO = 6  # Steps of a horizon.
 
@@ -53,11 +54,7 @@ class Coverage(NamedTuple):
 
 
 class Window(NamedTuple):
-    """What a prediction starts from.
-
-    An *affine map* gives signals as a function of the decision variables `x`: its last axis
-    multiplies `[1, x]`.
-    """
+    """What a prediction starts from."""
 
     u: Float[Array, "past nu"]
     y: Float[Array, "past ny"]
@@ -78,8 +75,9 @@ class Extra(NamedTuple):
     """Decision variables beyond the inputs, which the direct forms bring."""
 
     gram: Array  # Their cost is `[1, x] @ gram @ [1, x]`.
-    lower: Array
+    size: int
     equalities: Array  # An affine map that must vanish, with rows of unit size.
+    price: Array | None  # If given, they are non-negative and cost this much for each unit.
 
 
 class Prediction(NamedTuple):
@@ -87,11 +85,6 @@ class Prediction(NamedTuple):
 
     outputs: Float[Array, "horizon ny 1+n"]
     extra: Extra | None = None
-
-
-def constant(values: Array, columns: int) -> Array:
-    """The affine map that gives `values` whatever the variables."""
-    return jnp.where(np.arange(columns) == 0, values[..., None], 0)
 
 
 def sliding(signal: Array, size: int) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from lpvdpc_jax.base.checks import as_nonnegative, is_concrete
 from lpvdpc_jax.base.eager import namespace, solve_upper
 from lpvdpc_jax.data.lifting import Lift
+from lpvdpc_jax.prediction.affine import widen
 from lpvdpc_jax.prediction.base import Extra, Prediction, Window
 from lpvdpc_jax.prediction.regression import one_constant, ridge_factor
 
@@ -90,11 +91,6 @@ def _lifted(lift: Lift, inputs: Array, outputs: Array, p: Array) -> Array:
     return one_constant(features).reshape(len(one), -1).T
 
 
-def widen(affine: Array, columns: int) -> Array:
-    """The same affine map, with further variables that it ignores."""
-    return jnp.pad(affine, [(0, 0)] * (affine.ndim - 1) + [(0, columns - affine.shape[-1])])
-
-
 def _with_newest(window: Window, known: Array, future: Array) -> Array:
     if window.newest is None:
         return future
@@ -129,7 +125,7 @@ def _squared_form(direct: Direct, whiten: Array, lift: Lift, window: Window) -> 
     given = jnp.roll(factor[:, free:], 1, axis=1)
     future = jsl.solve_triangular(factor[:free, :free], jnp.hstack([-given[:free], jnp.eye(free)]))
     gram = jsl.block_diag(given[free:].T @ given[free:], jnp.eye(free))
-    extra = Extra(gram, jnp.full(free, -jnp.inf), jnp.zeros((0, base + free)))
+    extra = Extra(gram, free, jnp.zeros((0, base + free)), None)
     return Prediction(_with_newest(window, known, future.reshape(-1, ny, base + free)), extra)
 
 
@@ -158,7 +154,7 @@ def _sparse_form(direct: Direct, hankel: Array, lift: Lift, window: Window) -> P
     # Rows that define an output through g say nothing.
     binding = np.ones((len(p), len(lift.offset), p.shape[1] + 1), bool)
     binding[0 if direct.slack is not None else past :, first_y:, 0] = False
-    extra = Extra(gram, jnp.zeros(total - base), equalities[binding.ravel()])
+    extra = Extra(gram, total - base, equalities[binding.ravel()], direct.one_norm)
     return Prediction(_with_newest(window, known, outputs[past:]), extra)
 
 

@@ -52,6 +52,15 @@ def test_each_form_equals_its_literal_problem(np_, timing, solver, forms):
         np.testing.assert_allclose(plan.y[-len(y) :, 0], y, atol=1e-6, err_msg=str(direct))
 
 
+def test_a_light_one_norm_on_nearly_exact_data_has_no_bias():
+    """g is then large and its problem almost linear, so any ridge left on it would show."""
+    data, history, p, newest = setting(1, noise=1e-3)
+    plan = plan_of(data, history, p, dpc.ActiveSet(), "paper", newest, one_norm=1e-4)
+    u, _ = paper_problem(data, history, 1.0, p, 2.0, 0.1, 0.6, 0.8, None, one_norm=1e-4)
+    assert plan.ok
+    np.testing.assert_allclose(plan.u[:, 0], u, atol=1e-6)
+
+
 def test_projection_leaves_exact_data_exact():
     data, history, p, newest = setting(1, noise=0.0)
     plan = plan_of(data, history, p, dpc.ActiveSet(), "paper", newest, projection=1.0)
