@@ -20,6 +20,7 @@ Function = Callable[..., Any]
 _TESTED_BELOW = (0, 13)
 _NEEDS_RUNTIME = re.compile(r"stablehlo\.(sort|fft)|top_k|custom_call @(?!xla\.sdy|Sharding|SPMD)")
 _MARKED_CALL = re.compile(r"call @[^(]+\(([^)]*)\).*xla_cpu_small_call")
+_BATCHED_LAPACK = re.compile(r'= \(?\w+\[\d+,\d+,\d.*custom_call_target="lapack_')
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # Those need it too.
 # Callers keep every core busy with runs of their own, so splitting one operation only adds waits.
 _ONE_THREAD: dict[str, Any] = {
@@ -32,6 +33,15 @@ def native_enabled() -> bool:
     choice = os.environ.get("LPVDPC_NATIVE")
     wanted = jax.__version_info__ < _TESTED_BELOW if choice is None else choice != "0"
     return wanted and jax.default_backend() == "cpu"
+
+
+def must_run_alone(compiled: Any) -> bool:
+    """Whether several calls at once could hang the process.
+
+    Older jaxlib spreads a stack of LAPACK problems over XLA's threads, and waits for them on one
+    of those threads. With a call on each, none is left to do the work.
+    """
+    return jax.__version_info__ < (0, 12) and bool(_BATCHED_LAPACK.search(compiled.as_text()))
 
 
 def _marked(function: Function) -> Function:

@@ -97,12 +97,7 @@ class Controller(Tabular, eqx.Module):
             ("predictor", predictor, AbstractPredictor, "a Predictor or a ModelPredictor"),
             ("cost", cost, Cost, "a Cost"),
             ("limits", limits, Limits | None, "a Limits"),
-            (
-                "scheduling",
-                scheduling,
-                AbstractScheduling | None,
-                "a strategy, as Frozen(schedule)",
-            ),
+            ("scheduling", scheduling, AbstractScheduling | None, "a strategy, as Frozen(f)"),
             ("solver", solver, AbstractSolver | None, "OSQP() or ActiveSet()"),
             ("terminal", terminal, Terminal | None, "a Terminal"),
             ("reference_filter", reference_filter, ReferenceFilter | None, "a ReferenceFilter"),
@@ -132,15 +127,18 @@ class Controller(Tabular, eqx.Module):
         """A controller with these arguments changed: `controller.replace(cost=Cost(Q=2.0))`."""
         return Controller(**{name: getattr(self, name) for name in _SETTINGS} | settings)
 
+    def _without_record(self) -> "Controller":
+        """The same without the record, which no step reads, so that a loop need not carry it."""
+        if getattr(self.predictor, "dictionary", None) is None:
+            return self
+        return replaced(self, predictor=replaced(self.predictor, dictionary=None))
+
     def _stepper(self) -> Stepper:
         shape = self.predictor._shape
         moved = np.setdiff1d(np.arange(shape.nu), self.measured)
         offset_free, set_point = self._bias_gain is not None, self.terminal is not None
-        predictor = self.predictor
-        if hasattr(predictor, "dictionary"):  # No step reads the record.
-            predictor = replaced(predictor, dictionary=None)
         return Stepper(
-            predictor,
+            self._without_record().predictor,
             Objective.of(self.cost, shape, moved, offset_free, set_point),
             self.limits._over(shape.horizon, shape.nu, shape.ny),
             self.scheduling,
@@ -267,8 +265,10 @@ class Controller(Tabular, eqx.Module):
 
 def _input_indices(measured: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:
     given = [measured] if isinstance(measured, int | str) else list(measured)
+    if unknown := [item for item in given if isinstance(item, str) and item not in names]:
+        raise ValueError(f"measured names {unknown[0]!r}, but the inputs are {names}. Use those.")
     indices = [
-        names.index(item) if item in names else as_count(item, "An entry of measured", 0)  # pyright: ignore[reportArgumentType]
+        names.index(item) if isinstance(item, str) else as_count(item, "An entry of measured", 0)
         for item in given
     ]
     if len(set(indices)) != len(indices) or not set(indices) < set(range(len(names))):

@@ -24,7 +24,10 @@ class AbstractScheduling(eqx.Module):
     """The scheduling vector is `schedule(y)`, if there is one, and then the external signals."""
 
     schedule: eqx.AbstractVar[Callable[..., Any] | None]
-    preview: eqx.AbstractVar[bool]  # Whether the future of the external signals is used.
+
+    def _previews(self) -> bool:
+        """Whether the future of the external signals is used."""
+        return False
 
     def _of_output(self, y: Array) -> Array:
         if self.schedule is None:
@@ -61,10 +64,12 @@ class Known(AbstractScheduling):
     """
 
     schedule: Callable[..., Any] | None
-    preview: bool = eqx.field(static=True, default=True, repr=False)
 
     def __init__(self, schedule: Callable[..., Any] | None = None) -> None:
         self.schedule = _optional(schedule)
+
+    def _previews(self) -> bool:
+        return True
 
 
 class Frozen(AbstractScheduling):
@@ -76,7 +81,6 @@ class Frozen(AbstractScheduling):
     """
 
     schedule: Callable[..., Any] | None
-    preview: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(self, schedule: Callable[..., Any] | None = None) -> None:
         self.schedule = _optional(schedule)
@@ -104,6 +108,9 @@ class Iterated(AbstractScheduling):
         self.iterations = as_count(iterations, "iterations")
         self.preview = bool(preview)
 
+    def _previews(self) -> bool:
+        return self.preview
+
     def _along(self, held: Array, y: Array) -> Array:
         """`held`, with the functions of the output taken along `y` from the second sample on."""
         computed = jax.vmap(self._of_output)(y[1:])
@@ -126,7 +133,6 @@ class Extrapolated(AbstractScheduling):
     schedule: Callable[..., Any] | None
     degree: int = eqx.field(static=True)
     window: int = eqx.field(static=True)
-    preview: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self, schedule: Callable[..., Any] | None = None, degree: int = 1, window: int = 4
@@ -170,7 +176,6 @@ class Robust(AbstractScheduling):
     rate: Array
     samples: int = eqx.field(static=True)
     seed: int = eqx.field(static=True)
-    preview: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.adaptation import Memory
 from lpvdpc_jax.prediction.base import Shape
@@ -67,10 +67,12 @@ class Screen:
     def limits(self, given: Limits, own: Limits) -> Limits:
         """`given`, with the controller's own bound wherever it has NaN or lies the wrong way."""
         fields = {}
-        for name in ("u", "y", "rate", "u_polytope", "y_polytope"):
-            if (pair := getattr(given, name)) is not None:
-                valid = ~jnp.isnan(pair[1]) if "_" in name else pair[0] <= pair[1]
-                self.clean &= jnp.all(valid)
-                first = pair[0] if "_" in name else jnp.where(valid, pair[0], getattr(own, name)[0])
-                fields[name] = (first, jnp.where(valid, pair[1], getattr(own, name)[1]))
+        for name in BOXES + POLYTOPES:
+            if (pair := getattr(given, name)) is None:
+                continue
+            (first, second), (own_first, own_second) = pair, getattr(own, name)
+            valid = first <= second if name in BOXES else ~jnp.isnan(second)
+            first = jnp.where(valid, first, own_first) if name in BOXES else first
+            fields[name] = (first, jnp.where(valid, second, own_second))
+            self.clean &= jnp.all(valid)
         return replaced(given, **fields)

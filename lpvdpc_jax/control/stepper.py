@@ -107,7 +107,7 @@ class Stepper(eqx.Module):
         shape, recent, screen = self.predictor._shape, state._recent, Screen()
         y = screen(sample.y, state._expected[0 if shape.feedthrough else 1])
         computed = self.scheduling._of_output(y)
-        external = sample.external if self.scheduling.preview else sample.external[:1]
+        external = sample.external if self.scheduling._previews() else sample.external[:1]
         p = jnp.hstack([jnp.broadcast_to(computed, (len(external), len(computed))), external])
         p = jnp.broadcast_to(screen(p, recent.p[-1]), (shape.horizon, shape.np))
         if sample.applied is not None:

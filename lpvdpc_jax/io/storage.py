@@ -30,8 +30,8 @@ from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
 
 _VERSION = 1
-# A file is a tree of calls to these public constructors. They keep working in every release, so
-# it needs no knowledge of private fields.
+# A file is a tree of calls to these constructors. They keep working in every release, so it needs
+# no knowledge of private fields. `Offsets` is not public, but files hold it to the same promise.
 _CLASSES = {
     cls.__name__: cls
     for cls in (

@@ -1,8 +1,11 @@
 """Run one function for many indices, on all local cores or devices."""
 
+import contextlib
+import functools
 import os
+import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,9 +16,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lpvdpc_jax.base.native import compile_native
+from lpvdpc_jax.base.native import compile_native, must_run_alone
 
 _KEPT = 16  # Compiled batches.
+_alone = threading.Lock()
 
 
 def cores() -> int:
@@ -26,19 +30,10 @@ def _is_serial(device: Any) -> bool:
     return device.platform == "cpu"
 
 
-def run_key(key: Any, index: Any) -> Any:
-    """A run's key, which depends on the study's key and the run's index alone."""
-    return jax.random.fold_in(key, index)
-
-
-def as_key(key: Any) -> Any:
-    """A typed key, from either kind of JAX key."""
-    if isinstance(key, jax.Array | np.ndarray):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
-    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+def spans(start: int, stop: int, most: int, workers: int) -> Iterator[tuple[int, int]]:
+    """Chunks that cover the range, and that keep every worker busy even if it is short."""
+    size = min(most, max(1, -(-(stop - start) // workers)))
+    return ((first, min(first + size, stop)) for first in range(start, stop, size))
 
 
 class Batch:
@@ -50,6 +45,20 @@ class Batch:
     """
 
     def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        capacity: int,
+        devices: Sequence[Any],
+    ) -> None:
+        self._compile(function, shared, capacity, devices)
+        self._turn: Any = contextlib.nullcontext()
+        if must_run_alone(self._compiled):
+            if self.shards > 1:
+                self._compile(function, shared, capacity, devices[:1])
+            self._turn = _alone
+
+    def _compile(
         self,
         function: Callable[[Any, Any], Any],
         shared: Any,
@@ -73,13 +82,8 @@ class Batch:
                 return jax.vmap(one, (None, 0))(arrays, jnp.maximum(indices, 0))
 
             def fill(position: Any, results: Any) -> Any:
-                return jax.tree.map(
-                    lambda column, value: lax.dynamic_update_index_in_dim(
-                        column, value, position, 0
-                    ),
-                    results,
-                    one(arrays, indices[position]),
-                )
+                put = functools.partial(lax.dynamic_update_index_in_dim, index=position, axis=0)
+                return jax.tree.map(put, results, one(arrays, indices[position]))
 
             shapes = one.eval_shape(arrays, indices[0])
             empty = jax.tree.map(lambda s: jnp.zeros((len(indices), *s.shape), s.dtype), shapes)
@@ -105,27 +109,22 @@ class Batch:
         # Deal the indices out like cards, so that a short chunk still uses every device.
         indices = np.arange(start, start + self.capacity, dtype=np.int32)
         dealt = np.where(indices < stop, indices, -1).reshape(-1, self.shards).T.ravel()
-        with jax.enable_x64(True):  # The setting is per thread.
+        with self._turn, jax.enable_x64(True):  # The setting is per thread.
             _, results = self._compiled(placed, jax.device_put(dealt, self._spread))
+            results = jax.tree.map(np.asarray, results)
 
-        def collect(column: Any) -> np.ndarray:
-            column = np.asarray(column)
+        def collect(column: np.ndarray) -> np.ndarray:
             column = column.reshape(self.shards, len(column) // self.shards, *column.shape[1:])
             return column.swapaxes(0, 1).reshape(self.capacity, *column.shape[2:])[: stop - start]
 
         return jax.tree.map(collect, results)
 
-    def spans(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """Chunks that cover the range, and that keep every worker busy even if it is short."""
-        size = min(self.capacity, max(1, -(-(stop - start) // self.workers)))
-        return [(first, min(first + size, stop)) for first in range(start, stop, size)]
-
     def gather(self, shared: Any, start: int, stop: int) -> Any:
         """The results for a whole range."""
-        placed = self.place(shared)
+        placed, chunks = self.place(shared), spans(start, stop, self.capacity, self.workers)
         with ThreadPoolExecutor(self.workers) as pool:
-            chunks = list(pool.map(lambda span: self(placed, *span), self.spans(start, stop)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+            results = list(pool.map(lambda span: self(placed, *span), chunks))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 _batches: OrderedDict[Hashable, Batch] = OrderedDict()
@@ -148,16 +147,3 @@ def cached_batch(
     if len(_batches) > _KEPT:
         _batches.popitem(last=False)
     return batch
-
-
-class Identical:
-    """Makes any object a dictionary key by its identity, and keeps it alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identical) and other.value is self.value

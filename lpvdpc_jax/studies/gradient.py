@@ -11,8 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.studies.batch import Batch, run_key
-from lpvdpc_jax.studies.job import Draw, without_record
+from lpvdpc_jax.studies.batch import Batch
+from lpvdpc_jax.studies.job import Draw
+from lpvdpc_jax.studies.keys import run_key
 from lpvdpc_jax.studies.loop import close_loop
 from lpvdpc_jax.studies.losses import Loss
 from lpvdpc_jax.studies.parameters import Parameters
@@ -31,7 +32,7 @@ class Evaluator:
 
     def __init__(self, parameters: Parameters, draw: Draw, loss: Loss, capacity: int) -> None:
         self.parameters, self.draw, self.loss = parameters, draw, loss
-        self._fixed = without_record(parameters.start)
+        self._fixed = parameters.start._without_record()
         self._fit = jax.jit(lambda vector, seeded: ravel_pytree(self._fitted(vector, seeded))[0])
         self._fit_back = jax.jit(
             lambda vector, seeded, pull: jax.vjp(lambda v: self._fit(v, seeded), vector)[1](pull)[0]
@@ -47,8 +48,8 @@ class Evaluator:
 
     def _fitted(self, vector: Array, seeded: Any) -> Any:
         """What a refit changes. It is made once for all runs, outside their loop."""
-        start = self.parameters.start
-        fitted = without_record(start.replace(predictor=self.parameters.predictor(vector, seeded)))
+        predictor = self.parameters.predictor(vector, seeded)
+        fitted = self.parameters.start.replace(predictor=predictor)._without_record()
         return eqx.filter((fitted.predictor, fitted._memory), eqx.is_inexact_array)
 
     def _shared(self, vector: Any, seeded: float, key: Any) -> tuple[Any, ...]:
@@ -93,7 +94,6 @@ class Evaluator:
         shares = self.loss._shares(parts)
         gradient, pull = np.split(np.einsum("rp,rpg->g", shares, gradients), [len(vector)])
         if self.parameters.refits:
-            gradient += np.nan_to_num(
-                self._fit_back(shared[0], shared[2], pull), posinf=0, neginf=0
-            )
+            through_fit = self._fit_back(shared[0], shared[2], pull)
+            gradient += np.nan_to_num(through_fit, posinf=0, neginf=0)
         return Evaluation(float((shares * parts).sum()), gradient, int(runs - good.sum()))

@@ -14,6 +14,19 @@ import numpy as np
 from lpvdpc_jax.base.archive import StrPath
 
 
+class Identical:
+    """Makes any object a dictionary key by its identity, and keeps it alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identical) and other.value is self.value
+
+
 def traced(function: Callable[..., Any], *args: Any) -> tuple[str, Any]:
     """A digest of what `function` computes now, and the shapes of its result.
 

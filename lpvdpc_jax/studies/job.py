@@ -1,9 +1,8 @@
 """What a Monte-Carlo study computes for each run, wherever it is computed."""
 
+import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.checks import require_type
-from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.studies.batch import Batch, Identical, cached_batch, run_key
-from lpvdpc_jax.studies.identity import traced
+from lpvdpc_jax.studies.batch import Batch, cached_batch
+from lpvdpc_jax.studies.identity import Identical, traced
+from lpvdpc_jax.studies.keys import run_key
 from lpvdpc_jax.studies.loop import close_loop
 from lpvdpc_jax.studies.losses import Loss
 from lpvdpc_jax.studies.run import Run
@@ -35,14 +34,7 @@ def check_draw(draw: Draw, key: Any) -> tuple[str, Scenario]:
     return digest, scenario
 
 
-def without_record(controller: Controller) -> Controller:
-    """The controller without its record, which no loop reads."""
-    if getattr(controller.predictor, "dictionary", None) is None:
-        return controller
-    return replaced(controller, predictor=replaced(controller.predictor, dictionary=None))
-
-
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Job:
     """A study's recipe."""
 
@@ -76,7 +68,7 @@ class Job:
 
     def shared(self) -> tuple[Controller | None, Any]:
         """What is an argument of the compiled batch, and may change without compiling."""
-        fixed = without_record(self.source) if isinstance(self.source, Controller) else None
+        fixed = self.source._without_record() if isinstance(self.source, Controller) else None
         return fixed, self.key
 
     @functools.cached_property
@@ -102,9 +94,8 @@ class Job:
         """Compiled to give each run's outcome or, if `whole`, its inputs and outputs."""
 
         def compute(shared: tuple[Controller | None, Any], index: Any) -> Any:
-            run = Job(shared[0] or self.source, self.draw, self.loss, shared[1], self.single).run(
-                index
-            )
+            fixed, key = shared
+            run = dataclasses.replace(self, source=fixed or self.source, key=key).run(index)
             return (run.u, run.y, run.reference) if whole else outcome(run, self.loss)
 
         identity = (self._inspection[0], "whole" if whole else self.loss)
@@ -112,32 +103,3 @@ class Job:
 
     def digest(self) -> str:
         return traced(lambda: outcome(self.run(0), self.loss))[0]
-
-
-_lock = threading.Lock()
-
-
-@functools.lru_cache(maxsize=4)
-def _unpacked(recipe: bytes, capacity: int) -> tuple[Batch, Any]:
-    import cloudpickle
-
-    job = cloudpickle.loads(recipe)
-    batch = job.batch(capacity, jax.local_devices())
-    return batch, batch.place(job.shared())
-
-
-def pack(job: Job) -> bytes:
-    """The job as Dask sends any function to its own workers."""
-    import cloudpickle
-
-    return cloudpickle.dumps(
-        Job(job.shared()[0] or job.source, job.draw, job.loss, job.key, job.single)
-    )
-
-
-def compute_remotely(recipe: bytes, capacity: int, start: int, stop: int) -> np.ndarray:
-    """One task of a cluster. It carries its recipe, so that losing a worker loses nothing."""
-    with _lock, jax.enable_x64(True):
-        batch, placed = _unpacked(recipe, capacity)
-    firsts = range(start, stop, capacity)
-    return np.vstack([batch(placed, first, min(first + capacity, stop)) for first in firsts])

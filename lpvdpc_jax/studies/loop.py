@@ -69,7 +69,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
         )
 
     seen = jax.tree.map(ahead, (scenario.reference, scenario.u_reference, scenario.measured))
-    seen_p = ahead(scenario.p[:, :externals], controller.scheduling.preview)
+    seen_p = ahead(scenario.p[:, :externals], controller.scheduling._previews())
     changing = scenario.limits
 
     def sense(y: Array, k: Array) -> Array:

@@ -33,9 +33,9 @@ class Loss:
     _terms: tuple[_Term, ...]
 
     def __add__(self, other: "Loss | Callable[[Run], Any]") -> "Loss":
-        return (
-            self if other == 0 else Loss(self._terms + as_loss(other)._terms)
-        )  # 0 is sum's start.
+        if other == 0:  # Where `sum` starts.
+            return self
+        return Loss(self._terms + as_loss(other)._terms)
 
     __radd__ = __add__
 
@@ -86,9 +86,8 @@ def _squares(signal: Callable[[Run], Array], weights: Any) -> Loss:
         values = signal(run)
         if weights.shape not in ((), values.shape[1:]):
             raise ValueError(f"weights must be a scalar or have {values.shape[1]} entries.")
-        return jnp.mean(
-            mm(values**2, jnp.broadcast_to(weights, values.shape[1:]).astype(values.dtype))
-        )
+        spread = jnp.broadcast_to(weights, values.shape[1:]).astype(values.dtype)
+        return jnp.mean(mm(values**2, spread))
 
     return as_loss(mean_square)
 

@@ -1,9 +1,7 @@
 """Monte-Carlo studies: many closed loops, summarised as they finish."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,9 +11,10 @@ import numpy as np
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import as_count, require_choice, require_float64, require_type
 from lpvdpc_jax.base.progress import progress_bar
-from lpvdpc_jax.studies.batch import as_key
+from lpvdpc_jax.studies.dispatch import locally, on_cluster
 from lpvdpc_jax.studies.identity import require_same, stamp
-from lpvdpc_jax.studies.job import Draw, Job, Source, compute_remotely, pack
+from lpvdpc_jax.studies.job import Draw, Job, Source
+from lpvdpc_jax.studies.keys import as_key
 from lpvdpc_jax.studies.losses import Loss, as_loss
 from lpvdpc_jax.studies.run import Run
 from lpvdpc_jax.studies.study import Comparison, Study
@@ -24,44 +23,7 @@ from lpvdpc_jax.studies.tally import Tally
 _VERSION = 1
 _SAVE_EVERY = 1.0  # Seconds.
 _PROBE = 8  # Runs.
-_CHUNKS_IN_A_TASK = 8  # A cluster's task must outweigh its scheduling.
 _MOST_RUNS = 2**31 - 2**20
-
-
-def _in_order(submit: Callable[[int, int], Any], spans: Any, ahead: int) -> Iterator[np.ndarray]:
-    """The results of the spans in their order, with a bounded number under way."""
-    pending: deque[Any] = deque()
-    try:
-        for span in spans:
-            pending.append(submit(*span))
-            if len(pending) >= ahead:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-def _locally(job: Job, chunk: int, devices: Any, start: int, stop: int) -> Iterator[np.ndarray]:
-    batch = job.batch(chunk, devices)
-    placed = batch.place(job.shared())
-    with ThreadPoolExecutor(batch.workers) as pool:
-        spans = batch.spans(start, stop)
-        yield from _in_order(
-            lambda *span: pool.submit(batch, placed, *span), spans, 4 * batch.workers
-        )
-
-
-def _on_cluster(job: Job, chunk: int, client: Any, start: int, stop: int) -> Iterator[np.ndarray]:
-    recipe, threads = pack(job), max(1, sum(client.nthreads().values()))
-    size = min(chunk * _CHUNKS_IN_A_TASK, max(1, -(-(stop - start) // threads)))
-    spans = ((first, min(first + size, stop)) for first in range(start, stop, size))
-
-    def submit(*span: int) -> Any:
-        return client.submit(compute_remotely, recipe, chunk, *span, pure=False)
-
-    return _in_order(submit, spans, 4 * threads)
 
 
 def monte_carlo(
@@ -107,8 +69,8 @@ def monte_carlo(
 
     def compute(start: int, stop: int) -> Iterator[np.ndarray]:
         if client is None:
-            return _locally(job, chunk, devices, start, stop)
-        return _on_cluster(job, chunk, client, start, stop)
+            return locally(job, chunk, devices, start, stop)
+        return on_cluster(job, chunk, client, start, stop)
 
     tally, header = Tally(), {}
     if checkpoint is not None:

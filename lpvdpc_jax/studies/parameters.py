@@ -22,6 +22,7 @@ from lpvdpc_jax.prediction.predictor import Predictor
 Free = str | Sequence[str] | Mapping[str, str | None]
 
 _WEIGHTS = ("Q", "R", "rate", "terminal")
+_OF_INPUTS = ("R", "rate")
 _OTHERS = ("regularization", "backoff", "reference_pole", "reference_gain", "schedule")
 _STRUCTURES = ("scalar", "diagonal", "full", "per_step")
 
@@ -29,11 +30,8 @@ _STRUCTURES = ("scalar", "diagonal", "full", "per_step")
 def _structures(free: Free | None, controller: Controller) -> dict[str, str]:
     if free is None:
         free = ("Q", "R", *(["rate"] if controller.cost.rate is not None else []))
-    named = (
-        dict(free)
-        if isinstance(free, Mapping)
-        else dict.fromkeys([free] if isinstance(free, str) else free)
-    )
+    free = [free] if isinstance(free, str) else free
+    named = dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
     if not named:
         raise ValueError("free is empty. Name at least one setting, such as 'Q'.")
     for name, structure in named.items():
@@ -66,10 +64,8 @@ class Parameters:
 
     def _sizes(self, name: str) -> tuple[int, int]:
         shape = self.start.predictor._shape
-        return 1 if name == "terminal" else shape.horizon, shape.nu if name in (
-            "R",
-            "rate",
-        ) else shape.ny
+        steps = 1 if name == "terminal" else shape.horizon
+        return steps, shape.nu if name in _OF_INPUTS else shape.ny
 
     def _zeros(self, name: str) -> Any:
         if name in _WEIGHTS:
@@ -97,8 +93,7 @@ class Parameters:
         if weight is None or not np.asarray(weight).any():
             # A small share of what a typical tracking error costs.
             tracking = as_matrices(per_step(cost.Q, "Q", *self._sizes("Q"))).mean(0).diagonal()
-            scale = self.u_scale if name in ("R", "rate") else self.y_scale
-            share = 1e-2 if name in ("R", "rate") else 0.3
+            scale, share = (self.u_scale, 1e-2) if name in _OF_INPUTS else (self.y_scale, 0.3)
             weight = seeded * share * jnp.mean(tracking * self.y_scale**2) / scale**2
         if structure == "scalar":
             return jnp.exp(theta) * weight
@@ -139,11 +134,8 @@ class Parameters:
         predictor: Any = self.start.predictor
         if not self.refits:
             return predictor
-        theta, dictionary, ridge = (
-            self._unravel(vector),
-            predictor.dictionary,
-            predictor.regularization,
-        )
+        theta = self._unravel(vector)
+        dictionary, ridge = predictor.dictionary, predictor.regularization
         if "regularization" in theta:
             ridge = jnp.where(ridge > 0, ridge, seeded * 1e-10) * jnp.exp(theta["regularization"])
         if "schedule" in theta:
@@ -161,12 +153,9 @@ class Parameters:
     def settings(self, vector: Array, seeded: Any) -> dict[str, Any]:
         """The controller's arguments that the vector changes, but for the predictor."""
         start, theta = self.start, self._unravel(vector)
-        weights = {
-            name: self._weight(name, theta[name], seeded)
-            if name in theta
-            else getattr(start.cost, name)
-            for name in _WEIGHTS
-        }
+        weights = {name: getattr(start.cost, name) for name in _WEIGHTS}
+        for name in (name for name in _WEIGHTS if name in theta):
+            weights[name] = self._weight(name, theta[name], seeded)
         settings: dict[str, Any] = {"cost": Cost(**weights)}
         if "backoff" in theta:
             backoff = 0.0 if start.limits.backoff is None else start.limits.backoff

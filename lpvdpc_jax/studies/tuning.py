@@ -15,10 +15,10 @@ from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.plotting.studies import plot_history
-from lpvdpc_jax.studies.batch import as_key, run_key
 from lpvdpc_jax.studies.gradient import Evaluation, Evaluator
 from lpvdpc_jax.studies.identity import require_same, stamp, traced
 from lpvdpc_jax.studies.job import Draw, check_draw
+from lpvdpc_jax.studies.keys import as_key, run_key
 from lpvdpc_jax.studies.losses import Loss, as_loss
 from lpvdpc_jax.studies.parameters import Free, Parameters
 from lpvdpc_jax.studies.run import Run
@@ -31,6 +31,7 @@ _VERSION = 1
 _VALIDATE_EVERY = 5
 _PROGRESS = 1e-4  # The relative gain that counts against stopping early.
 _COLUMNS = ("step", "seconds", "loss", "failed", "validation_loss", "validation_failed")
+_SECONDS, _LOSS, _FAILED = map(_COLUMNS.index, ("seconds", "validation_loss", "validation_failed"))
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _default_optimizer(learning_rate: float, steps: int) -> Any:
 
 def _best_row(history: np.ndarray) -> int:
     """Fewest failures first, because the mean over the other runs cannot see them."""
-    losses, failures = history[:, 4], history[:, 5]
+    losses, failures = history[:, _LOSS], history[:, _FAILED]
     return int(min(np.flatnonzero(~np.isnan(losses)), key=lambda row: (failures[row], losses[row])))
 
 
@@ -93,7 +94,8 @@ def _stalled(history: np.ndarray, patience: int) -> bool:
     if len(history) <= patience + 1:
         return False
     now, then = history[_best_row(history)], history[_best_row(history[:-patience])]
-    return now[5] == then[5] and now[4] >= then[4] - _PROGRESS * abs(then[4])
+    wanted = then[_LOSS] - _PROGRESS * abs(then[_LOSS])
+    return now[_FAILED] == then[_FAILED] and now[_LOSS] >= wanted
 
 
 def tune(
@@ -169,19 +171,15 @@ def tune(
         settings |= {"key": jax.random.key_data(key).tolist(), "free": parameters.free}
         settings["learning_rate"] = rate
         shared = evaluate._shared(vector, 1.0, key)
-        digest = traced(lambda: (evaluate.run(*shared), optimizer.update(vector, moments, vector)))[
-            0
-        ]
-        header = stamp(settings, digest, first.loss)
+        both = traced(lambda: (evaluate.run(*shared), optimizer.update(vector, moments, vector)))
+        header = stamp(settings, both[0], first.loss)
         if Path(checkpoint).exists():
             stored, arrays = read_archive(checkpoint, "tuning", _VERSION)
             require_same(checkpoint, stored, header)
             vector, best, history = arrays["vector"], arrays["best"], arrays["history"]
             tree = jax.tree.structure(moments)
-            moments = jax.tree.unflatten(
-                tree, [arrays[f"optimizer{i}"] for i in range(tree.num_leaves)]
-            )
-            began -= history[-1, 1]
+            moments = tree.unflatten(arrays[f"optimizer{i}"] for i in range(tree.num_leaves))
+            began -= history[-1, _SECONDS]
 
     with progress_bar(steps, len(history) - 1, "step", progress) as bar:
         while (step := len(history)) <= steps and not _stalled(history, patience):
@@ -195,18 +193,17 @@ def tune(
             held_out = validate(vector)[::2] if due else (np.nan, np.nan)
             row = [step, time.perf_counter() - began, found.loss, found.failed, *held_out]
             history = np.vstack([history, row])
-            best = vector if _best_row(history) == step else best
+            leader = _best_row(history)
+            best = vector if leader == step else best
             if due and checkpoint is not None:
                 arrays = {f"optimizer{i}": leaf for i, leaf in enumerate(jax.tree.leaves(moments))}
                 arrays |= {"vector": vector, "best": best, "history": history}
                 write_archive(checkpoint, "tuning", _VERSION, header, arrays)
-            bar.set_postfix_str(
-                f"held-out loss {history[_best_row(history), 4]:.4g}", refresh=False
-            )
+            bar.set_postfix_str(f"held-out loss {history[leader, _LOSS]:.4g}", refresh=False)
             bar.update()
 
     row = _best_row(history)
     columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, history.T, strict=True))
     columns |= {name: columns[name].astype(int) for name in ("step", "failed")}
     result = parameters.controller(jax.numpy.asarray(best)) if row else controller
-    return Tuned(result, float(history[0, 4]), float(history[row, 4]), row, columns)
+    return Tuned(result, float(history[0, _LOSS]), float(history[row, _LOSS]), row, columns)

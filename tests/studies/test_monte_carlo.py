@@ -107,6 +107,24 @@ def test_each_run_can_have_its_own_record_and_weights(disc):
     assert dpc.simulate(*found.setting(4)).rms_error ** 2 == pytest.approx(losses[4], 1e-8)
 
 
+LAPACK_IN_THE_DRAW = """
+import jax, jax.numpy as jnp
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+import lpvdpc_jax as dpc
+disc = dpc.examples.disc()
+def draw(key):
+    stack = jnp.eye(24) * jax.random.uniform(key, (512, 1, 1), minval=1.0, maxval=2.0)
+    return dpc.Scenario(disc.scenario.plant, jnp.full(3, jnp.linalg.cholesky(stack).mean()))
+study = dpc.monte_carlo(disc.controller.replace(limits=None), draw, 200, jax.random.key(0))
+assert abs(study.to_pandas()["rms_error"][199] - study.replay(199).rms_error) < 1e-12
+"""
+
+
+def test_a_draw_with_a_stack_of_factorisations_does_not_hang():
+    subprocess.run([sys.executable, "-c", LAPACK_IN_THE_DRAW], check=True, timeout=180)
+
+
 def test_float32_is_close_and_the_vectorised_path_is_equal(disc, study, monkeypatch):
     from lpvdpc_jax.studies import batch
 
