@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_nonnegative, is_concrete
@@ -109,18 +110,27 @@ def _squared_form(direct: Direct, whiten: Array, lift: Lift, window: Window) -> 
         measured += unit[base + free :].reshape(past, ny, total)
     outputs = jnp.concatenate([measured, unit[base : base + free].reshape(-1, ny, total)])
     least_g = whiten @ _lifted(lift, widen(inputs, total), outputs, p)
+    u_scale, y_scale = lift.scale[1:-ny], lift.scale[-ny:]
+    of_moves = (inputs[..., 1:] * u_scale[:, None]).sum((0, 1))
+    units = jnp.concatenate([jnp.ones(1), of_moves, jnp.tile(y_scale, (free + slack) // ny)])
+
+    def triangular(rows: Array, order: np.ndarray, size: Array | float) -> Array:
+        """The factor of these columns. Its ridge must not depend on the user's units."""
+        scale = lax.stop_gradient(units[order] / size)
+        return ridge_factor(rows[:, order] * scale, _RIDGE) / scale
 
     # A triangular factor minimises over its leading columns: its later rows are what remains.
     of_one, of_u, of_y, of_slack = np.split(np.arange(total), [1, base, base + free])
     order = np.concatenate([of_y, of_slack, of_u, of_one])
-    factor = ridge_factor(least_g[:, order], _RIDGE)[:, np.argsort(order)]
+    factor = triangular(least_g, order, 1.0)[:, np.argsort(order)]
     # The first rows are the part of g that the future outputs alone decide.
     weight = direct.two_norm + direct.projection * (np.arange(total) < free)
-    rows = [jnp.sqrt(weight + 1e-30)[:, None] * factor]
+    size = jnp.sqrt(jnp.minimum(weight[0], 1))
+    rows = [jnp.sqrt(weight + 1e-30 * size**2)[:, None] * factor]
     if direct.slack is not None:
         rows.append(jnp.sqrt(direct.slack) * unit[base + free :])
     order = np.concatenate([of_slack, of_y, of_u, of_one])
-    factor = ridge_factor(jnp.vstack(rows)[:, order], _RIDGE)[slack:, slack:]
+    factor = triangular(jnp.vstack(rows), order, size)[slack:, slack:]
 
     given = jnp.roll(factor[:, free:], 1, axis=1)
     future = jsl.solve_triangular(factor[:free, :free], jnp.hstack([-given[:free], jnp.eye(free)]))

@@ -61,6 +61,22 @@ def test_a_light_one_norm_on_nearly_exact_data_has_no_bias():
     np.testing.assert_allclose(plan.u[:, 0], u, atol=1e-6)
 
 
+@pytest.mark.parametrize(("a", "b", "c"), [(1e7, 1e-6, 1.0), (1e-6, 1e7, 1.0), (1.0, 1.0, 1e-14)])
+def test_the_units_of_u_y_and_the_cost_do_not_matter(a, b, c):
+    data, history, p, newest = setting(1)
+    expected = plan_of(data, history, p, dpc.ActiveSet(), "newest", newest, **SQUARED[3])
+    data, history = (dpc.Trajectory(a * each.u, b * each.y, each.p) for each in (data, history))
+    direct = dpc.Direct(two_norm=0.05 * c, projection=5 * c, slack=200 * c / b**2)
+    controller = dpc.Controller(
+        dpc.Predictor(dpc.DataDictionary(data, 2, 4), direct=direct),
+        dpc.Cost(2 * c / b**2, 0.1 * c / a**2),
+        dpc.Limits(u=(-0.6 * a, 0.6 * a), y=(-0.8 * b, 0.8 * b)),
+        solver=dpc.ActiveSet(),
+    )
+    plan = controller.step(controller.init(history), b * newest, b, p=p)[1]
+    np.testing.assert_allclose(plan.u / a, expected.u, atol=1e-9)
+
+
 def test_projection_leaves_exact_data_exact():
     data, history, p, newest = setting(1, noise=0.0)
     plan = plan_of(data, history, p, dpc.ActiveSet(), "paper", newest, projection=1.0)
