@@ -10,6 +10,8 @@ import lpvdpc_jax as dpc
 from benchmarks.report import MEASURED, table
 
 _HORIZON = 20
+_DISC_DT = 0.025
+_ALL = slice(None)
 
 
 def _records(folder: Path) -> Iterator[tuple[str, dpc.Trajectory, dpc.Trajectory]]:
@@ -30,14 +32,37 @@ def _records(folder: Path) -> Iterator[tuple[str, dpc.Trajectory, dpc.Trajectory
         yield name, data[: int(0.7 * len(data))], data[int(0.7 * len(data)) :]
 
 
-def _errors(selection: dpc.Selection, test: dpc.Trajectory) -> list[float]:
+def _errors(
+    predictor: dpc.Predictor, schedule: Any, test: dpc.Trajectory, outputs: slice = _ALL
+) -> list[float]:
     # The same samples are predicted, whatever past each predictor has.
-    found = dpc.validate(selection.predictor, test[12 - selection.past :], selection.schedule)
+    found = dpc.validate(predictor, test[12 - predictor.past :], schedule)
     score = found.lpv or found.lti
-    return [
-        float(np.sqrt(np.mean(e**2)))
-        for e in (score.multi_step[0], score.multi_step[-1], score.free_run)
-    ]
+    errors = score.multi_step[0], score.multi_step[-1], score.free_run
+    return [float(np.sqrt(np.mean(error[outputs] ** 2))) for error in errors]
+
+
+def _row(name: str, settings: str, ours: list[float], lti: list[float]) -> tuple[Any, ...]:
+    pairs = list(zip(ours, lti, strict=True))
+    cells = (f"{a:.3g} ({b:.3g})".replace("inf", "diverged") for a, b in pairs)
+    return name, settings, *cells, max(1.0 if a == b else a / b for a, b in pairs)
+
+
+def _with_speed(path: Path) -> Iterator[tuple[Any, ...]]:
+    """The disc with the manual's recipe for dry friction. Only the angle's errors count."""
+    disc = dpc.read(path, u="u", y="th")
+    y = np.column_stack([disc.y[1:], np.diff(disc.y, axis=0) / _DISC_DT])
+    data = dpc.Trajectory(disc.u[1:], y, names={"y": ["th", "w"]})
+    build, test = data[:1999], data[27_999:]  # The first row has no speed.
+    schedule = dpc.Schedule(["sinc(th)", "cos(th)", "tanh(w)"], ["th", "w"])
+    terms, angle = ", ".join(schedule.names), slice(1)
+    lti = _errors(dpc.select(build, _HORIZON, schedules={}).predictor, None, test, angle)
+    chosen = dpc.select(build, _HORIZON, schedules={terms: schedule})
+    errors = _errors(chosen.predictor, chosen.schedule, test, angle)
+    yield _row("disc.csv, with its speed w", f"{chosen.past}; {chosen.name}", errors, lti)
+    dictionary = dpc.DataDictionary(build.with_schedule(schedule), 6, _HORIZON)
+    errors = _errors(dpc.Predictor(dictionary, regularization=1e-4), schedule, test, angle)
+    yield _row("The same, `regularization=1e-4`", f"6 (given); {terms}", errors, lti)
 
 
 def measure(folder: Path) -> str | None:
@@ -46,13 +71,9 @@ def measure(folder: Path) -> str | None:
     rows: list[Any] = []
     for name, build, test in _records(MEASURED / "rigs"):
         chosen, lti = dpc.select(build, _HORIZON), dpc.select(build, _HORIZON, schedules={})
-        ours, theirs = _errors(chosen, test), _errors(lti, test)
-        cells = (
-            f"{a:.3g} ({b:.3g})".replace("inf", "diverged")
-            for a, b in zip(ours, theirs, strict=True)
-        )
-        worst = max(1.0 if a == b else a / b for a, b in zip(ours, theirs, strict=True))
-        rows.append((name, f"{chosen.past}; {chosen.name}", *cells, worst))
+        errors = (_errors(each.predictor, each.schedule, test) for each in (chosen, lti))
+        rows.append(_row(name, f"{chosen.past}; {chosen.name}", *errors))
+    rows += _with_speed(MEASURED / "rigs" / "disc.csv")
     header = (
         "Record",
         "Chosen past; p",

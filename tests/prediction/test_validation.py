@@ -67,3 +67,13 @@ def test_the_rig_20_samples_ahead(rig):
     found = dpc.validate(predictor, rig.data[28_000:])
     assert found.lpv.multi_step[19, 0] <= 0.05
     assert found.lti.multi_step[19, 0] == pytest.approx(0.14, abs=0.02)
+
+
+def test_the_rig_with_its_speed_reaches_the_published_network(rig):
+    y = np.column_stack([rig.data.y[1:], np.diff(rig.data.y, axis=0) / rig.data.dt])
+    data = dpc.Trajectory(rig.data.u[1:], y, names={"y": ["th", "w"]})
+    friction = dpc.Schedule(["sinc(th)", "cos(th)", "tanh(w)"], ["th", "w"])
+    dictionary = dpc.DataDictionary(data[:1999].with_schedule(friction), past=6, horizon=20)
+    found = dpc.validate(dpc.Predictor(dictionary, 1e-4), data[27_999:], friction).lpv
+    assert found.multi_step[0, 0] <= 0.0038
+    assert found.free_run[0] <= 0.027
