@@ -26,6 +26,8 @@ def best_of(repeats: int, function: Callable[[], Any]) -> float:
 
 def peak_gib() -> float:
     """The most memory that this process has held."""
+    if sys.platform == "linux":  # There, getrusage starts from the parent's peak.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
@@ -41,19 +43,14 @@ def in_fresh_process(module: str, call: str) -> list[float]:
 
 
 def number(value: float) -> str:
-    return (
-        f"{value:,.0f}"
-        if 100 <= value < 1e9
-        else f"{value:.3g}"
-        if value >= 1e-3 or not value
-        else f"{value:.0e}"
-    )
+    if 100 <= value < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:.3g}" if value >= 1e-3 or not value else f"{value:.0e}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(cells: Sequence[Any]) -> str:
-        return (
-            "| " + " | ".join(number(c) if isinstance(c, float) else str(c) for c in cells) + " |"
-        )
+        texts = (number(cell) if isinstance(cell, float) else str(cell) for cell in cells)
+        return f"| {' | '.join(texts)} |"
 
     return "\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)])

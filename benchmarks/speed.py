@@ -1,6 +1,7 @@
 """Closed-loop steps a second, beside the peers, at three sizes."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -51,27 +52,36 @@ class Race:
         )
         return 1e6 * seconds / (_CHECKED * STEPS), np.array(inputs)
 
+    def _alternate(self, work: Callable[[], Any], runs: int, rounds: int) -> tuple[float, float]:
+        """The median µs a step, and the median ratio to the baseline round that follows."""
+        pairs = [(timed(work)[0], self._baseline_round()[0]) for _ in range(rounds)]
+        seconds, baseline = np.transpose(pairs)
+        pace = 1e6 * seconds / (runs * STEPS)
+        return float(np.median(pace)), float(np.median(baseline / pace))
+
+    def _error(self, inputs: np.ndarray) -> float:
+        return float(np.abs(inputs - self.inputs[: len(inputs)]).max())
+
     def compiled(self, name: str, solver: Any, share: float = 1.0, rounds: int = _ROUNDS) -> None:
         case, runs = self.case, max(4, int(share * self.case.runs))
         controller = case.controller.replace(solver=solver)
         study = functools.partial(dpc.monte_carlo, controller, case.draw, key=KEY, progress=False)
         compiling, first = timed(lambda: study(4))
-        pairs = np.array(
-            [
-                (1e6 * timed(lambda: study(runs))[0] / (runs * STEPS), self._baseline_round()[0])
-                for _ in range(rounds)
-            ]
-        )
+        pace, ratio = self._alternate(lambda: study(runs), runs, rounds)
         job, checked = first._job, min(_CHECKED, runs)
         inputs = job.batch(checked, None, whole=True).gather(job.shared(), 0, checked)[0]
-        error = float(np.abs(inputs - self.inputs[:checked]).max())
-        self._add(
-            name,
-            float(np.median(pairs[:, 0])),
-            float(np.median(pairs[:, 1] / pairs[:, 0])),
-            compiling,
-            error,
-        )
+        self._add(name, pace, ratio, compiling, self._error(inputs))
+
+    def vectorised(self, name: str, solver: Any, share: float, rounds: int) -> None:
+        case, runs = self.case, max(_CHECKED, int(share * self.case.runs))
+        controller, indices = case.controller.replace(solver=solver), np.arange(runs)
+
+        def inputs(index: Any) -> Any:
+            return dpc.simulate(controller, case.draw(jax.random.fold_in(KEY, index))).u
+
+        compiling, batch = timed(lambda: jax.jit(jax.vmap(inputs)).lower(indices).compile())
+        error = self._error(np.asarray(batch(indices))[:_CHECKED])
+        self._add(name, *self._alternate(lambda: batch(indices), runs, rounds), compiling, error)
 
     def in_python(self, name: str, kind: Any, steps: int) -> None:
         def set_up() -> Any:
@@ -110,6 +120,7 @@ def measure(folder: Path) -> str:
         race.compiled("`monte_carlo`, `ActiveSet`", dpc.ActiveSet())
         race.compiled("`monte_carlo`, `OSQP` (jaxopt)", dpc.OSQP(), 0.4, 3)
         race.compiled("qpax in our loop", Qpax(), 0.01, 2)
+        race.vectorised("qpax under `jit` and `vmap`", Qpax(), 0.01, 2)
         race.in_python("The paper's QP in CVXPY (Clarabel)", PaperInCvxpy, steps)
         reports.append(race.report())
     return "\n\n".join(reports)
