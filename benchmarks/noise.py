@@ -22,7 +22,7 @@ _WEIGHTS = tuple(10.0 ** np.arange(-5, 3))
 class _Form(NamedTuple):
     options: dict[str, Any]
     direct: Callable[[float], dpc.Direct] | None = None
-    past: int = 2
+    past: int | None = 2  # None leaves it, and whether to schedule, to `select`.
     samples: int = _SAMPLES
 
 
@@ -30,6 +30,7 @@ _FORMS = {
     "Recursive (the default)": _Form({}),
     "Recursive, no ridge": _Form({"regularization": 0.0}),
     "Recursive, past 6": _Form({}, past=6),
+    "Recursive, by `select`": _Form({}, past=None),
     "Multi-step": _Form({"form": "multistep"}),
     "Multi-step, past 6": _Form({"form": "multistep"}, past=6),
     "Direct, 2-norm": _Form({}, lambda w: dpc.Direct(two_norm=w)),
@@ -66,14 +67,27 @@ def _trial(example: dpc.examples.Example, decibels: int, index: int) -> _Trial:
     return _Trial(data, scenario, _cost(example.baseline, scenario))
 
 
+def _selected(like: dpc.Controller, trial: _Trial) -> dpc.Controller:
+    if trial.scenario.p.shape[1]:
+        return like.replace(predictor=dpc.select(trial.data, _HORIZON, schedules={}).predictor)
+    record = dpc.Trajectory(trial.data.u, trial.data.y)
+    chosen = dpc.select(record, _HORIZON, schedules={"sinc": dpc.sinc})
+    return like.replace(predictor=chosen.predictor, scheduling=dpc.Frozen(chosen.schedule))
+
+
+def _given(like: dpc.Controller, form: _Form, weight: float, trial: _Trial) -> dpc.Controller:
+    dictionary = dpc.DataDictionary(trial.data[: form.samples], form.past, _HORIZON)
+    direct = form.direct and form.direct(weight)
+    predictor = dpc.Predictor(dictionary, direct=direct, **form.options)
+    # `replace` would check the same settings again for each record.
+    return eqx.tree_at(lambda controller: controller.predictor, like, predictor)
+
+
 def _ratios(like: dpc.Controller, form: _Form, weight: float, trials: list[_Trial]) -> np.ndarray:
     def ratio(trial: _Trial) -> float:
-        dictionary = dpc.DataDictionary(trial.data[: form.samples], form.past, _HORIZON)
-        predictor = dpc.Predictor(
-            dictionary, direct=form.direct and form.direct(weight), **form.options
+        controller = (
+            _selected(like, trial) if form.past is None else _given(like, form, weight, trial)
         )
-        # `replace` would check the same settings again for each record.
-        controller = eqx.tree_at(lambda controller: controller.predictor, like, predictor)
         return _cost(controller, trial.scenario) / trial.model_based_cost
 
     ignored = warnings.catch_warnings(action="ignore", category=dpc.DataWarning)
