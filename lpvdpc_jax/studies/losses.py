@@ -116,8 +116,11 @@ def overshoot(weights: Any = 1.0) -> Loss:
     """The same for how far the outputs are past the reference, as seen from its last step."""
 
     def beyond(run: Run) -> Array:
+        # Equal samples need not subtract to zero: XLA may fuse one's product into the difference.
+        rounding = 16 * jnp.finfo(run.y.dtype).eps * jnp.abs(run.reference).max(0)
+
         def hold(direction: Array, change: Array) -> tuple[Array, Array]:
-            direction = jnp.where(change == 0, direction, jnp.sign(change))
+            direction = jnp.where(jnp.abs(change) <= rounding, direction, jnp.sign(change))
             return direction, direction
 
         changes = lax.stop_gradient(jnp.diff(run.reference, axis=0, prepend=run.y[:1]))

@@ -148,6 +148,21 @@ def test_the_ready_losses(disc):
     assert total(run) == pytest.approx(10.2)
 
 
+def test_overshoot_takes_no_rounding_error_for_a_step(disc):
+    reference, y = np.array([[1, 1, 1, 0, 0.0], [0, 1.2, 0.9, 0.5, -0.3]])[..., None]
+    run = dpc.simulate(disc.controller, dpc.Scenario(disc.scenario.plant, reference))
+    run, wanted = replaced(run, y=jnp.asarray(y)), pytest.approx((0.2**2 + 0.3**2) / 5)
+    rounded = reference + 2e-16 * np.array([0, -1, 0, 0, 1])[:, None]
+    assert losses.overshoot()(replaced(run, reference=jnp.asarray(rounded))) == wanted
+
+    @jax.jit
+    def compiled(levels, scale):
+        return losses.overshoot()(replaced(run, reference=scale * levels))
+
+    for scale in (0.3, 0.7, 0.8):
+        assert compiled(reference / scale, scale) == wanted
+
+
 def test_bad_arguments_are_named(disc):
     for options, message in [
         ({"free": ["horizon"]}, "Each name in free"),
