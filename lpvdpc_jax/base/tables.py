@@ -45,3 +45,7 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        # IPython would otherwise take the dataclass's repr, which lists every private array.
+        return {"text/plain": str(self)}

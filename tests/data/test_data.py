@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from IPython.core.formatters import DisplayFormatter
 
 import lpvdpc_jax as dpc
 from tests.support.oracles import System, hankel
@@ -75,7 +76,9 @@ def test_trajectory_shapes_names_and_frames():
     data = dpc.Trajectory([1, 2, 3], [4, 5, 6], dt=0.5, names={"y": ["<b>angle"]})
     assert (data.u.shape, data.p.shape, len(data[1:])) == ((3, 1), (3, 0), 2)
     assert data.to_pandas().loc[1.0, "<b>angle"] == 6
-    assert "&lt;b&gt;angle" in data._repr_html_()
+    shown = DisplayFormatter().format(data)[0]
+    assert "&lt;b&gt;angle" in shown["text/html"]
+    assert shown["text/plain"] == str(data)
 
 
 @pytest.mark.parametrize(
