@@ -129,12 +129,19 @@ def test_the_kept_checkpoint_of_version_1_resumes_to_the_same_result(tmp_path):
     np.testing.assert_allclose(resumed.controller.cost.R, fresh.controller.cost.R, 1e-8)
 
 
-def test_the_ready_losses(disc):
+@pytest.fixture
+def two_steps(disc):
+    """A made-up run that overshoots each of two steps, with its reference and its outputs."""
     reference, y = np.array([[1, 1, 1, 0, 0.0], [0, 1.2, 0.9, 0.5, -0.3]])[..., None]
     run = dpc.simulate(disc.controller, dpc.Scenario(disc.scenario.plant, reference))
     run = replaced(
         run, y=jnp.asarray(y), u=jnp.arange(5.0)[:, None], excess=jnp.asarray(y > 1, float)
     )
+    return run, reference, y
+
+
+def test_the_ready_losses(two_steps):
+    run, reference, y = two_steps
     assert losses.tracking(2.0)(run) == pytest.approx(2 * np.mean((y - reference) ** 2))
     assert losses.overshoot()(run) == pytest.approx((0.2**2 + 0.3**2) / 5)
     assert [
@@ -148,10 +155,9 @@ def test_the_ready_losses(disc):
     assert total(run) == pytest.approx(10.2)
 
 
-def test_overshoot_takes_no_rounding_error_for_a_step(disc):
-    reference, y = np.array([[1, 1, 1, 0, 0.0], [0, 1.2, 0.9, 0.5, -0.3]])[..., None]
-    run = dpc.simulate(disc.controller, dpc.Scenario(disc.scenario.plant, reference))
-    run, wanted = replaced(run, y=jnp.asarray(y)), pytest.approx((0.2**2 + 0.3**2) / 5)
+def test_overshoot_takes_no_rounding_error_for_a_step(two_steps):
+    run, reference, _ = two_steps
+    wanted = pytest.approx((0.2**2 + 0.3**2) / 5)
     rounded = reference + 2e-16 * np.array([0, -1, 0, 0, 1])[:, None]
     assert losses.overshoot()(replaced(run, reference=jnp.asarray(rounded))) == wanted
 
