@@ -10,8 +10,8 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.report import best_of, in_fresh_process, peak_gib, table, timed
-from lpvdpc_jax.studies.gradient import Evaluator
-from lpvdpc_jax.studies.parameters import Parameters
+from lpvdpc_jax.tuning.gradient import Evaluator
+from lpvdpc_jax.tuning.parameters import Parameters
 
 KEY, RUNS = jax.random.key(0), 64
 

@@ -9,10 +9,10 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.report import table
+from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.studies.batch import Batch
-from lpvdpc_jax.studies.gradient import Evaluator
-from lpvdpc_jax.studies.keys import run_key
-from lpvdpc_jax.studies.parameters import Parameters
+from lpvdpc_jax.tuning.gradient import Evaluator
+from lpvdpc_jax.tuning.parameters import Parameters
 
 FREE = {"Q": "per_step", "R": "per_step", "rate": "scalar", "reference_gain": None}
 LOSS = dpc.losses.tracking() + 10 * dpc.losses.overshoot() + 20 * dpc.losses.movement()

@@ -15,6 +15,8 @@ from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.terms import Schedule, sinc
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.identification.selection import Selection, select
+from lpvdpc_jax.identification.validation import Score, Validation, validate
 from lpvdpc_jax.io.iosystem import to_iosystem
 from lpvdpc_jax.io.logs.reader import read
 from lpvdpc_jax.io.storage import load, save
@@ -22,16 +24,14 @@ from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor, StateSpaceModel
 from lpvdpc_jax.prediction.predictor import Predictor
-from lpvdpc_jax.prediction.selection import Selection, select
-from lpvdpc_jax.prediction.validation import Score, Validation, validate
 from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
-from lpvdpc_jax.studies.loop import simulate
+from lpvdpc_jax.simulation.loop import simulate
+from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.simulation.scenario import Scenario
 from lpvdpc_jax.studies.monte_carlo import compare, monte_carlo
-from lpvdpc_jax.studies.run import Run
-from lpvdpc_jax.studies.scenario import Scenario
 from lpvdpc_jax.studies.study import Comparison, Study, Summary
-from lpvdpc_jax.studies.tuning import Tuned, tune
+from lpvdpc_jax.tuning.tuning import Tuned, tune
 
 __all__ = [
     "OSQP",

@@ -1,6 +1,6 @@
 """Ready losses for `tune` and `monte_carlo`. They add up: `tracking() + 0.1 * movement()`."""
 
-from lpvdpc_jax.studies.losses import (
+from lpvdpc_jax.simulation.losses import (
     Loss,
     effort,
     excess,

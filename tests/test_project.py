@@ -16,8 +16,18 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.cli.main import build_parser
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["base", "plotting", "qp", "data", "prediction", "control", "plants", "studies", "io"]
-LAYERS += ["signals", "losses", "examples", "cli"]
+LAYERS = ["base", "compiler", "plotting", "qp", "data", "prediction", "control", "identification"]
+LAYERS += [
+    "plants",
+    "simulation",
+    "studies",
+    "tuning",
+    "io",
+    "signals",
+    "losses",
+    "examples",
+    "cli",
+]
 RESULTS = {"Comparison", "Diagnosis", "Loss", "Plan", "Run", "Score", "Selection", "State", "Study"}
 RESULTS |= {"Summary", "Tuned", "Validation", "Example", "DataWarning", "Status"}
 

@@ -1,6 +1,6 @@
 """Dense kernels. Small ones avoid BLAS and LAPACK, so that a whole loop compiles to one function.
 
-See `base.native` for why that pays.
+See `compiler.native` for why that pays.
 """
 
 import math

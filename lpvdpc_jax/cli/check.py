@@ -11,9 +11,9 @@ from lpvdpc_jax.cli.logs import add_log_flags, choose, describe, load_source
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.identification.validation import Score, validate
 from lpvdpc_jax.plotting.figures import save_figure
 from lpvdpc_jax.prediction.predictor import Predictor
-from lpvdpc_jax.prediction.validation import Score, validate
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -12,10 +12,10 @@ from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.cli.fit import SOLVERS, add_solver_flag
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
-from lpvdpc_jax.studies import losses
-from lpvdpc_jax.studies.loop import simulate
-from lpvdpc_jax.studies.run import Run
-from lpvdpc_jax.studies.tuning import tune
+from lpvdpc_jax.simulation import losses
+from lpvdpc_jax.simulation.loop import simulate
+from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.tuning.tuning import tune
 
 RIG_CREDIT = "Record and model: G. Beintema and M. Schoukens, TU Eindhoven."
 _TITLES = {

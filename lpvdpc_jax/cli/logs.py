@@ -13,9 +13,9 @@ from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.terms import Schedule, Term, parse_term
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.identification.selection import Selection, TooShort, select
 from lpvdpc_jax.io.logs.reader import Log, column_names, read_log
 from lpvdpc_jax.prediction.predictor import Predictor
-from lpvdpc_jax.prediction.selection import Selection, TooShort, select
 
 _FORMAT = ("encoding", "separator", "decimal", "header_line", "sheet", "dayfirst")
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_real, require_float64, require_type
-from lpvdpc_jax.base.packing import Packing, SharedBuffer
+from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.state import State

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from lpvdpc_jax.base.checks import require_type
-from lpvdpc_jax.base.packing import Packing
+from lpvdpc_jax.compiler.packing import Packing
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.plants.linear import import_control

@@ -1,1 +1,1 @@
-"""Closed-loop simulation, Monte-Carlo studies and tuning."""
+"""Many closed loops at once."""

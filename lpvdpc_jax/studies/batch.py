@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lpvdpc_jax.base.native import compile_native, must_run_alone
+from lpvdpc_jax.compiler.native import compile_native, must_run_alone
 
 _KEPT = 16  # Compiled batches.
 _alone = threading.Lock()

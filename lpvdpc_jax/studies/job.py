@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.checks import require_type
+from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.simulation.loop import close_loop
+from lpvdpc_jax.simulation.losses import Loss
+from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.simulation.scenario import Scenario
 from lpvdpc_jax.studies.batch import Batch, cached_batch
 from lpvdpc_jax.studies.identity import Identical, traced
-from lpvdpc_jax.studies.keys import run_key
-from lpvdpc_jax.studies.loop import close_loop
-from lpvdpc_jax.studies.losses import Loss
-from lpvdpc_jax.studies.run import Run
-from lpvdpc_jax.studies.scenario import Scenario
 from lpvdpc_jax.studies.tally import outcome
 
 Draw = Callable[[Any], Scenario]

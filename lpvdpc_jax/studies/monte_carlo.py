@@ -10,13 +10,13 @@ import numpy as np
 
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import as_count, require_choice, require_float64, require_type
+from lpvdpc_jax.base.keys import as_key
 from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.simulation.losses import Loss, as_loss
+from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.dispatch import locally, on_cluster
 from lpvdpc_jax.studies.identity import require_same, stamp
 from lpvdpc_jax.studies.job import Draw, Job, Source
-from lpvdpc_jax.studies.keys import as_key
-from lpvdpc_jax.studies.losses import Loss, as_loss
-from lpvdpc_jax.studies.run import Run
 from lpvdpc_jax.studies.study import Comparison, Study
 from lpvdpc_jax.studies.tally import Tally
 

@@ -13,9 +13,9 @@ from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.plotting.studies import plot_fan, plot_histograms
+from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.simulation.scenario import Scenario
 from lpvdpc_jax.studies.job import Job
-from lpvdpc_jax.studies.run import Run
-from lpvdpc_jax.studies.scenario import Scenario
 from lpvdpc_jax.studies.tally import Tally, unpack
 
 if TYPE_CHECKING:

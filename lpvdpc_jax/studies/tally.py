@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvdpc_jax.control.plan import Status
-from lpvdpc_jax.studies.losses import Loss
-from lpvdpc_jax.studies.run import Run
+from lpvdpc_jax.simulation.losses import Loss
+from lpvdpc_jax.simulation.run import Run
 
 KEPT_RUNS = 100_000
 WORST_RUNS = 20

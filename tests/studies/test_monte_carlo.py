@@ -15,7 +15,7 @@ from scipy.stats import binomtest
 
 import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import read_archive
-from lpvdpc_jax.base.native import native_enabled
+from lpvdpc_jax.compiler.native import native_enabled
 from lpvdpc_jax.examples import draw_disc
 from tests.support.samples import SAMPLES, sample_study
 

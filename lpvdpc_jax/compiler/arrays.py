@@ -9,8 +9,8 @@ import numpy as np
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
-from lpvdpc_jax.base.machine import scalars
-from lpvdpc_jax.base.machine.writer import (
+from lpvdpc_jax.compiler import scalars
+from lpvdpc_jax.compiler.writer import (
     BOOL,
     Index,
     Shape,

@@ -16,8 +16,8 @@ from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.state import State
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.studies.run import Run
-from lpvdpc_jax.studies.scenario import Scenario
+from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.simulation.scenario import Scenario
 
 _DIVERGED = 1e3
 _STORED = 50_000  # Entries of tableaux that one run may keep for its gradient.

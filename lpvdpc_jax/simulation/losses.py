@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_real
 from lpvdpc_jax.base.linalg import mm, push
-from lpvdpc_jax.studies.run import Run
+from lpvdpc_jax.simulation.run import Run
 
 
 class _Term(NamedTuple):

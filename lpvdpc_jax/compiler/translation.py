@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from lpvdpc_jax.base.machine.arrays import OPERATIONS, integers, type_of
-from lpvdpc_jax.base.machine.writer import Tensor, Unsupported, Writer, filled
+from lpvdpc_jax.compiler.arrays import OPERATIONS, integers, type_of
+from lpvdpc_jax.compiler.writer import Tensor, Unsupported, Writer, filled
 
 _LONGEST_EXPRESSION = 24  # Operations in one loop. Writing them recurses.
 

@@ -11,17 +11,17 @@ import numpy as np
 
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import as_count, as_nonnegative, require_float64, require_type
+from lpvdpc_jax.base.keys import as_key, run_key
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.plotting.studies import plot_history
-from lpvdpc_jax.studies.gradient import Evaluation, Evaluator
+from lpvdpc_jax.simulation.losses import Loss, as_loss
+from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.identity import require_same, stamp, traced
 from lpvdpc_jax.studies.job import Draw, check_draw
-from lpvdpc_jax.studies.keys import as_key, run_key
-from lpvdpc_jax.studies.losses import Loss, as_loss
-from lpvdpc_jax.studies.parameters import Free, Parameters
-from lpvdpc_jax.studies.run import Run
+from lpvdpc_jax.tuning.gradient import Evaluation, Evaluator
+from lpvdpc_jax.tuning.parameters import Free, Parameters
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpvdpc_jax.base.machine.engine import Machine
-from lpvdpc_jax.base.machine.writer import Unsupported
-from lpvdpc_jax.base.native import compile_native
+from lpvdpc_jax.compiler.engine import Machine
+from lpvdpc_jax.compiler.native import compile_native
+from lpvdpc_jax.compiler.writer import Unsupported
 
 
 class Packing:

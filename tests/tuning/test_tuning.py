@@ -10,8 +10,8 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import read_archive
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.examples import draw_disc
-from lpvdpc_jax.studies.gradient import Evaluator
-from lpvdpc_jax.studies.parameters import Parameters
+from lpvdpc_jax.tuning.gradient import Evaluator
+from lpvdpc_jax.tuning.parameters import Parameters
 from tests.support.oracles import System, central_differences
 from tests.support.samples import SAMPLES, sample_tuning
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.simulation.loop import close_loop
+from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.studies.batch import Batch
 from lpvdpc_jax.studies.job import Draw
-from lpvdpc_jax.studies.keys import run_key
-from lpvdpc_jax.studies.loop import close_loop
-from lpvdpc_jax.studies.losses import Loss
-from lpvdpc_jax.studies.parameters import Parameters
+from lpvdpc_jax.tuning.parameters import Parameters
 
 _OUTLIER = 20.0  # A run's gradient is cut to this many times the mean size of the calmer ones.
 

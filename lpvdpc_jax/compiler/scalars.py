@@ -1,6 +1,6 @@
 """StableHLO's elementwise operations on one entry, with XLA's results in the corner cases."""
 
-from lpvdpc_jax.base.machine.writer import BOOL, FLOATS, Unsupported, Value, Writer, literal
+from lpvdpc_jax.compiler.writer import BOOL, FLOATS, Unsupported, Value, Writer, literal
 
 _BITWISE = {"and": "and", "or": "or", "xor": "xor"}
 _ON_BOOLS = _BITWISE | {"add": "or", "maximum": "or", "multiply": "and", "minimum": "and"}

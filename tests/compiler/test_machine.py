@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from lpvdpc_jax.base.machine.engine import Machine
-from lpvdpc_jax.base.packing import Packing, SharedBuffer
+from lpvdpc_jax.compiler.engine import Machine
+from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 7.0, 1e30, -1e30]
 PAIRS = np.array(list(itertools.product(SPECIAL, repeat=2))).T

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpvdpc_jax.base.machine.translation import translate
-from lpvdpc_jax.base.machine.writer import Unsupported
+from lpvdpc_jax.compiler.translation import translate
+from lpvdpc_jax.compiler.writer import Unsupported
 
 # This kind of call keeps the interpreter's lock. To win it back from another thread can take 5 ms.
 _Step = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)

@@ -15,10 +15,10 @@ from lpvdpc_jax.data.dictionary import MAX_FEATURES, DataDictionary, as_experime
 from lpvdpc_jax.data.lifting import window_starts
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.identification.validation import HELPS, without_scheduling
 from lpvdpc_jax.prediction.fitting import Record
 from lpvdpc_jax.prediction.predictor import Predictor, shape_of
 from lpvdpc_jax.prediction.regression import regressors
-from lpvdpc_jax.prediction.validation import HELPS, without_scheduling
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,1 @@
+"""One closed loop: its scenario, its result and its losses."""

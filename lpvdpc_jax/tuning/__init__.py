@@ -1,0 +1,1 @@
+"""Tuning by gradients through the closed loop."""
