@@ -32,7 +32,7 @@ def _truth(text: str) -> bool:
 
 def add_log_flags(parser: argparse.ArgumentParser) -> None:
     add, several = parser.add_argument, {"nargs": "+", "action": "extend"}
-    add("log", metavar="LOG", help="delimited text, .mat, .npz or .xlsx")
+    add("log", metavar="LOG", help="text, .mat, HDF5, .npz, .xlsx, Parquet or TDMS")
     for flag, what in (("--u", "inputs"), ("--y", "outputs")):
         text = f"the {what}, by name or by index from 0"
         add(flag, required=True, type=_column, metavar="COLUMN", help=text, **several)  # pyright: ignore[reportArgumentType]

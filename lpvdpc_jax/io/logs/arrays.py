@@ -1,6 +1,7 @@
 """Named arrays, from a frame or a binary file, as a source."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,21 @@ from lpvdpc_jax.io.logs.source import Block, Cells, Source
 
 
 class Variable(NamedTuple):
-    """An array that is loaded on demand. `example` is a cell, needed only if it is no number."""
+    """An array that is loaded on demand.
+
+    `example` is a cell, needed only if it is no number. `labels` name its columns, `clock` names
+    the variable that holds its times, and `fault` says why it cannot be read.
+    """
 
     name: str
     shape: tuple[int, ...]
     load: Callable[[], Cells]
     example: str = "0"
+    aliases: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    unit: str = ""
+    clock: str | None = None
+    fault: str = ""
 
 
 def is_signal(shape: Sequence[int]) -> bool:
@@ -35,15 +45,34 @@ class Arrays(Source):
             min(axes) if len(axes := [size for size in variable.shape if size > 1]) == 2 else 1
             for variable in variables
         ]
-        limits.check_columns(sum(widths))
+        # Each vector has cost the file a name, whereas a matrix can claim any width.
+        limits.check_columns(sum(width for width in widths if width > 1))
         self._columns = [(v, k) for v, width in enumerate(widths) for k in range(width)]
         names = [variables[v].name + f"[{k}]" * (widths[v] > 1) for v, k in self._columns]
         super().__init__(names, description, "row")
         self.advice = advice
         self.examples = tuple(variables[v].example for v, _ in self._columns)
-        for index, (v, _) in enumerate(self._columns):
-            if widths[v] > 1:
-                self.matrices.setdefault(variables[v].name, []).append(index)
+        self.units = tuple(variables[v].unit for v, _ in self._columns)
+        self.nested = True
+        starts = [0, *accumulate(widths)]
+        index_of = {name: index for index, name in enumerate(names)}
+        for variable, start, width in zip(variables, starts, widths, strict=False):
+            indices = list(range(start, start + width))
+            self.aliases += [(alias, indices) for alias in variable.aliases]
+            if len(variable.labels) == width:
+                self.aliases += [(label, [start + k]) for k, label in enumerate(variable.labels)]
+            if width > 1:
+                self.matrices.setdefault(variable.name, []).extend(indices)
+                self.aliases += [
+                    (f"{alias}[{k}]", [start + k])
+                    for alias in variable.aliases
+                    for k in range(width)
+                ]
+            if variable.fault:
+                self.unreadable |= dict.fromkeys(indices, variable.fault)
+            clock = index_of.get(variable.clock or "")
+            if clock is not None and self.same_length(start, clock):
+                self.clocks |= dict.fromkeys([*indices, clock], clock)
 
     def same_length(self, first: int, second: int) -> bool:
         return self._length(first) == self._length(second)
@@ -71,7 +100,9 @@ def _column(cells: Cells, index: int) -> Cells:
     matrix = cells.squeeze()
     if matrix.ndim == 2:
         matrix = matrix[:, index] if len(matrix) >= matrix.shape[1] else matrix[index]
-    return matrix.astype(str).tolist() if matrix.dtype.kind in "US" else np.atleast_1d(matrix)
+    if matrix.dtype.kind == "S":
+        matrix = np.char.decode(matrix, "utf-8", "replace")
+    return matrix.tolist() if matrix.dtype.kind == "U" else np.atleast_1d(matrix)
 
 
 def example_of(dtype: np.dtype) -> str:

@@ -27,8 +27,10 @@ _CLOCK = (
     r"\s*(?:(?P<half>[ap])\.?m\.?)?"
     r"\s*(?:z|utc|[a-z]{2,3}t)?(?:(?P<east>[-+]\d\d?):?(?P<east_minutes>\d\d)?)?"
 )
+# Whole days before an elapsed time, as in '1 day, 02:00:00', '1d 02:00' and '1.02:00:00'.
+_DAYS = r"(?P<days>\d+)(?: days?,? | ?d ?(?=\d+:)|[-. ](?=\d\d:\d\d:\d\d))"
 _STAMP = re.compile(
-    rf"(?=.)(?:{_WEEKDAY}(?P<date>{_DATE})(?:$|[t_]|,?\s+)|(?P<days>\d+) days?,? )?(?:{_CLOCK})?",
+    rf"(?=.)(?:{_WEEKDAY}(?P<date>{_DATE})(?:$|[t_]|,?\s+)|{_DAYS})?(?:{_CLOCK})?",
     re.IGNORECASE,
 )
 _COMPACT = re.compile(r"(\d{8})[T_ ](\d\d)(\d\d)(\d\d)")
@@ -74,7 +76,7 @@ def uncomment(text: str) -> str:
     return text[mark.end() :] if mark else text
 
 
-def quote(cell: str) -> str:
+def quote(cell: str, most: int = 40) -> str:
     """A cell for a message."""
     cell = clean(cell)
-    return repr(cell if len(cell) <= 40 else cell[:37] + "...")
+    return repr(cell if len(cell) <= most else cell[: most - 3] + "...")

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvdpc_jax.io.logs.cells import match_stamp
+from lpvdpc_jax.io.logs.coarse import coarse_pace
 from lpvdpc_jax.io.logs.loading import Loaded, Times, date_column
 from lpvdpc_jax.io.logs.names import listing
-from lpvdpc_jax.io.logs.sampling import UnevenError, regular_steps, sampling_step, step_range
+from lpvdpc_jax.io.logs.sampling import Pace, UnevenError, even_pace, step_range
+from lpvdpc_jax.io.logs.scale import NO_UNIT, time_scale
 from lpvdpc_jax.io.logs.source import Source
 from lpvdpc_jax.io.logs.units import SECONDS, bare_unit, is_time_name, split_unit
 
@@ -20,6 +22,7 @@ class Clock(NamedTuple):
     seconds: np.ndarray
     dt: float
     jumps: np.ndarray
+    coarse: bool
     description: str
     notes: list[str]
 
@@ -29,7 +32,7 @@ def time_columns(source: Source, signals: list[int]) -> list[int]:
     free = [
         index
         for index in range(len(source.names))
-        if source.same_length(index, signals[0]) and source.examples[index] != ""
+        if source.same_length(index, [*signals, 0][0]) and source.examples[index] != ""
     ]
     found = [index for index in free if is_time_name(source.names[index])]
     free = [index for index in free if index not in signals]
@@ -42,6 +45,8 @@ def time_columns(source: Source, signals: list[int]) -> list[int]:
             if name == "t" and (unit in SECONDS or (placed and not unit)):
                 found.append(index)
     found = found or [index for index in free if match_stamp(source.examples[index])]
+    if source.arrival is not None and source.arrival not in found:
+        found.append(source.arrival)
     dates = {date_column(source, index) for index in found}
     return [index for index in found if index not in dates]
 
@@ -49,9 +54,12 @@ def time_columns(source: Source, signals: list[int]) -> list[int]:
 def choose_clock(source: Source, loaded: Loaded, dt: float | None, asked: bool) -> Clock | None:
     """The first time column that ticks evenly, provided that the others agree with it."""
     clocks, failures = [], []
-    for index in sorted(loaded.times):
+    for index in sorted(loaded.times, key=lambda index: (index == source.arrival, index)):
+        # A terminal's stamps are late, so a board's own clock is the better one.
+        if index == source.arrival and clocks:
+            break
         try:
-            clocks.append(_clock(source, index, loaded.times[index], loaded.places, dt))
+            clocks.append(_clock(source, index, loaded, dt))
         except UnevenError as error:
             failures.append((index, f"{source.names[index]!r} {error}"))
     if not clocks and failures:
@@ -72,66 +80,61 @@ def choose_clock(source: Source, loaded: Loaded, dt: float | None, asked: bool) 
     return clocks[0] if clocks else None
 
 
-def _clock(source: Source, index: int, times: Times, places: np.ndarray, dt: float | None) -> Clock:
-    name, notes = source.names[index], []
-    regular, jumps = regular_steps(times.values, places, source.place)
-    step, slack = sampling_step(times.values, regular)
-    scale, unit = (
-        (1.0, "timestamps") if times.stamped else _scale(source, index, times, step, notes)
-    )
+def _clock(source: Source, index: int, loaded: Loaded, dt: float | None) -> Clock:
+    name, times, notes = source.names[index], loaded.times[index], []
+    pace = _pace(source, index, loaded)
+    step, slack = pace.step, pace.slack
+    scale, unit = time_scale(source, index, times, step, notes)
+    if (unit == NO_UNIT or notes) and (shown := _unit_by_arrival(source, loaded, times)):
+        scale, unit, notes = SECONDS[shown], shown, []
     doubt = times.doubt or ("" if scale else f"The time column {name!r} is in {unit}")
     if doubt and dt is None:
         raise ValueError(f"{doubt}. Give dt in seconds.")
-    if dt is not None and (doubt or unit == "no unit" or notes):
+    if dt is not None and (doubt or unit == NO_UNIT or notes):
         scale, unit, notes = dt / step, "scaled to dt", []
     found = _shortest(step * scale, slack * scale)
     if dt is not None and not math.isclose(dt, found, rel_tol=0.05):
         notes.append(f"dt is {dt:g} s as given, although {name!r} advances by {found:g} s a row.")
-    low, high = step_range(times.values, regular)
+    # A dt of one tick says that the long steps are losses, so it confirms nothing.
+    if pace.tick and (dt is None or abs(dt - pace.tick * scale) < abs(dt - found)):
+        notes.append(
+            f"The stamps in {name!r} are too coarse to show each step, and the rows were read as "
+            f"evenly spaced, {found:g} s apart. A single lost sample may go unseen, and so may "
+            "rows of several devices. Give that dt to confirm it."
+        )
+    low, high = step_range(times.values, pace)
     if high > 1.15 * low:
         notes.append(
             f"The sampling time in {name!r} drifts between {low * scale:.3g} s and "
             f"{high * scale:.3g} s. Resample the record if that is more than jitter."
         )
-    description = f"time from {name!r} ({unit.replace('no unit', 'no unit, taken as s')})"
-    return Clock(index, times.values * scale, found, jumps, description, notes)
+    description = f"time from {name!r} ({unit.replace(NO_UNIT, 'no unit, taken as s')})"
+    return Clock(
+        index, times.values * scale, found, pace.jumps, bool(pace.tick), description, notes
+    )
 
 
-def _scale(
-    source: Source, index: int, times: Times, step: float, notes: list[str]
-) -> tuple[float, str]:
-    """Seconds in one unit of a column of numbers, or 0 if that is not known, and the unit."""
-    name, in_name = split_unit(source.names[index])
-    units = {in_name or (name if name in SECONDS else ""), bare_unit(source.units[index])}
-    units = sorted(units - {"", "utc", "unix", "epoch"})
-    if units:
-        scales = {SECONDS.get(unit, 0.0) for unit in units}
-        if len(scales) > 1:
-            return 0.0, f"{units[0]!r} by one account and {units[1]!r} by another"
-        scale = scales.pop()
-        return scale, units[0] if scale else f"{units[0]!r}, which is not a known unit of time"
-    start = times.values[np.isfinite(times.values)][0]
+def _pace(source: Source, index: int, loaded: Loaded) -> Pace:
+    """The stamps as they are, unless a coarse clock explains more of them."""
+    times, late = loaded.times[index].values, index == source.arrival
+    try:
+        pace = even_pace(times, loaded.places, source.place)
+    except UnevenError:
+        if coarse := coarse_pace(times, late):
+            return coarse
+        raise
+    coarse = coarse_pace(times, late) if pace.jumps.any() else None
+    return coarse if coarse and coarse.jumps.sum() < pace.jumps.sum() else pace
 
-    def assume(unit: str, reading: str) -> tuple[float, str]:
-        notes.append(
-            f"{source.names[index]!r} has no unit and starts at {start:.0f}, and was read as "
-            f"{reading}. Give dt to confirm or correct it."
-        )
-        return SECONDS[unit], unit
 
-    # The day numbers of spreadsheets and of MATLAB, from about 1980 to 2060.
-    if 29_000 < start < 59_000 or 723_000 < start < 753_000:
-        if name.startswith("dat"):
-            return SECONDS["days"], "days"
-        if step < 1e-3:
-            return assume("days", "a date in days")
-        return assume("s", "seconds, although it may be a date in days")
-    for unit in ("ms", "us", "ns"):
-        if 9e8 < start * SECONDS[unit] < 5e9:
-            return assume(unit, f"{unit} since 1970")
-    if name in ("date", "datum") and not 9e8 < start < 5e9:
-        return 0.0, f"numbers such as {start:.0f}, which are not known as dates"
-    return 1.0, "no unit"
+def _unit_by_arrival(source: Source, loaded: Loaded, times: Times) -> str:
+    """The unit in which a board's counter keeps up with the terminal's stamps, if there is one."""
+    if source.arrival not in loaded.times:
+        return ""
+    counted, arrived = np.diff(times.values), np.diff(loaded.times[source.arrival or 0].values)
+    rows = (counted > 0) & (arrived >= 0)
+    ratio = arrived[rows].sum() / counted[rows].sum() if rows.any() else 0.0
+    return next((unit for unit in ("s", "ms", "us", "ns") if 0.5 < ratio / SECONDS[unit] < 2), "")
 
 
 def _shortest(value: float, slack: float) -> float:

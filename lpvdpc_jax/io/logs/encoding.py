@@ -38,19 +38,22 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def numbered_lines(path: Path, encoding: str) -> Generator[tuple[int, str]]:
-    """Lines without their ends. Bytes that cannot be decoded never pass for part of a number."""
+def numbered_lines(path: Path, encoding: str) -> Generator[tuple[int, str, bool]]:
+    """Lines without their ends, and whether they had one.
+
+    Bytes that cannot be decoded never pass for part of a number.
+    """
     with open(path, encoding=encoding, errors="replace") as file:
         number = 0
         try:
             while line := file.readline(limits.MAX_LINE + 1):
                 number += 1
-                line = line.removesuffix("\n")
+                ended, line = line[-1] == "\n", line.removesuffix("\n")
                 if len(line) > limits.MAX_LINE:
                     raise ValueError(
                         f"Line {number} is longer than the limit of {limits.MAX_LINE:,} "
                         "characters. Save the log with one sample on each line."
                     )
-                yield number, line.removeprefix("\ufeff")
+                yield number, line.removeprefix("\ufeff"), ended
         except UnicodeError:
             raise ValueError(f"The text is not {encoding}. Set encoding to another.") from None

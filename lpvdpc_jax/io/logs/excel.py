@@ -1,6 +1,8 @@
 """Excel workbooks."""
 
 import datetime
+import re
+import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from decimal import Decimal
@@ -22,7 +24,9 @@ def open_workbook(path: Path, options: Options) -> Grid:
     with _workbook(path) as book:
         titles = [sheet.title for sheet in book.worksheets]
         titles = titles if options.sheet is None else [_find_sheet(titles, options.sheet)]
-        heads = {title: _first_rows(book[title], options.header_line or 0) for title in titles}
+        cached = {title: _first_rows(book[title], options.header_line or 0) for title in titles}
+    pending = _uncalculated(path, cached)
+    heads = {title: _filled_in(cached[title], pending[title]) for title in titles}
     tables = [title for title in titles if typical_shape(heads[title]).count("v") > 1]
     if len(tables) > 1:
         raise ValueError(f"The sheets {listing(tables)} all hold tables. Set sheet to one of them.")
@@ -39,17 +43,59 @@ def open_workbook(path: Path, options: Options) -> Grid:
     width = max((len(cells) for _, cells in heads[title]), default=0)
     head = [(number, cells + [""] * (width - len(cells))) for number, cells in heads[title]]
     layout = find_layout(head, options.header_line, "row")
-    return Grid(rows, head, layout, f"xlsx, sheet {title!r}", "row")
+    grid = Grid(rows, head, layout, f"xlsx, sheet {title!r}", "row")
+    for column, numbers in pending[title].items():
+        numbers = [number for number in numbers if number >= layout.start]
+        if numbers[1:] and column < len(grid.names):
+            grid.unreadable[column] = (
+                f"{grid.names[column]!r} holds formulas that were never calculated, from row "
+                f"{numbers[0]} on. Open the workbook in a spreadsheet program, and save it."
+            )
+    return grid
+
+
+def _uncalculated(path: Path, heads: dict[str, list[Row]]) -> dict[str, dict[int, list[int]]]:
+    """For each sheet and column, the first rows whose formula has no saved value."""
+    with decoding(".xlsx"), zipfile.ZipFile(path) as archive:
+        # Some writers save 0 for each formula, and ask the next program to calculate them all.
+        zeros = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+    pending: dict[str, dict[int, list[int]]] = {title: {} for title in heads}
+    with _workbook(path) as values, _workbook(path, values=False) as formulas, decoding(".xlsx"):
+        for title, head in heads.items():
+            sheets, saved = (values[title], formulas[title]), {}
+            for sheet in sheets:
+                sheet.reset_dimensions()
+            rows = zip(*(sheet.iter_rows(max_row=len(head) or 1) for sheet in sheets), strict=True)
+            for number, pair in enumerate(rows, 1):
+                for column, (cell, formula) in enumerate(zip(*pair, strict=True)):
+                    # A formula that gave empty text has the type of text.
+                    if formula.data_type == "f" and cell.data_type == "n":
+                        saved[number, column] = cell.value
+            blank = (None, 0) if zeros and not any(saved.values()) else (None,)
+            for (number, column), value in saved.items():
+                if value in blank:
+                    pending[title].setdefault(column, []).append(number)
+    return pending
+
+
+def _filled_in(head: list[Row], pending: dict[int, list[int]]) -> list[Row]:
+    """With numbers in columns of uncalculated formulas, so that their table is found."""
+    rows = {number: list(cells) for number, cells in head}
+    for column, numbers in pending.items():
+        for number in numbers if numbers[1:] else ():
+            rows[number] += [""] * (column + 1 - len(rows[number]))
+            rows[number][column] = "0"
+    return list(rows.items())
 
 
 @contextmanager
-def _workbook(path: Path) -> Iterator[Any]:
+def _workbook(path: Path, values: bool = True) -> Iterator[Any]:
     import openpyxl
 
     # Given a path, openpyxl would judge the file by its suffix.
     with open(path, "rb") as file:
         with decoding(".xlsx"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=values, keep_links=False)
         with closing(book):
             yield book
 

@@ -10,10 +10,13 @@ from typing import Any
 from lpvdpc_jax.io.logs import limits
 from lpvdpc_jax.io.logs.excel import open_workbook
 from lpvdpc_jax.io.logs.frame import open_frame
-from lpvdpc_jax.io.logs.matlab import open_mat5, open_mat73
+from lpvdpc_jax.io.logs.hdf5 import open_hdf5
+from lpvdpc_jax.io.logs.matlab import is_mat4, open_mat4, open_mat5
 from lpvdpc_jax.io.logs.npz import open_npz
 from lpvdpc_jax.io.logs.options import Options
+from lpvdpc_jax.io.logs.parquet import open_parquet
 from lpvdpc_jax.io.logs.source import Source, decoding
+from lpvdpc_jax.io.logs.tdms import open_tdms
 from lpvdpc_jax.io.logs.text import open_text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -21,8 +24,7 @@ _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook. Save it as plain .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"\x93NUMPY": "a single .npy array. Save named arrays with numpy.savez",
-    b"PAR1": "a Parquet file. Load it with pandas, and pass the frame or save it as CSV",
-    b"TDSm": "a TDMS file. Export it as CSV",
+    b"TDSh": "the index of a TDMS file. Give the .tdms file beside it",
     b"# Created by Octave": "in Octave's text format. Save it with the option -v7",
 }
 
@@ -42,11 +44,17 @@ def open_source(source: Any, options: Options) -> Source:
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _open_archive(path, options)
     if _HDF5 in (head[:8], head[512:520]):
-        return open_mat73(path)
+        return open_hdf5(path)
+    if head.startswith(b"PAR1"):
+        return open_parquet(path)
+    if head.startswith(b"TDSm"):
+        return open_tdms(path)
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return open_mat5(path)
+    if is_mat4(head):
+        return open_mat4(path)
     if path.suffix.lower() == ".mat" and b"\0" in head[:20]:
-        raise ValueError("This is not a .mat file of v5 to v7.3. Save it with the option -v7.")
+        raise ValueError("This is not a .mat file of v4 to v7.3. Save it with the option -v7.")
     return open_text(path, head, options)
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def open_frame(frame: "pd.DataFrame") -> Arrays:
+def open_frame(frame: "pd.DataFrame", description: str = "pandas frame") -> Arrays:
     """The columns, and after them the levels of the index that have a name or hold times."""
     limits.check_columns(frame.shape[1])
     columns: list[tuple[str, Any]] = [(_label(name), column) for name, column in frame.items()]
@@ -27,7 +27,7 @@ def open_frame(frame: "pd.DataFrame") -> Arrays:
         Variable(name, (len(frame),), partial(_cells, column), _example(column))
         for name, column in columns
     ]
-    return Arrays(variables, "pandas frame")
+    return Arrays(variables, description)
 
 
 def _label(name: Any) -> str:

@@ -5,12 +5,11 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 
 from lpvdpc_jax.io.logs.cells import clean, is_comment, kind, kinds, quote
-from lpvdpc_jax.io.logs.layout import Layout, as_names
+from lpvdpc_jax.io.logs.layout import Layout, as_names, bare_header
 from lpvdpc_jax.io.logs.records import Row
-from lpvdpc_jax.io.logs.source import Block, Source
+from lpvdpc_jax.io.logs.source import Block, Source, in_blocks
 from lpvdpc_jax.io.logs.units import fold
 
-_BLOCK = 4096
 _STARTS_AS_VALUE = re.compile(r" *[-+]?[.,]?\d").match
 _SUMMARY = re.compile(r"(totals?|sum|mean|average|avg|median|min|max|std|stdev|count)\b", re.I)
 
@@ -29,7 +28,7 @@ class Grid(Source):
     ) -> None:
         header = f"header on {place} {layout.header}" if layout.header else "no header"
         super().__init__(layout.names, f"{description}, {header}", place)
-        self._rows, self._layout, self._spaced = rows, layout, spaced
+        self._rows, self.layout, self._spaced = rows, layout, spaced
         self._key = layout.shape.index("v")
         self._headings = {_letters(layout.names), _letters(layout.units)} - {""}
         self._headings |= {_letters(cells) for number, cells in head if number < layout.start}
@@ -37,23 +36,18 @@ class Grid(Source):
         self.notes += layout.notes
         self.advice = f" If the names are on another {place}, set header_line to its number."
         data = [cells for number, cells in head if number >= layout.start and self._is_data(cells)]
+        if not layout.shape.startswith("v") and (complaint := bare_header(head, place)):
+            # The settings above the header were taken for the table.
+            self.advice = f" {complaint}"
         self.sample = [cell for cells in data for cell in cells]
-        self.examples = tuple(_example(data, index) for index in range(len(self.names)))
+        self.examples = tuple(example(data, index) for index in range(len(self.names)))
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        places, picked = [], []
-        for number, cells in self._data():
-            places.append(number)
-            picked += [cells[index] for index in columns]
-            if len(places) == _BLOCK:
-                yield Block(places, [picked[k :: len(columns)] for k in range(len(columns))])
-                places, picked = [], []
-        if places:
-            yield Block(places, [picked[k :: len(columns)] for k in range(len(columns))])
+        return in_blocks(self._data(), columns)
 
     def _data(self) -> Iterator[Row]:
         """The rows that are samples, each with a cell for every column."""
-        start, width, key = self._layout.start, len(self.names), self._key
+        start, width, key = self.layout.start, len(self.names), self._key
         footer: Row | None = None
         short: list[int] = []
         with closing(self._rows()) as rows:
@@ -91,8 +85,8 @@ class Grid(Source):
         if not cells or is_comment(cells[0]):
             return False
         if len(cells) > self._key and _STARTS_AS_VALUE(cells[self._key]):
-            return self._layout.shape[0] == "t" or not _SUMMARY.match(clean(cells[0]))
-        found, shape = kinds(cells), self._layout.shape
+            return self.layout.shape[0] == "t" or not _SUMMARY.match(clean(cells[0]))
+        found, shape = kinds(cells), self.layout.shape
         if _letters(cells) in self._headings:
             return False
         if "v" in found:
@@ -109,14 +103,14 @@ class Grid(Source):
         if not any(map(clean, cells)):
             if len(cells) > 1:
                 self.hollow_rows.append(number)
-        elif letters and letters == _letters(self._layout.names):
+        elif letters and letters == _letters(self.layout.names):
             self.repeated_headers.append(number)
         elif letters and not is_comment(cells[0]):
             return letters not in self._headings
         return False
 
     def _to_width(self, number: int, cells: list[str], short: list[int]) -> list[str]:
-        width, shape = len(self.names), self._layout.shape
+        width, shape = len(self.names), self.layout.shape
         extra = "".join(map(kind, cells[width:]))
         # Words past the last column are a remark, unless they pushed text into a number's place.
         shifted = "t" in extra and "t" in shape[:-1]
@@ -142,6 +136,6 @@ def _opening(cells: list[str]) -> str:
     return quote(next(filter(clean, cells)))
 
 
-def _example(data: Sequence[list[str]], index: int) -> str:
+def example(data: Sequence[list[str]], index: int) -> str:
     filled = (clean(cells[index]) for cells in data if index < len(cells))
     return next((cell for cell in filled if kind(cell) != "-"), "")

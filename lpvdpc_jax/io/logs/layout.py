@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from lpvdpc_jax.io.logs import limits
-from lpvdpc_jax.io.logs.cells import clean, is_comment, kind, kinds, uncomment
+from lpvdpc_jax.io.logs.cells import clean, is_comment, kind, kinds, match_stamp, quote, uncomment
 from lpvdpc_jax.io.logs.records import Row
 from lpvdpc_jax.io.logs.units import is_units_row
 
@@ -56,6 +56,8 @@ def find_layout(
     body = [row for row in rows if row[0] > (header_line or 0)]
     shape = typical_shape(body)
     if not shape:
+        if complaint := bare_header(rows, place):
+            raise ValueError(complaint)
         below = f" below {place} {header_line}" if header_line else ""
         raise ValueError(
             f"No table of numbers was found{below} in the first {limits.MAX_HEAD_LINES:,} "
@@ -64,6 +66,8 @@ def find_layout(
         )
     limits.check_columns(len(shape))
     first = next(number for number, cells in body if _fits(cells, shape))
+    if "t" in shape:
+        first = _first_of_tags(body, first)
     data = [cells for number, cells in body if number >= first and _fits(cells, shape)]
     widest = max(len(kinds(cells)) for cells in data)
 
@@ -82,7 +86,8 @@ def find_layout(
         header, names = header_line, as_header(given) or as_names(given[1])
     elif header_line is None:
         header, names = _find_header(above, shape, as_header)
-        if header is None and above and spellings is None:
+        # Points in the numbers show that commas do not mark decimals.
+        if header is None and above and spellings is None and "." not in "".join(data[0]):
             _refuse_short_header(above[-1], first, shape, place)
 
     units, start, notes = [], first, []
@@ -126,6 +131,20 @@ def _fits(cells: list[str], shape: str) -> bool:
     return 2 * pairs.count(("v", "v")) > shape.count("v") and 2 * len(cells) > len(shape)
 
 
+def _first_of_tags(rows: Sequence[Row], first: int) -> int:
+    """A historian's rows may begin with a tag whose values are words, such as 'on'."""
+
+    def pattern(cells: list[str]) -> list[bool]:
+        return [bool(match_stamp(clean(cell))) for cell in cells[: len(kinds(cells))]]
+
+    usual = next(pattern(cells) for number, cells in rows if number == first)
+    for number, cells in reversed([row for row in rows if row[0] < first]):
+        if not any(usual) or pattern(cells) != usual or is_comment(cells[0]):
+            break
+        first = number
+    return first
+
+
 def _starts_like(found: str, shape: str) -> bool:
     """Whether a row may be data with holes or faults, as opposed to a label and its values."""
     key = shape.index("v")
@@ -155,7 +174,7 @@ def _find_header(
     plain = [item for item in worded if not is_comment(item[0][1][0])]
     if plain and len(worded[-1][1]) != len(plain[-1][1]):
         worded = plain
-    if len(worded) > 1 and is_units_row(worded[-1][1], worded[-2][1]):
+    if len(worded) > 1 and is_units_row(worded[-1][1], worded[-2][1], _is_message(worded[-2][0])):
         worded.pop()
     if worded:
         return worded[-1][0][0], worded[-1][1]
@@ -165,6 +184,28 @@ def _find_header(
         if row is above[-1] and counted and not _starts_like(kinds(names), shape):
             return row[0], names
     return None, []
+
+
+def _is_message(row: Row) -> bool:
+    """Whether a row reads as a sentence or as settings, as those of a boot message do."""
+    return bool(re.search(r"[:=] ?\d|, .* \w|(?:\.\.|!)$", ",".join(row[1]).strip()))
+
+
+def bare_header(rows: Sequence[Row], place: str) -> str:
+    """A complaint if the rows end with names, and maybe units, that no data follow."""
+    split = [(number, re.split(r"[,;|\t]", "\t".join(cells))) for number, cells in rows]
+    split = [(number, cells) for number, cells in split if kinds(cells)]
+    shape = kinds(split[-1][1]) if split else ""
+    alike = [(number, cells) for number, cells in split if len(kinds(cells)) == len(shape)]
+    worded = [(number, cells) for number, cells in alike if "v" not in kinds(cells)]
+    if shape.count("t") < 2 or "v" in shape or worded[2:] or alike[20:]:
+        return ""
+    number, names = worded[0]
+    return (
+        f"The file has a header on {place} {number}, beginning with "
+        f"{quote(next(filter(clean, names)))}, but no rows of data. Record the log again, and let "
+        "the logger write its samples before it stops."
+    )
 
 
 def _refuse_short_header(row: Row, first: int, shape: str, place: str) -> None:

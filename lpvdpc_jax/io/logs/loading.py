@@ -10,15 +10,16 @@ from lpvdpc_jax.io.logs.numeric import Numbers, marks_in
 from lpvdpc_jax.io.logs.options import Options
 from lpvdpc_jax.io.logs.source import Cells, Source
 from lpvdpc_jax.io.logs.timestamps import Stamps
-from lpvdpc_jax.io.logs.units import bare_unit, fold, split_unit
+from lpvdpc_jax.io.logs.units import bare_unit, fold, split_time_unit
 
 
 class Times(NamedTuple):
-    """A time column, in seconds if `stamped`. `doubt` says why its scale is not known."""
+    """A time column, in seconds from `origin` if `stamped`. `doubt` says why its scale is open."""
 
     values: np.ndarray
     stamped: bool
     doubt: str = ""
+    origin: float = 0.0
 
 
 class Loaded(NamedTuple):
@@ -40,6 +41,11 @@ def date_column(source: Source, time: int) -> int | None:
 
 
 def load(source: Source, signals: Sequence[int], times: Sequence[int], options: Options) -> Loaded:
+    for index in [*signals, *times]:
+        if index in source.unreadable:
+            raise ValueError(source.unreadable[index])
+    if source.arrival in signals:
+        raise ValueError(f"Column {source.arrival} holds the terminal's stamps.{source.advice}")
     stamps = {
         index: Stamps(source.names[index], source.place, _unit(source, index), options.dayfirst)
         for index in times
@@ -61,7 +67,7 @@ def load(source: Source, signals: Sequence[int], times: Sequence[int], options: 
             own = cells[index]
             if isinstance(own, np.ndarray) and own.dtype.kind in "Mm":
                 # Such a column comes in one block.
-                found[index] = Times(_seconds(own), stamped=True)
+                found[index] = _as_times(own)
             else:
                 date_cells = cells[dates[index]] if index in dates else None
                 stamp.add(_with_dates(own, date_cells), block.places)
@@ -83,12 +89,13 @@ def load(source: Source, signals: Sequence[int], times: Sequence[int], options: 
 
 
 def _unit(source: Source, index: int) -> str:
-    return split_unit(source.names[index])[1] or bare_unit(source.units[index])
+    return split_time_unit(source.names[index])[1] or bare_unit(source.units[index])
 
 
-def _seconds(stamps: np.ndarray) -> np.ndarray:
-    known = stamps[~np.isnat(stamps)]
-    return (stamps - known[0]) / np.timedelta64(1, "s")
+def _as_times(stamps: np.ndarray) -> Times:
+    first, second = stamps[np.argmin(np.isnat(stamps))], np.timedelta64(1, "s")
+    origin = (first - np.zeros((), stamps.dtype)) / second
+    return Times((stamps - first) / second, stamped=True, origin=float(origin))
 
 
 def _with_dates(clocks: Cells, dates: Cells | None) -> list[str]:

@@ -1,9 +1,8 @@
-"""MATLAB files. The fields of a struct are named `struct.field`."""
+"""MATLAB files of v4 to v7."""
 
 import struct
 import zlib
-from collections.abc import Iterator
-from functools import partial
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,37 @@ import numpy as np
 
 from lpvdpc_jax.io.logs import limits
 from lpvdpc_jax.io.logs.arrays import Arrays, Variable, is_signal
+from lpvdpc_jax.io.logs.modelica import open_result
 from lpvdpc_jax.io.logs.source import decoding
+from lpvdpc_jax.io.logs.structs import Node, open_structs
 
-_ADVICE = (
-    " Only numeric vectors and matrices are read, also within structs. Save the contents of a"
-    " table, timeseries, iddata or cell array as such."
-)
 _COMPRESSED = 15
-_NUMERIC = {"double", "single", "logical"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+
+
+def is_mat4(head: bytes) -> bool:
+    """v4 has no signature, so this asks whether a matrix's header and name come first."""
+    for order, machine in (("<", 0), (">", 1000)):
+        kind, rows, columns, imaginary, length = struct.unpack(order + "5i", head[:20].ljust(20))
+        known = 0 <= kind - machine <= 52 and kind % 10 <= 2 and imaginary in (0, 1)
+        if known and min(rows, columns) >= 0 and 1 < length < 256 and head[20:21].strip(b"\0"):
+            return head[19 + length : 20 + length] == b"\0" or head[20 : 20 + length].isalnum()
+    return False
+
+
+def open_mat4(path: Path) -> Arrays:
+    from scipy.io import loadmat, whosmat
+
+    with decoding(".mat"), open(path, "rb") as file:
+        counts = Counter(name for name, _, _ in whosmat(file))
+        # A Modelica result's descriptions are often most of the file.
+        names = [name for name in counts if name != "description" or "Aclass" not in counts]
+        content = loadmat(file, variable_names=names, chars_as_strings=False)
+    name, count = counts.most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"The file has {count} variables named {name!r}. Save them as one matrix.")
+    if "Aclass" in content:
+        return open_result(content)
+    return open_structs(_tree(content), "mat v4")
 
 
 def open_mat5(path: Path) -> Arrays:
@@ -30,9 +50,8 @@ def open_mat5(path: Path) -> Arrays:
         size = _unpacked_size(path)
     limits.check_size(size, "The unpacked data")
     with decoding(".mat"), open(path, "rb") as file:
-        content = {name: value for name, value in loadmat(file).items() if name[:2] != "__"}
-    variables = [v for name, value in content.items() for v in _flatten(name, value)]
-    return Arrays(variables, "mat v5", _ADVICE)
+        content = loadmat(file)
+    return open_structs(_tree(content), "mat v5")
 
 
 def _unpacked_size(path: Path) -> int:
@@ -50,44 +69,17 @@ def _unpacked_size(path: Path) -> int:
     return total
 
 
-def _flatten(name: str, value: Any) -> Iterator[Variable]:
+def _tree(content: dict[str, Any]) -> dict[str, Node]:
+    return {name: _node(value) for name, value in content.items() if name[:2] != "__"}
+
+
+def _node(value: Any) -> Node:
     # Subclasses stand for MATLAB's objects, whose fields are private.
-    if type(value) is not np.ndarray:
-        return
-    if value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _flatten(f"{name}.{field}", value[field].item())
-    elif value.dtype.kind in "biufc" and is_signal(value.shape):
-        yield Variable(name, value.shape, lambda: value)
-
-
-def open_mat73(path: Path) -> Arrays:
-    import h5py
-
-    variables, sizes = [], []
-
-    def visit(name: str, item: Any) -> None:
-        # Data kept in other files is not the user's to vouch for, and '#' marks MATLAB's own.
-        if not isinstance(item, h5py.Dataset) or name[0] == "#" or item.external or item.is_virtual:
-            return
-        kind = item.attrs.get("MATLAB_class", "double")
-        numeric = (kind.decode() if isinstance(kind, bytes) else kind) in _NUMERIC
-        plain = "MATLAB_empty" not in item.attrs and "MATLAB_sparse" not in item.parent.attrs
-        if numeric and plain and is_signal(item.shape or ()):
-            load = partial(_load73, path, name)
-            variables.append(Variable(name.replace("/", "."), item.shape[::-1], load))
-            sizes.append(item.nbytes)
-
-    with decoding(".mat"), h5py.File(path, "r") as file:
-        file.visititems(visit)
-    limits.check_size(sum(sizes), "The unpacked data")
-    return Arrays(variables, "mat v7.3", _ADVICE)
-
-
-def _load73(path: Path, name: str) -> np.ndarray:
-    import h5py
-
-    with decoding(".mat"), h5py.File(path, "r") as file:
-        # MATLAB stores columns first.
-        array = np.asarray(file[name]).T
-        return array["real"] + 1j * array["imag"] if array.dtype.names else array
+    if type(value) is not np.ndarray or not value.size:
+        return None
+    if fields := value.dtype.names:
+        items = [{field: _node(item[field]) for field in fields} for item in value.ravel("F")]
+        return items if len(items) > 1 else items[0]
+    if value.dtype.kind in "biufc" and is_signal(value.shape):
+        return Variable("", value.shape, lambda: value)
+    return value.item() if value.size == 1 and value.dtype.kind in "iufU" else None

@@ -11,7 +11,7 @@ from lpvdpc_jax.io.logs.cells import GROUPING, MISSING, NUMBER, clean, quote
 from lpvdpc_jax.io.logs.source import Cells
 
 _OTHER = {".": ",", ",": "."}
-_SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _TWO_READINGS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 _WRITTEN_WITH = {
     mark: re.compile(
@@ -92,8 +92,8 @@ class Numbers:
             return float(cell.translate(_PLAIN[match[1]]))
         if cell.lower() in MISSING:
             return math.nan
-        if cell.lower() in _SWITCHES:
-            return _SWITCHES[cell.lower()]
+        if cell.lower() in SWITCHES:
+            return SWITCHES[cell.lower()]
         marks = _readings(cell) if len(cell) < 400 and NUMBER.fullmatch(cell) else []
         if not marks:
             raise ValueError(

@@ -15,10 +15,12 @@ from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.io.logs.clock import choose_clock, time_columns
 from lpvdpc_jax.io.logs.formats import open_source
-from lpvdpc_jax.io.logs.loading import load
-from lpvdpc_jax.io.logs.names import Column, Columns, find, listing, select
+from lpvdpc_jax.io.logs.historian import Tags, open_tags
+from lpvdpc_jax.io.logs.loading import Loaded, load
+from lpvdpc_jax.io.logs.names import Column, Columns, UnknownColumnError, find, listing, select
 from lpvdpc_jax.io.logs.options import Options
-from lpvdpc_jax.io.logs.source import Source
+from lpvdpc_jax.io.logs.series import join, load_series
+from lpvdpc_jax.io.logs.source import MissingExtraError, Source
 from lpvdpc_jax.io.logs.splitting import split
 
 if TYPE_CHECKING:
@@ -61,7 +63,7 @@ def read(
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
 ) -> Trajectory | list[Trajectory]:
-    """Read delimited text, a .mat, .npz or .xlsx file, or a pandas frame.
+    """Read a log: text, a .mat, HDF5, .npz, .xlsx, Parquet or TDMS file, or a pandas frame.
 
     The options from `encoding` on are found from the file. Set one when a message asks for it.
 
@@ -73,6 +75,7 @@ def read(
         p: The scheduling signals.
         time: The time column. `"auto"` finds an evident one, and `None` uses none.
         dt: The sampling time in seconds. It overrides the time column, which still shows gaps.
+            Signals that each have their own times are brought to this one.
         encoding: The encoding of text, such as `"cp1251"`.
         separator: One character, `"tab"`, or `"space"` for runs of spaces and tabs.
         decimal: The decimal mark, `"."` or `","`.
@@ -85,6 +88,7 @@ def read(
 
     Raises:
         ValueError: The content is faulty or ambiguous. The message says where, and what to do.
+        ImportError: The file is Parquet or TDMS, and the extra `formats` is not installed.
         OSError: The file cannot be opened.
 
     Warns:
@@ -124,14 +128,14 @@ def read_log(
         raise ValueError(f"dt must be a positive sampling time in seconds or None, not {dt!r}.")
     settings = Options(**options)
     with _naming(source):
-        table = open_source(source, settings)
         wanted = {"u": u, "y": y, "p": [] if p is None else p}
-        roles = {role: select(table, columns, role) for role, columns in wanted.items()}
+        table, roles = _choose(open_source(source, settings), wanted)
         if not (roles["u"] and roles["y"]):
             raise ValueError(f"u and y each need a column. Choose from {listing(table.names)}.")
         signals = [index for indices in roles.values() for index in indices]
-        loaded = load(table, signals, _time_columns(table, time, signals), settings)
-        clock = choose_clock(table, loaded, dt, asked=time != "auto")
+        loaded = _load(table, signals, roles["y"], time, dt, settings)
+        asked = time != "auto" or isinstance(table, Tags) or signals[0] in table.clocks
+        clock = choose_clock(table, loaded, dt, asked)
         pieces, breaks = split(table, loaded, clock)
 
     names = {role: [table.names[index] for index in indices] for role, indices in roles.items()}
@@ -148,21 +152,60 @@ def read_log(
         *breaks,
     ]
     description = f"{table.description}, {clock.description if clock else 'no time column'}"
-    return Log(experiments, len(loaded.places), table.names, description, tuple(notes))
+    return Log(
+        experiments, len(loaded.places), table.names, description, tuple(dict.fromkeys(notes))
+    )
 
 
 def column_names(source: PathOrFrame, **options: Any) -> tuple[str, ...]:
-    """The names of all columns, from the start of the file. Takes the format options of `read`."""
+    """The names of all columns, and of a historian's tags. Takes the format options of `read`."""
     settings = Options(**options)
     with _naming(source):
-        return open_source(source, settings).names
+        table = open_source(source, settings)
+        return (open_tags(table) or table).names
+
+
+def _choose(table: Source, wanted: dict[str, Any]) -> tuple[Source, dict[str, list[int]]]:
+    """The columns of each role. Tags take a pass over the file, so they are tried second."""
+    try:
+        return table, {role: select(table, columns, role) for role, columns in wanted.items()}
+    except UnknownColumnError:
+        if (tags := open_tags(table)) is None:
+            raise
+    return tags, {role: select(tags, columns, role) for role, columns in wanted.items()}
+
+
+def _load(
+    table: Source,
+    signals: list[int],
+    outputs: list[int],
+    time: Column | None,
+    dt: float | None,
+    options: Options,
+) -> Loaded:
+    """The signals row by row, which takes joining them if each has its own times."""
+    times = _time_columns(table, time, signals)
+    own = {table.clocks.get(index) for index in signals}
+    if isinstance(table, Tags):
+        series = table.series(signals, None if time in ("auto", None) else times[0], options)
+    elif None not in own and (len(own) > 1 or table.padded) and _among_clocks(table, times):
+        series = load_series(table, signals, options)
+    else:
+        return load(table, signals, times, options)
+    loaded = join(table, series, outputs, dt, on_change=isinstance(table, Tags))
+    return loaded._replace(times={}) if time is None else loaded
+
+
+def _among_clocks(table: Source, times: list[int]) -> bool:
+    return set(times) <= set(table.clocks.values())
 
 
 def _time_columns(table: Source, time: Column | None, signals: list[int]) -> list[int]:
     if time is None:
         return []
     if time == "auto":
-        return time_columns(table, signals)
+        own = sorted({table.clocks[index] for index in signals if index in table.clocks})
+        return own or time_columns(table, signals)
     found = find(table, time, "time")
     if len(found) > 1:
         raise ValueError(f"time takes one column: {listing([table.names[k] for k in found])}.")
@@ -192,5 +235,7 @@ def _naming(source: Any) -> Iterator[None]:
     """Put the file's name in front of a complaint about its content."""
     try:
         yield
+    except MissingExtraError:
+        raise
     except ValueError as error:
         raise ValueError(f"{_prefix(source)}{error}") from error.__cause__

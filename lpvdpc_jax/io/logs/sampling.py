@@ -1,5 +1,7 @@
 """Telling jitter from gaps in a column of times."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 
@@ -7,8 +9,26 @@ class UnevenError(ValueError):
     """Times with no one sampling time. The message continues the column's name."""
 
 
+class Pace(NamedTuple):
+    """Which steps take one sampling time and which jump, and that time give or take `slack`.
+
+    `tick` is the resolution of a clock that is too coarse to show each step, or else 0.
+    """
+
+    regular: np.ndarray
+    jumps: np.ndarray
+    step: float
+    slack: float
+    tick: float = 0.0
+
+
+def even_pace(times: np.ndarray, places: np.ndarray, place: str) -> Pace:
+    regular, jumps = _regular_steps(times, places, place)
+    return Pace(regular, jumps, *_sampling_step(times, regular))
+
+
 @np.errstate(over="ignore", invalid="ignore")  # A wild stamp is a jump like any other.
-def regular_steps(
+def _regular_steps(
     times: np.ndarray, places: np.ndarray, place: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which steps take one sampling time, and which jump. A step to or from NaN does neither."""
@@ -38,7 +58,7 @@ def regular_steps(
     return regular, jumps
 
 
-def sampling_step(times: np.ndarray, regular: np.ndarray) -> tuple[float, float]:
+def _sampling_step(times: np.ndarray, regular: np.ndarray) -> tuple[float, float]:
     """The mean regular step, and how far jitter and rounding may have moved it."""
     steps = times[1:][regular] - times[:-1][regular]
     # Within a run the errors of all stamps cancel, but for those at its ends.
@@ -48,8 +68,9 @@ def sampling_step(times: np.ndarray, regular: np.ndarray) -> tuple[float, float]
     return step, float(np.clip(error * runs / len(steps), 1e-12 * step, 2e-3 * step))
 
 
-def step_range(times: np.ndarray, regular: np.ndarray) -> tuple[float, float]:
+def step_range(times: np.ndarray, pace: Pace) -> tuple[float, float]:
     """The least and the greatest mean step over stretches long enough to average out jitter."""
-    steps = times[1:][regular] - times[:-1][regular]
-    means = [part.mean() for part in np.array_split(steps, min(20, max(1, len(steps) // 20)))]
+    steps = times[1:][pace.regular] - times[:-1][pace.regular]
+    least = max(20, round(40 * pace.tick / pace.step))
+    means = [part.mean() for part in np.array_split(steps, min(20, max(1, len(steps) // least)))]
     return float(min(means)), float(max(means))

@@ -1,14 +1,18 @@
 """What every format offers to the reader."""
 
+import importlib
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Cells = Sequence[str] | np.ndarray
+
+_BLOCK = 4096
 
 
 class Block(NamedTuple):
@@ -30,6 +34,12 @@ class Source(ABC):
         self.sample: list[str] = []  # Cells of all columns, which may show the decimal mark.
         self.point_is_usual = True
         self.matrices: dict[str, list[int]] = {}
+        self.aliases: list[tuple[str, list[int]]] = []  # Tried if no name matches.
+        self.nested = False  # Whether names are paths, whose ends are enough.
+        self.unreadable: dict[int, str] = {}  # Why a column cannot be chosen.
+        self.clocks: dict[int, int] = {}  # Each column's own time column, if the format has such.
+        self.padded = False  # Whether slow channels are filled up with blanks or repeated rows.
+        self.arrival: int | None = None  # The column of stamps that a terminal added.
         self.advice = ""  # What to try when a name is not found.
         self.names_guessed = False
         self.notes: list[str] = []
@@ -42,6 +52,33 @@ class Source(ABC):
 
     def same_length(self, first: int, second: int) -> bool:
         return True
+
+
+def in_blocks(rows: Iterable[tuple[int, list[str]]], columns: Sequence[int]) -> Iterator[Block]:
+    """The chosen cells of numbered rows."""
+    rest = iter(rows)
+    while True:
+        places, picked = [], []
+        for number, cells in islice(rest, _BLOCK):
+            places.append(number)
+            picked += [cells[index] for index in columns]
+        if not places:
+            return
+        yield Block(places, [picked[k :: len(columns)] for k in range(len(columns))])
+
+
+class MissingExtraError(ImportError, ValueError):
+    """A `ValueError` too, like every other refusal of a file."""
+
+
+def import_extra(module: str, kind: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"Reading {kind} files needs {module.partition('.')[0]}. Install the extra 'formats': "
+            'pip install "lpvdpc-jax[formats]"'
+        ) from error
 
 
 @contextmanager

@@ -77,6 +77,8 @@ def _runs(members: np.ndarray, joined: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _jump(clock: Clock, row: int) -> str:
     step = clock.seconds[row] - clock.seconds[row - 1]
+    if clock.coarse and step == 0:
+        return "too few or too many rows share the stamp on"
     if step > 0:
         return f"time advances by {step:.6g} s instead of {clock.dt:g} s on"
     return f"time goes back by {-step:.6g} s on" if step else "time repeats on"

@@ -71,6 +71,9 @@ class Stamps:
         if None not in self._dates:
             return seconds + DAY * self._days()[self._date_of_row] if self._dates else seconds
         if len(self._dates) > 1:
+            elapsed = np.array([_elapsed_days(date) for date in self._dates])
+            if np.isfinite(elapsed).all():
+                return seconds + DAY * elapsed[self._date_of_row]
             raise ValueError(
                 f"{self._first_seen[self._dates[None]]}, without the date that other rows have. "
                 "Add the date, or set time to None and give dt."
@@ -102,6 +105,17 @@ class Stamps:
                     "first. Set dayfirst to True or False."
                 )
         return readings[0]
+
+
+def _elapsed_days(date: str | None) -> float:
+    """Past 24 hours, a spreadsheet shows a time as a date just after its day 0. NaN for others."""
+    if date is None:
+        return 0.0
+    for zero in (datetime(1899, 12, 31), datetime(1904, 1, 1)):
+        for order in ("%d %m %y", "%m %d %y"):
+            if 0 <= (days := _ordinal(date, order) - zero.toordinal()) < 32 + 28 * ("-" in date):
+                return days
+    return math.nan
 
 
 def _orders(date: str, dayfirst: bool | None) -> list[str]:

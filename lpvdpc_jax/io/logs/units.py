@@ -5,6 +5,7 @@ import unicodedata
 
 _SPELLINGS = {
     1e-9: "ns nsec nanos nanosecond nanoseconds",
+    1e-7: "100ns",
     1e-6: "us μs usec μsec micros microsecond microseconds",
     1e-3: "ms msec msecs millis millisec millisecond milliseconds",
     1.0: "s sec secs sek second seconds sekunden seconden",
@@ -17,7 +18,7 @@ SECONDS = {word: size for size, words in _SPELLINGS.items() for word in words.sp
 _TIME = re.compile(
     r"(?:(?:elapsed|relative|rel|absolute|abs|run|sim|simulation|test|log|system|local|utc|unix"
     r"|epoch|date|date and)[ _/.-]*)?time(?:[ _]?stamps?)?(?:[ _](?:utc|elapsed))?"
-    r"|date|datum|elapsed|epoch|tout|x_value|zeit|uhrzeit|zeitstempel|tijd|temps|tiempo|tempo"
+    r"|date|datum|elapsed|epoch|(?:rt_)?tout|x_value|zeit|uhrzeit|zeitstempel|tijd|temps|tiempo|tempo"
     r"|seconds?|secs?|millis|milliseconds|micros|microseconds|minutes|hours"
 )
 _BRACKETED = re.compile(r"(.*?)[ _]*[(\[{<]([^()\[\]]*)[)\]}>]")
@@ -45,6 +46,15 @@ def split_unit(name: str) -> tuple[str, str]:
     return folded, ""
 
 
+def split_time_unit(name: str) -> tuple[str, str]:
+    """As `split_unit`, for a time column. The index in 'data[0]' is no unit."""
+    return split_unit(re.sub(r" ?[(\[]\d+[)\]]$", "", name))
+
+
+def is_unit(word: str) -> bool:
+    return fold(word) in SECONDS or bool(_UNIT.fullmatch(fold(word)))
+
+
 def is_time_name(name: str) -> bool:
     """Also for the field of a struct, as in 'out.time'."""
     base = split_unit(name)[0]
@@ -55,12 +65,12 @@ def bare_unit(cell: str) -> str:
     return fold(cell).strip("()[]{}<> -").removeprefix("in ")
 
 
-def is_units_row(cells: list[str], names: list[str]) -> bool:
-    """Whether `cells` read as the units of `names`."""
+def is_units_row(cells: list[str], names: list[str], strict: bool = False) -> bool:
+    """Whether `cells` read as the units of `names`. If `strict`, half of them are not enough."""
     for name, cell in zip(names, cells, strict=False):
         if (is_time_name(name) or fold(name) == "t") and bare_unit(cell) in SECONDS:
             return True
     filled = [fold(cell) for cell in cells if cell]
     if not filled or filled[0] == "t" or any(map(is_time_name, filled)):
         return False
-    return 2 * sum(c in SECONDS or bool(_UNIT.fullmatch(c)) for c in filled) >= len(filled)
+    return 2 * sum(map(is_unit, filled)) >= len(filled) + strict

@@ -187,7 +187,10 @@ def test_footer_is_skipped_and_told(write, footer):
     ("text", "message"),
     [
         ("", "is empty"),
-        (HEADER, "No table of numbers"),
+        (HEADER, "header on line 1, beginning with 'time', but no rows of data"),
+        ("Run 7\nDate: today\n\n" + HEADER + "s,V,rad\n", "header on line 4, .* no rows of data"),
+        ("# gain,5\n" + HEADER, "header on line 2, .* no rows of data"),
+        ("Nothing was recorded.\n", "No table of numbers"),
         (CLEAN.replace("2.0", "ERR"), "line 4, 'volts' is 'ERR', which is not a number"),
         (CLEAN.replace("0.5,1234", "ERR,1234"), "line 2, 'volts' is 'ERR'"),
         (CLEAN.replace("2.0", "1_000"), "line 4, 'volts' is '1_000'"),

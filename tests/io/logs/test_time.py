@@ -132,7 +132,7 @@ def test_given_dt(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (log_of(np.arange(20) // 4), "repeats on line 3"),
+        (log_of(np.arange(20) // 10), "repeats on line 3"),
         (log_of([3, 2, 1]), "goes back on line 3"),
         (log_of(2 ** np.arange(12)), "is uneven on line 3"),
         (log_of([0, 1, 2], "time (ticks)"), "'ticks', which is not a known unit"),
