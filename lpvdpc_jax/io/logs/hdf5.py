@@ -1,5 +1,6 @@
 """HDF5 files, among them MATLAB's v7.3."""
 
+import math
 import re
 from functools import partial
 from pathlib import Path
@@ -61,7 +62,7 @@ class _Walker:
         kind, shape = _attribute(item, "MATLAB_class") or "double", item.shape or ()
         if "MATLAB_empty" in item.attrs or item.shape is None:
             return None
-        if kind == "char" and item.size < _LONGEST_LABEL:
+        if kind == "char" and math.prod(shape) < _LONGEST_LABEL:
             return "".join(map(chr, np.ravel(item[()])))
         if kind not in _NUMERIC:
             return None

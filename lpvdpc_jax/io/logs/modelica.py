@@ -73,7 +73,7 @@ def _output_rows(stored: np.ndarray) -> tuple[np.ndarray, int]:
         # The stop time, if it is on the grid, gives the step to more digits.
         for period in (times[-1] / max(1, round(times[-1] / step)), step):
             count = np.rint(times / period)
-            on_grid = np.abs(times - count * period) <= 2 * noise + 1e-6 * period
+            on_grid = np.abs(times - count * period) <= 2 * noise + 1e-4 * period
             complete = len(np.unique(count[on_grid])) >= 0.9 * count[-1]
             if complete and (on_grid | events)[:-1].all():
                 kept = rows[on_grid][np.diff(count[on_grid], append=np.inf) > 0]

@@ -183,7 +183,8 @@ def _grid(
     limits.check_size(int(8 * len(tracks) * (end - base.times[0]) / step), "The record")
     # Samples that were left out for repeating a value get their times back.
     last = base.times[-1] + step * math.floor((end - base.times[-1]) / step + 0.25)
-    known = np.r_[base.times, last] if last > base.times[-1] else base.times
+    skips = (np.diff(base.times) > 1.5 * step).any() or base not in chosen
+    known = np.r_[base.times, last] if skips and last > base.times[-1] else base.times
     gaps = np.diff(known)
     counts = np.where(gaps <= base.life(step), np.maximum(np.rint(gaps / step), 1), 1)
     numbers = np.r_[0, np.cumsum(counts)]

@@ -202,3 +202,58 @@ def test_record_in_shreds(write, monkeypatch):
     monkeypatch.setattr(limits, "MAX_EXPERIMENTS", 7)
     with pytest.raises(ValueError, match="falls into 8 experiments"):
         read(path, u="u", y="y")
+
+
+@pytest.mark.parametrize("period", [0.1, 0.3, 0.5, 0.8, 0.95, 1.05, 1.2, 1.5])
+def test_stamps_coarser_than_the_period(write, period):
+    jitter = np.random.default_rng(0).normal(1, 0.02, 300)
+    seconds = np.cumsum(period * jitter)
+    path = write(log_of(seconds.astype(int), "time (s)"))
+    log = read_log(path, u="u", y="y")
+    assert [(len(data), data.dt) for data in log.experiments] == [
+        (300, pytest.approx(period, 0.01))
+    ]
+    assert period == 1.5 or "too coarse" in log.notes[0]
+    assert read(path, u="u", y="y", dt=period).dt == period
+    seconds[170:] += 6
+    log = read_log(write(log_of(seconds.astype(int), "time (s)")), u="u", y="y")
+    assert [len(data) for data in log.experiments] == [170, 130]
+
+
+@pytest.mark.parametrize("share", [0.03, 0.1, 0.2])
+def test_random_losses_are_not_taken_for_a_coarse_clock(write, share):
+    kept = np.flatnonzero(np.random.default_rng(0).random(400) > share)
+    log = read_log(write(log_of(kept)), u="u", y="y")
+    assert len(log.experiments) > 5
+    assert all((np.diff(kept[np.array(rows, int)]) == 1).all() for rows in rows_of(log.experiments))
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "dt", "other"),
+    [
+        (13_550_000, 2000, 0.002, "2 s in ms"),
+        (12_500_000_000, 2_000_000, 0.002, "2 s in us"),
+        (1_200_000_000_000, 10_000_000, 0.01, "10 s in us"),
+        (0, 10_000, 10_000, "0.01 s in us"),
+        (40_000, 10_000, 10_000, "0.01 s in us"),
+        (1234, 20, 20, "0.02 s in ms"),
+    ],
+)
+def test_counter_without_a_unit(write, start, step, dt, other):
+    path = write(log_of(start + step * np.arange(20), "timestamp"))
+    with pytest.warns(DataWarning, match=f"has no unit .*{other}.* Give dt"):
+        assert read(path, u="u", y="y").dt == dt
+    assert read(path, u="u", y="y", dt=0.5).dt == 0.5
+
+
+@pytest.mark.parametrize(("start", "step"), [(0, 600), (1000, 10), (1_700_000_003, 3600)])
+def test_usual_periods_are_seconds(write, start, step):
+    assert read(write(log_of(start + step * np.arange(20))), u="u", y="y").dt == step
+
+
+@pytest.mark.parametrize("days", ["", '"{} days, ', "{} days ", "{}d ", "{}.", "{}-", "{} "])
+def test_elapsed_times_past_a_day(write, days):
+    end = ":00:00" + '"' * ('"' in days)
+    times = [f"{days.format(h // 24)}{h % 24 if days else h:02d}{end}" for h in range(0, 120, 6)]
+    data = read(write(log_of(times)), u="u", y="y")
+    assert (len(data), data.dt) == (20, 21600)
