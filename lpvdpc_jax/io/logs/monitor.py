@@ -49,6 +49,9 @@ class Line(NamedTuple):
 def parse(text: str) -> Line:
     line = Line(_COLOUR.sub("", text), "", 0, False)
     if match := _STAMP.match(line.text):
+        if match[0].count('"') == 1:
+            # A spreadsheet quotes the stamp together with the first value.
+            return parse(line.text.replace('"', "", 2))
         stamp = match["closed"] or match["open"]
         seconds = _SECONDS.fullmatch(stamp)
         if seconds or match_stamp(stamp):
@@ -128,7 +131,8 @@ class _Labelled:
         if tuple(names) == own:
             return first, [field.value for field in found]
         if not shared[best][0]:
-            return None
+            recased = [name.lower() for name in names] == [name.lower() for name in own]
+            return (first, [field.value for field in found]) if recased else None
         # A label that comes twice shows two lines run together.
         once = {f.name: f.value for f in found if names.count(f.name) == 1 == own.count(f.name)}
         # Nor can it be told which of a vector's values is lacking.

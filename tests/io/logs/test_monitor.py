@@ -93,6 +93,17 @@ def test_values_in_brackets(write, form):
     assert_record(write(lines(lambda k, u, y: form.format(u, y))), None, u=0, y=1)
 
 
+def test_capture_saved_again_by_a_spreadsheet(write):
+    body = lines(lambda k, u, y: f'"{clock(k)} -> {u}","{y}"')
+    assert_record(write(f'"{clock(0)} -> volts","speed"\n{body}'), 1)
+
+
+def test_first_labels_in_capitals(write):
+    assert_record(
+        write(lines(lambda k, u, y: f"u:{u},y:{y}" if k else f"U:{u},Y:{y}")), None, (), 0, 1
+    )
+
+
 def test_sample_on_several_lines(write):
     path = write(lines(lambda k, u, y: f"Volts: {u} V\nSpeed: {y} rpm\n------"))
     assert_record(path, None, ["was taken to begin with 'Volts (V)'"])

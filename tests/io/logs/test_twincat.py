@@ -53,6 +53,15 @@ def test_channels_at_different_rates(write, filled):
     assert_record(write(APART + body), 0.002, ["60 of the 120 samples of 'volts'"])
 
 
+def test_slow_channel_first(write):
+    """Its cells are blank once it has ended."""
+    slow = [f"{2 * k};{y}" for k, y in enumerate(Y)] + [" ; "] * COUNT
+    fast = [f"{k};{u}" for k, u in enumerate(np.repeat(U, 2))]
+    body = "".join(f"{a};{b}\n" for a, b in zip(slow, fast, strict=True))
+    text = (header(["speed"], ["volts"]) + body).replace(";", "\t")
+    assert_record(write(text), 0.002, ["60 of the 120 samples of 'volts'"])
+
+
 def test_export_without_samples(write):
     with pytest.raises(ValueError, match="TwinCAT Scope export, but no rows of data"):
         read(write(APART), u="volts", y="speed")
