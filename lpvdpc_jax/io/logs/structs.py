@@ -2,7 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from lpvdpc_jax.io.logs.arrays import Arrays, Variable
 from lpvdpc_jax.io.logs.units import is_time_name
@@ -44,10 +47,23 @@ def _walk(name: str, node: Node, inner: bool) -> Iterator[tuple[Variable, bool]]
         yield from _walk(name, node.stand_ins, inner)
         yield from _walk(name, node.content, True)
     elif isinstance(node, list):
+        yield from _fields(f"{name}.", _as_columns(node), True)
         for number, item in enumerate(node, 1):
             yield from _fields(f"{name}({number}).", item, True)
     elif isinstance(node, dict):
         yield from _fields(f"{name}.", node, inner)
+
+
+def _as_columns(items: list[Struct]) -> Struct:
+    """The fields of a struct array that has an element for each sample."""
+    if any(isinstance(node, Variable) for node in items[0].values()):
+        return {}
+    columns = {field: [item[field] for item in items] for field in items[0]}
+    return {
+        field: Variable("", (len(items),), partial(np.array, values))
+        for field, values in columns.items()
+        if all(isinstance(value, int | float) for value in values)
+    }
 
 
 def _fields(prefix: str, struct: Struct, inner: bool) -> Iterator[tuple[Variable, bool]]:
@@ -71,7 +87,7 @@ def _fields(prefix: str, struct: Struct, inner: bool) -> Iterator[tuple[Variable
 def _recording(prefix: str, struct: Struct) -> tuple[dict[str, list[str]], dict[str, str]]:
     """The labels and the time vector of each signal, if this struct holds labelled signals."""
     labels, clocks = {}, {}
-    rasters = [f"{path}.Data" for path, axis in _items(prefix, struct, "X") if "Data" in axis]
+    rasters = [(path, axis) for path, axis in _items(prefix, struct, "X") if "Data" in axis]
     for field in struct:
         items = _items(prefix, struct, field)
         counts = Counter(_label(item) for _, item in items)
@@ -80,19 +96,33 @@ def _recording(prefix: str, struct: Struct) -> tuple[dict[str, list[str]], dict[
                 name = f"{path}.values"
                 clocks[name] = prefix + "time"
             elif field == "Y" and "Data" in item and rasters:
-                name, raster = f"{path}.Data", item.get("XIndex", 1 if len(rasters) == 1 else 0)
-                if isinstance(raster, int | float) and 1 <= raster <= len(rasters):
-                    clocks[name] = rasters[int(raster) - 1]
+                name = f"{path}.Data"
+                if raster := _raster(item, rasters):
+                    clocks[name] = f"{raster}.Data"
             elif field != "X" and (key := _key(item, "data", "values", "value")):
                 name = f"{path}.{key}"
             else:
                 continue
             # ControlDesk calls most signals 'In1' or 'Out1', and only the block tells them apart.
             label, block = _label(item), _text(item, "path") or _text(item, "blockname")
-            spellings = [label, block and label and f"{block}/{label}", block]
+            spellings = [
+                label,
+                block and label and f"{block}/{label}",
+                block or label.rpartition("/")[0],
+            ]
             spellings = spellings if counts[label] == 1 else [*spellings[1:], label]
             labels[name] = [prefix + spelling for spelling in spellings if spelling]
     return labels, clocks
+
+
+def _raster(signal: Struct, rasters: list[tuple[str, Struct]]) -> str:
+    """The time axis of a ControlDesk signal, by its number or else by its name."""
+    number = signal.get("XIndex", 1 if len(rasters) == 1 else 0)
+    if isinstance(number, int | float) and 1 <= number <= len(rasters):
+        return rasters[int(number) - 1][0]
+    name = _text(signal, "raster")
+    named = [path for path, axis in rasters if name in (_text(axis, "raster"), _label(axis))]
+    return named[0] if name and len(named) == 1 else ""
 
 
 def _items(prefix: str, struct: Struct, field: str) -> list[tuple[str, Struct]]:

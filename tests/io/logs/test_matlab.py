@@ -105,10 +105,11 @@ def test_scope_without_time(saved):
     assert_record(saved(Scope={"time": np.zeros(0), "signals": signals}), None)
 
 
-def test_struct_arrays_leave_plain_indices_alone(saved):
+def test_struct_array_of_runs(saved):
     runs = [{"t": T, "u": -U, "y": -Y}, {"t": T, "u": U, "y": Y}]
     path = saved(a=U, z=Y, runs=runs)
     assert column_names(path)[0] == "a"
+    assert_record(path, None, u="a", y="z")
     assert_record(path, 0.002, u="runs(2).u", y="runs(2).y")
     with pytest.raises(ValueError, match=r"'u' matches .* 'runs\(1\).u', 'runs\(2\).u'"):
         read(path, u="u", y="y")
@@ -132,6 +133,20 @@ def test_controldesk_rasters(saved):
     rasters = [{"Name": "fast", "Data": np.arange(2 * COUNT) / 1000}, {"Name": "slow", "Data": T}]
     signals = [channel("volts", np.c_[U, U + 1].ravel(), raster=1), channel("speed", Y, raster=2)]
     assert_record(saved(rec={"X": rasters, "Y": signals}), 0.002, ["60 of the 120 samples"])
+
+
+def test_controldesk_rasters_and_blocks_in_names(saved):
+    rasters = [{"Raster": "OnChange", "Data": T[::20]}, {"Raster": "HostService", "Data": T}]
+    signals = [
+        {"Name": f'"Model Root"/"{block}"/"Out1"', "Data": data, "Raster": "HostService"}
+        for block, data in (("volts", U), ("speed", Y))
+    ]
+    assert_record(saved(rec={"X": rasters, "Y": signals}), 0.002)
+
+
+def test_struct_array_of_samples(saved):
+    samples = [{"time": T[k], "volts": U[k], "speed": Y[k]} for k in range(COUNT)]
+    assert_record(saved(log=samples), 0.002, u="log.volts")
 
 
 def save_result(path, times, columns, transposed=True):
