@@ -10,6 +10,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
 from lpvdpc_jax.compiler import scalars
+from lpvdpc_jax.compiler.indexing import Windows, corner
 from lpvdpc_jax.compiler.writer import (
     BOOL,
     Index,
@@ -23,6 +24,8 @@ from lpvdpc_jax.compiler.writer import (
 )
 
 _KINDS = {"f64": "double", "f32": "float"} | {f"i{n}": f"i{n}" for n in (1, 8, 16, 32, 64)}
+_KINDS |= {f"ui{n}": f"u{n}" for n in (8, 16, 32, 64)}
+_CASTS = {"convert": scalars.convert, "bitcast_convert": scalars.bitcast}
 
 
 def type_of(value: Any) -> tuple[Shape, str]:
@@ -44,29 +47,22 @@ def _moved(op: Any, x: Tensor, source: Callable[[Index], Index]) -> Tensor:
     return _result(op, lambda index: x.at(source(index)), x.cost)
 
 
-def _clamped(out: Writer, value: Value, kind: str, last: int) -> Value:
-    return scalars.apply(out, "clamp", "i64", 0, scalars.convert(out, kind, "i64", value), last)
-
-
-def _corner(out: Writer, starts: tuple[Tensor, ...], whole: Shape, part: Shape) -> Index:
-    spans = zip(starts, whole, part, strict=True)
-    return [_clamped(out, start.at([]), start.kind, n - size) for start, n, size in spans]
-
-
 def _elementwise(out: Writer, op: Any, *operands: Tensor) -> Tensor:
     name, kind = op.name.split(".")[1], operands[-1].kind
 
     def at(index: Index) -> Value:
         values = [x.at(index if x.shape else []) for x in operands]
-        if name == "convert":
-            return scalars.convert(out, kind, type_of(op.results[0])[1], *values)
+        if name in _CASTS:
+            return _CASTS[name](out, kind, type_of(op.results[0])[1], *values)
         if name != "compare":
             return scalars.apply(out, name, kind, *values)
-        if "compare_type" in op.attributes and "TOTAL" in str(op.attributes["compare_type"]):
-            raise Unsupported("a comparison in total order")
+        total = "compare_type" in op.attributes and "TOTAL" in str(op.attributes["compare_type"])
+        compare = scalars.compare_totally if total else scalars.compare
         direction = stablehlo.ComparisonDirectionAttr(op.attributes["comparison_direction"])
-        return scalars.compare(out, direction.value.lower(), kind, *values)
+        return compare(out, direction.value.lower(), kind, *values)
 
+    if name in _CASTS and operands[0].shape != type_of(op.results[0])[0]:
+        raise Unsupported("a cast of bits to another width")
     return _result(op, at, 1 + sum(x.cost for x in operands))
 
 
@@ -121,63 +117,65 @@ def _slice(out: Writer, op: Any, x: Tensor) -> Tensor:
 
 
 def _dynamic_slice(out: Writer, op: Any, x: Tensor, *starts: Tensor) -> Tensor:
-    corner = _corner(out, starts, x.shape, type_of(op.results[0])[0])
-    return _moved(op, x, lambda index: list(map(out.affine, corner, index)))
+    first = corner(out, starts, x.shape, type_of(op.results[0])[0])
+    return _moved(op, x, lambda index: list(map(out.affine, first, index)))
 
 
 def _dynamic_update_slice(out: Writer, op: Any, x: Tensor, part: Tensor, *starts: Tensor) -> Tensor:
     result = out.copy(x)
-    out.write(result, part, _corner(out, starts, x.shape, part.shape))
+    out.write(result, part, corner(out, starts, x.shape, part.shape))
     return result
 
 
 def _concatenate(out: Writer, op: Any, *parts: Tensor) -> Tensor:
     result, axis = out.allocate(*type_of(op.results[0])), op.attributes["dimension"].value
-    corner = [0] * len(result.shape)
+    first = [0] * len(result.shape)
     for part in parts:
-        out.write(result, part, corner)
-        corner[axis] += part.shape[axis]
+        out.write(result, part, first)
+        first[axis] += part.shape[axis]
+    return result
+
+
+def padded(
+    out: Writer, x: Tensor, padding: Tensor, shape: Shape, starts: list[int], strides: list[int]
+) -> Tensor:
+    """`x` spread over an array of `padding`, without the entries that fall outside it."""
+    result = out.copy(filled(shape, x.kind, padding.at([])))
+    inside = [
+        [i for i in range(n) if 0 <= start + i * stride < size]
+        for n, size, start, stride in zip(x.shape, shape, starts, strides, strict=True)
+    ]
+    for index in out.each(tuple(map(len, inside))):
+        source = [out.affine(kept[0], i) for kept, i in zip(inside, index, strict=True)]
+        out.put(result, list(map(out.affine, starts, source, strides)), x.at(source))
     return result
 
 
 def _pad(out: Writer, op: Any, x: Tensor, padding: Tensor) -> Tensor:
-    starts = integers(op, "edge_padding_low")
-    if min(starts + integers(op, "edge_padding_high"), default=0) < 0:
-        raise Unsupported("negative padding")
+    shape, starts = type_of(op.results[0])[0], integers(op, "edge_padding_low")
     strides = [gap + 1 for gap in integers(op, "interior_padding")]
-    result = out.copy(filled(*type_of(op.results[0]), padding.at([])))
-    for index in out.each(x.shape):
-        out.put(result, list(map(out.affine, starts, index, strides)), x.at(index))
-    return result
+    return padded(out, x, padding, shape, starts, strides)
 
 
 def _gather(out: Writer, op: Any, x: Tensor, indices: Tensor) -> Tensor:
     axes = stablehlo.GatherDimensionNumbers(op.attributes["dimension_numbers"])
-    if axes.operand_batching_dims:
-        raise Unsupported("a batched gather")
-    x, indices, sizes = out.computed(x), out.computed(indices), integers(op, "slice_sizes")
-    kept = [axis for axis in range(len(x.shape)) if axis not in axes.collapsed_slice_dims]
-
-    def source(index: Index) -> Index:
-        batch = [i for axis, i in enumerate(index) if axis not in axes.offset_dims]
-        place: list[Value] = [0] * len(x.shape)
-        for axis, offset in zip(kept, axes.offset_dims, strict=True):
-            place[axis] = index[offset]
-        for k, axis in enumerate(axes.start_index_map):
-            where = [*batch[: axes.index_vector_dim], k, *batch[axes.index_vector_dim :]]
-            start = indices.at(where[: len(indices.shape)])
-            start = _clamped(out, start, indices.kind, x.shape[axis] - sizes[axis])
-            place[axis] = out.affine(start, place[axis])
-        return place
-
-    return _moved(op, x, source)._replace(cost=1)
+    x, stack = out.computed(x), type_of(op.results[0])[0]
+    windows = Windows(
+        x.shape,
+        out.computed(indices),
+        axes.index_vector_dim,
+        axes.start_index_map,
+        axes.offset_dims,
+        axes.collapsed_slice_dims,
+        axes.operand_batching_dims,
+        axes.start_indices_batching_dims,
+    )
+    return _result(op, lambda index: x.at(windows.locate(out, stack, index)[0]), 1)
 
 
 def _dot_general(out: Writer, op: Any, a: Tensor, b: Tensor) -> Tensor:
     axes = stablehlo.DotDimensionNumbers(op.attributes["dot_dimension_numbers"])
     (shape, kind), a, b = type_of(op.results[0]), out.computed(a), out.computed(b)
-    if not a.kind == b.kind == kind:
-        raise Unsupported("a product of mixed types")
     left = axes.lhs_batching_dimensions + axes.lhs_contracting_dimensions
     right = axes.rhs_batching_dimensions + axes.rhs_contracting_dimensions
     rows = axes.lhs_batching_dimensions + [k for k in range(len(a.shape)) if k not in left]
@@ -186,7 +184,10 @@ def _dot_general(out: Writer, op: Any, a: Tensor, b: Tensor) -> Tensor:
     for i in out.each(a.shape):
         for j in out.each(tuple(b.shape[k] for k in columns)):
             of_b = dict(zip(right + columns, [*(i[k] for k in left), *j], strict=True))
-            factors = a.at(i), b.at([of_b[k] for k in sorted(of_b)])
+            factors = (
+                scalars.convert(out, a.kind, kind, a.at(i)),
+                scalars.convert(out, b.kind, kind, b.at([of_b[k] for k in sorted(of_b)])),
+            )
             place, term = (
                 [*(i[k] for k in rows), *j],
                 scalars.apply(out, "multiply", kind, *factors),
@@ -196,7 +197,7 @@ def _dot_general(out: Writer, op: Any, a: Tensor, b: Tensor) -> Tensor:
 
 
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    **dict.fromkeys([*scalars.NAMES, "compare", "convert"], _elementwise),
+    **dict.fromkeys([*scalars.NAMES, *_CASTS, "compare"], _elementwise),
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": _concatenate,
     "constant": _constant,

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lpvdpc_jax.compiler.settings import constants_embedded
 from lpvdpc_jax.compiler.translation import translate
 from lpvdpc_jax.compiler.writer import Unsupported
 
@@ -20,7 +21,8 @@ _Step = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)
 class Machine:
     """A float64 vector `host`, and `run()`, which replaces it by `function` of it.
 
-    The code has one working memory, so one object serves one thread.
+    The vector is in the host's memory, so the code is for the CPU whatever other devices there
+    are. It has one working memory, so one object serves one thread.
 
     Raises:
         Unsupported: If XLA must run the function. The message says why.
@@ -29,10 +31,10 @@ class Machine:
     def __init__(self, function: Callable[[Any], Any], size: int) -> None:
         if os.environ.get("LPVDPC_NATIVE") == "0":
             raise Unsupported("LPVDPC_NATIVE=0")
-        if jax.default_backend() != "cpu":
-            raise Unsupported(f"the backend {jax.default_backend()}")
         self.host = host = np.zeros(size)
-        module = jax.jit(function, keep_unused=True).lower(host).compiler_ir("stablehlo")
+        with constants_embedded():
+            traced = jax.jit(function, keep_unused=True).trace(host)
+            module = traced.lower(lowering_platforms=("cpu",)).compiler_ir("stablehlo")
         engine = _compile(translate(module))
         step: Any = _Step(engine.get_function_address("step"))
         step.host = host  # The vector and the code must last as long as `run` does.
@@ -47,7 +49,7 @@ def _compile(text: str) -> Any:
 
         llvm.check_jit_execution()
     except (ImportError, OSError) as error:
-        raise Unsupported(f"llvmlite cannot run: {error}") from error
+        raise Unsupported(f"an llvmlite that cannot run ({error})") from error
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -69,6 +71,6 @@ def _compile(text: str) -> Any:
     engine = llvm.create_mcjit_compiler(module, target)
     # A missing function would end the process when the code is linked.
     if missing := [name for name in needed if not llvm.address_of_symbol(name)]:
-        raise Unsupported(f"the C library lacks {', '.join(missing)}")
+        raise Unsupported(f"a C library without {', '.join(missing)}")
     engine.finalize_object()
     return engine

@@ -8,6 +8,7 @@ with the versions of JAX that we have tested, and otherwise compile in the ordin
 
 import os
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,21 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from lpvdpc_jax.compiler.devices import device_of
+from lpvdpc_jax.compiler.settings import constants_embedded
+
 Function = Callable[..., Any]
 
 _TESTED_BELOW = (0, 13)
-_NEEDS_RUNTIME = re.compile(r"stablehlo\.(sort|fft)|top_k|custom_call @(?!xla\.sdy|Sharding|SPMD)")
+_NEEDS_RUNTIME = re.compile(
+    r"(?<=stablehlo\.)(?:sort|fft)|top_k|(?<=custom_call @)(?!xla\.sdy|Sharding|SPMD)\w+"
+)
+_DEAR = re.compile(r"lapack|blas|callback")  # A program that calls these is meant for the runtime.
 _MARKED_CALL = re.compile(r"call @[^(]+\(([^)]*)\).*xla_cpu_small_call")
 _BATCHED_LAPACK = re.compile(r'= \(?\w+\[\d+,\d+,\d.*custom_call_target="lapack_')
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # Those need it too.
+# Before JAX 0.12, only the older code generator can write a scatter as part of a function.
+_FOR_SCATTER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 # Callers keep every core busy with runs of their own, so splitting one operation only adds waits.
 _ONE_THREAD: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
@@ -31,8 +40,7 @@ _ONE_THREAD: dict[str, Any] = {
 
 def native_enabled() -> bool:
     choice = os.environ.get("LPVDPC_NATIVE")
-    wanted = jax.__version_info__ < _TESTED_BELOW if choice is None else choice != "0"
-    return wanted and jax.default_backend() == "cpu"
+    return jax.__version_info__ < _TESTED_BELOW if choice is None else choice != "0"
 
 
 def must_run_alone(compiled: Any) -> bool:
@@ -77,25 +85,46 @@ def _first(leaf: Any) -> Any:
     return jnp.real(jax.random.key_data(leaf) if is_key else leaf).ravel()[:1]
 
 
+def _in_one_piece(marked: Function, args: tuple[Any, ...]) -> tuple[Function | None, str | None]:
+    """The compiled function, or else any obstacle to it that its user should hear of."""
+    with constants_embedded():  # As arguments, they would lack their witness.
+        lowered = jax.jit(marked).lower(*args)
+    text, count = lowered.as_text(), sum(leaf.size > 0 for leaf in jax.tree.leaves(args))
+    if needs := _NEEDS_RUNTIME.findall(text):
+        return None, None if any(map(_DEAR.search, needs)) else f"it uses {needs[0]}"
+    if [call.count("%") for call in _MARKED_CALL.findall(text)] != [count]:
+        return None, "JAX changed the arguments of its call"
+    try:
+        return lowered.compile(_OPTIONS | (_FOR_SCATTER if ".scatter" in text else {})), None
+    except jax.errors.JaxRuntimeError as error:
+        return None, f"XLA refused it ({str(error).splitlines()[0]})"
+
+
 def compile_native(
     function: Function,
     *args: Any,
     wrap: Callable[[Function], Function] = lambda function: function,
+    warn: bool = True,
 ) -> Function:
     """Compile `wrap(function)` for arguments like `args`, with `function` in one piece if it can.
 
-    The result returns a pair, of which the second part is the function's value.
+    It runs on the device of `args`, and returns a pair whose second part is the function's value.
     """
-    marked = _marked(function)
-    if native_enabled():
-        lowered = jax.jit(wrap(marked)).lower(*args)
-        text, count = lowered.as_text(), sum(leaf.size > 0 for leaf in jax.tree.leaves(args))
-        operands = [call.count("%") for call in _MARKED_CALL.findall(text)]
-        if operands == [count] and not _NEEDS_RUNTIME.search(text):
-            try:
-                return lowered.compile(_OPTIONS)
-            except jax.errors.JaxRuntimeError:
-                pass  # An operation that the search above does not know, such as a scatter.
+    options, obstacle = None, None
+    if device_of(args).platform == "cpu":
+        if native_enabled():
+            compiled, obstacle = _in_one_piece(wrap(_marked(function)), args)
+            if compiled is not None:
+                return compiled
+            options = _ONE_THREAD
+        elif "LPVDPC_NATIVE" not in os.environ:
+            obstacle = f"JAX {jax.__version__} is untested for that (LPVDPC_NATIVE=1 tries it)"
+    if obstacle and warn:
+        warnings.warn(
+            f"The runs take longer, as their loop is not one native function: {obstacle}. The "
+            "results are the same, and LPVDPC_NATIVE=0 accepts this without a warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     plain = wrap(lambda *args: (None, function(*args)))
-    lowered = jax.jit(plain).lower(*args)
-    return lowered.compile(_ONE_THREAD if native_enabled() else None)
+    return jax.jit(plain).lower(*args).compile(options)

@@ -42,17 +42,25 @@ class Packing:
 class SharedBuffer:
     """A vector `host`, and `run()`, which replaces it by `function` of it.
 
-    `fallback` is None if the function runs as our own machine code, and else says why XLA runs it.
+    `fallback` is None if the function runs as our own machine code, and else says why XLA runs it,
+    on `device`.
     """
 
-    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
+    def __init__(self, function: Callable[[Any], Any], size: int, device: Any = None) -> None:
         self.fallback: str | None = None
         try:
             machine = Machine(function, size)
-        except Unsupported as reason:
-            self.fallback = str(reason)
-            self.host = host = np.zeros(size)
-            compiled = compile_native(function, host)
-            self.run: Callable[[], None] = lambda: np.copyto(host, compiled(host)[1])
+        except Exception as error:  # If the function itself is at fault, XLA raises that again.
+            self.fallback = _reason(error)
         else:
             self.host, self.run = machine.host, machine.run
+            return
+        self.host = host = np.zeros(size)
+        compiled = compile_native(function, jax.device_put(host, device), warn=False)
+        self.run: Callable[[], None] = lambda: np.copyto(host, compiled(host)[1])
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, Unsupported):
+        return str(error)
+    return f"an unexpected {type(error).__name__} in the translator: {error}".splitlines()[0]

@@ -12,12 +12,13 @@ _ON_FLOATS = {
     "divide": "fdiv",
     "negate": "fneg",
 }
-_INTRINSICS = {name: name for name in ("maximum", "minimum", "sqrt", "floor", "ceil")} | {
+_INTRINSICS = {name: name for name in ("maximum", "minimum", "sqrt", "floor", "ceil", "fma")} | {
     "abs": "fabs",
     "round_nearest_afz": "round",
     "round_nearest_even": "rint",
 }
-_SAME_IN_C = ("log", "tan", "tanh", "sinh", "cosh", "asin", "acos", "atan", "atan2")
+_SAME_IN_C = ("log", "log2", "exp2", "cbrt", "erf", "erfc", "lgamma", "tan", "atan", "atan2")
+_SAME_IN_C += ("asin", "acos", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 _LIBM = {name: name for name in _SAME_IN_C} | {
     "sine": "sin",
     "cosine": "cos",
@@ -26,20 +27,51 @@ _LIBM = {name: name for name in _SAME_IN_C} | {
     "log_plus_one": "log1p",
     "power": "pow",
     "remainder": "fmod",
+    "next_after": "nextafter",
 }
-NAMES = {*_ON_BOOLS, *_ON_FLOATS, *_INTRINSICS, *_LIBM}
-NAMES |= {"not", "sign", "rsqrt", "square", "is_finite", "clamp", "select"}
+_SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
+NAMES = {*_ON_BOOLS, *_ON_FLOATS, *_INTRINSICS, *_LIBM, *_SHIFTS}
+NAMES |= {"not", "sign", "rsqrt", "logistic", "square", "is_finite", "clamp", "select"}
+
+
+def is_unsigned(kind: str) -> bool:
+    return kind == BOOL or kind.startswith("u")
+
+
+def _sign(kind: str) -> str:
+    """The letter with which LLVM tells an operation on signed integers from its twin."""
+    return "u" if is_unsigned(kind) else "s"
 
 
 def _suffix(kind: str) -> str:
     return {"double": "f64", "float": "f32"}.get(kind, kind)
 
 
+def _bits(kind: str) -> int:
+    return int(_suffix(kind)[1:])
+
+
 def compare(out: Writer, direction: str, kind: str, a: Value, b: Value) -> Value:
     if kind in FLOATS:
         return out.let(f"fcmp {'u' if direction == 'ne' else 'o'}{direction} {kind} {a}, {b}")
-    order = "" if direction in ("eq", "ne") else "u" if kind == BOOL else "s"
+    order = "" if direction in ("eq", "ne") else _sign(kind)
     return out.let(f"icmp {order}{direction} {kind} {a}, {b}")
+
+
+def compare_totally(out: Writer, direction: str, kind: str, a: Value, b: Value) -> Value:
+    """Floats in the order -NaN, -inf, -0, 0, inf, NaN."""
+    whole = f"i{_bits(kind)}"
+
+    def rank(value: Value) -> Value:
+        bits = bitcast(out, kind, whole, value)
+        flipped = apply(out, "xor", whole, bits, 2 ** (_bits(kind) - 1) - 1)
+        return out.select(compare(out, "lt", whole, bits, 0), whole, flipped, bits)
+
+    return compare(out, direction, whole, rank(a), rank(b))
+
+
+def bitcast(out: Writer, source: str, target: str, value: Value) -> Value:
+    return out.let(f"bitcast {source} {value} to {target}")
 
 
 def convert(out: Writer, source: str, target: str, value: Value) -> Value:
@@ -48,15 +80,16 @@ def convert(out: Writer, source: str, target: str, value: Value) -> Value:
     if target == BOOL:
         return compare(out, "ne", source, value, literal(0, source))
     if source in FLOATS and target not in FLOATS:  # Saturates, and takes NaN to zero.
-        return out.call(f"llvm.fptosi.sat.{target}.{_suffix(source)}", target, source, value)
+        name = f"llvm.fpto{_sign(target)}i.sat.{target}.{_suffix(source)}"
+        return out.call(name, target, source, value)
     if source in FLOATS:
         cast = "fpext" if target == "double" else "fptrunc"
     elif target in FLOATS:
-        cast = "uitofp" if source == BOOL else "sitofp"
+        cast = f"{_sign(source)}itofp"
+    elif _bits(source) < _bits(target):
+        cast = "zext" if is_unsigned(source) else "sext"
     else:
-        cast = (
-            "zext" if source == BOOL else "sext" if int(source[1:]) < int(target[1:]) else "trunc"
-        )
+        cast = "bitcast" if _bits(source) == _bits(target) else "trunc"
     return out.let(f"{cast} {source} {value} to {target}")
 
 
@@ -83,6 +116,9 @@ def _on_floats(out: Writer, name: str, kind: str, *values: Value) -> Value:
         return out.call(_LIBM[name] + "f" * (kind == "float"), kind, kind, *values)
     if name == "rsqrt":
         return apply(out, "divide", kind, one, apply(out, "sqrt", kind, x))
+    if name == "logistic":
+        decay = apply(out, "exponential", kind, apply(out, "negate", kind, x))
+        return apply(out, "divide", kind, one, apply(out, "add", kind, one, decay))
     if name == "is_finite":
         return compare(out, "lt", kind, apply(out, "abs", kind, x), literal(float("inf"), kind))
     if name == "sign":
@@ -94,7 +130,7 @@ def _on_floats(out: Writer, name: str, kind: str, *values: Value) -> Value:
 def _on_integers(out: Writer, name: str, kind: str, *values: Value) -> Value:
     x, y = values[0], values[-1]
     if name in ("maximum", "minimum"):
-        return out.call(f"llvm.s{name[:3]}.{kind}", kind, kind, x, y)
+        return out.call(f"llvm.{_sign(kind)}{name[:3]}.{kind}", kind, kind, x, y)
     if name == "not":
         return apply(out, "xor", kind, x, -1)
     if name == "negate":
@@ -103,13 +139,20 @@ def _on_integers(out: Writer, name: str, kind: str, *values: Value) -> Value:
         return apply(out, "maximum", kind, x, apply(out, "negate", kind, x))
     if name == "sign":
         return apply(out, "clamp", kind, -1, x, 1)
+    if name in _SHIFTS:
+        # LLVM leaves a shift by the whole width undefined, and in XLA every bit goes.
+        last = _bits(kind) - 1
+        fits = out.let(f"icmp ule {kind} {y}, {last}")
+        shifted = out.let(f"{_SHIFTS[name]} {kind} {x}, {out.select(fits, kind, y, last)}")
+        return shifted if name == "shift_right_arithmetic" else out.select(fits, kind, shifted, 0)
     if name in ("divide", "remainder"):
         # The processor traps on a divisor of 0, and on the least integer over -1.
-        zero, minus_one = compare(out, "eq", kind, y, 0), compare(out, "eq", kind, y, -1)
+        zero = compare(out, "eq", kind, y, 0)
+        minus_one = "false" if is_unsigned(kind) else compare(out, "eq", kind, y, -1)
         safe = out.select(apply(out, "or", BOOL, zero, minus_one), kind, 1, y)
+        result = out.let(f"{_sign(kind)}{name[:3]} {kind} {x}, {safe}")
         if name == "remainder":
-            return out.select(zero, kind, x, out.let(f"srem {kind} {x}, {safe}"))
-        quotient = out.let(f"sdiv {kind} {x}, {safe}")
-        quotient = out.select(minus_one, kind, apply(out, "negate", kind, x), quotient)
-        return out.select(zero, kind, -1, quotient)
+            return out.select(zero, kind, x, result)
+        result = out.select(minus_one, kind, apply(out, "negate", kind, x), result)
+        return out.select(zero, kind, -1, result)
     raise Unsupported(f"{name} of {kind}")

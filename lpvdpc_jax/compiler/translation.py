@@ -1,10 +1,12 @@
-"""From a StableHLO module to LLVM text: the walk, calls, branches, loops and reductions."""
+"""From a StableHLO module to LLVM text: the walk, calls, branches and loops."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from lpvdpc_jax.compiler.arrays import OPERATIONS, integers, type_of
+from lpvdpc_jax.compiler.arrays import OPERATIONS, type_of
+from lpvdpc_jax.compiler.regions import WITH_REGION
 from lpvdpc_jax.compiler.writer import Tensor, Unsupported, Writer, filled
 
 _LONGEST_EXPRESSION = 24  # Operations in one loop. Writing them recurses.
@@ -66,17 +68,22 @@ class _Walk:
         dialect, _, name = op.name.partition(".")
         if dialect in ("stablehlo", "chlo") and name in OPERATIONS:
             return [OPERATIONS[name](self.out, op, *operands)]
+        if dialect == "stablehlo" and name in WITH_REGION:
+            region = functools.partial(self.block, _body(op.regions[0]))
+            return WITH_REGION[name](self.out, op, region, *operands)
         match op.name:
             case "func.call":
                 return self.block(self.functions[op.attributes["callee"].value], operands)
+            case "stablehlo.composite":
+                return self.block(self.functions[op.attributes["decomposition"].value], operands)
             case "stablehlo.optimization_barrier":
                 return operands
             case "stablehlo.case":
                 return self._case(op, *operands)
             case "stablehlo.while":
                 return self._while(op, operands)
-            case "stablehlo.reduce":
-                return self._reduce(op, operands)
+            case "stablehlo.custom_call":
+                raise Unsupported(f"a call of {op.attributes['call_target_name'].value}")
         raise Unsupported(f"the operation {op.name}")
 
     def detached(self, sources: list[Tensor], targets: list[Tensor]) -> list[Tensor]:
@@ -118,18 +125,3 @@ class _Walk:
         out.do(f"br label %{test}")
         out.begin(after)
         return carry
-
-    def _reduce(self, op: Any, operands: list[Tensor]) -> list[Tensor]:
-        out, axes, count = self.out, integers(op, "dimensions"), len(op.results)
-        inputs, starts = operands[:count], operands[count:]
-        results = [
-            out.copy(filled(*type_of(value), start.at([])))
-            for value, start in zip(op.results, starts, strict=True)
-        ]
-        for index in out.each(inputs[0].shape):
-            place = [i for axis, i in enumerate(index) if axis not in axes]
-            entries = [filled((), x.kind, x.at(place)) for x in results]
-            entries += [filled((), x.kind, x.at(index)) for x in inputs]
-            for result, x in zip(results, self.block(_body(op.regions[0]), entries), strict=True):
-                out.put(result, place, x.at([]))
-        return results

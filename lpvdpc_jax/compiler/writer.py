@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ class Tensor(NamedTuple):
     """An array, as a function that writes the code for one entry and returns its value."""
 
     shape: Shape
-    kind: str  # The LLVM type of an entry.
+    kind: str  # The LLVM type of an entry, or u8 to u64 for an integer without a sign.
     at: Callable[[Index], Value]
     cost: int = 0  # The operations that each reading of an entry repeats.
     memory: str | None = None  # Where it lies in row-major order, if it does.
@@ -57,7 +58,8 @@ class Writer:
 
     def text(self) -> str:
         head = "define void @step(ptr noalias %vector) nounwind {"
-        return "\n".join([*self._globals.values(), head, *self._lines, "ret void", "}"])
+        text = "\n".join([*self._globals.values(), head, *self._lines, "ret void", "}"])
+        return re.sub(r"\bu(?=\d)", "i", text)  # In LLVM, only operations know of signs.
 
     def name(self) -> str:
         return f"v{next(self._count)}"
@@ -107,6 +109,16 @@ class Writer:
         self._lines[head] = f"{index} = phi i64 [0, %{before}], [{following}, %{self._block}]"
         more = self.let(f"icmp ult i64 {following}, {length}")
         self.do(f"br i1 {more}, label %{body}, label %{after}")
+        self.begin(after)
+
+    @contextlib.contextmanager
+    def when(self, test: Value) -> Iterator[None]:
+        """A branch around the code that the caller writes."""
+        body, after = self.name(), self.name()
+        self.do(f"br i1 {test}, label %{body}, label %{after}")
+        self.begin(body)
+        yield
+        self.do(f"br label %{after}")
         self.begin(after)
 
     def each(self, shape: Shape) -> Iterator[Index]:

@@ -1,5 +1,6 @@
 """A controller for a plain Python loop."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_real, require_float64, require_type
+from lpvdpc_jax.compiler.devices import device_of
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Plan, Status
@@ -63,11 +65,13 @@ class _Slot:
 class RealTime:
     """Holds a controller's state, and takes and gives NumPy arrays.
 
-    All compiling happens in the constructor. One object serves one thread.
+    All compiling happens in the constructor. One object serves one thread. A copy compiles again,
+    and goes on from the same state on its own.
 
-    On the CPU the step is machine code that is called without JAX's runtime. XLA runs it instead,
+    The step is machine code for the CPU that is called without JAX's runtime. XLA runs it instead,
     with the same results and a higher cost for each call, if the problem is large enough to need
-    LAPACK, if a schedule uses an unusual operation, or if `LPVDPC_NATIVE=0` is set.
+    LAPACK, if a schedule uses an unusual operation, or if `LPVDPC_NATIVE=0` is set. The constructor
+    then gives a `RuntimeWarning`, and `fallback` says why.
 
     Args:
         controller: The controller to run.
@@ -77,6 +81,17 @@ class RealTime:
     def __init__(self, controller: Controller, history: Trajectory) -> None:
         require_float64("RealTime")
         require_type(controller, "controller", Controller, "a Controller")
+        self._compile(controller, controller.init(history))
+        if self.fallback is not None:
+            warnings.warn(
+                f"RealTime cannot use its own machine code, because of {self.fallback}. Each step "
+                "goes through JAX's runtime instead, which gives the same results more slowly. "
+                "Check that it keeps up with your sampling time.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _compile(self, controller: Controller, start: State) -> None:
         self._controller = controller
         stepper, shape = controller._stepper(), controller.predictor._shape
         uses_u_reference = controller.offset_free is False and controller.terminal is None
@@ -100,15 +115,14 @@ class RealTime:
             return stepper.step(state, controller._sample(given["y"], given["reference"], *signals))
 
         # Everything lives in one vector, so that a call converts and allocates nothing.
-        state = controller.init(history)
-        plan = eqx.filter_eval_shape(advance, given, state)[1]
-        self._packing = packing = Packing((given, state, plan))
+        plan = eqx.filter_eval_shape(advance, given, start)[1]
+        self._packing = packing = Packing((given, start, plan))
 
         def step(vector: Array) -> Array:
             given, state, _ = packing.unpack(vector)
             return packing.pack((given, *advance(given, state)))
 
-        self._buffer = SharedBuffer(step, packing.size)
+        self._buffer = SharedBuffer(step, packing.size, device_of(controller))
         views, self._state, planned = packing.views(self._buffer.host)
         self._y, self._reference, self._p, self._disturbance = (
             _Slot(name, views[name], optional=False)
@@ -122,13 +136,32 @@ class RealTime:
         self._required = any(channels[name] for name in ("p", "disturbance"))
         self._stale = False  # Whether optional arguments of an earlier call are still in place.
         for _ in range(3):  # The first calls load code and fill caches.
-            self.reset(history)
+            self._load(start)
             self._buffer.run()
-        self.reset(history)
+        self._load(start)
+
+    def __getstate__(self) -> tuple[Controller, np.ndarray, State, bool]:
+        # The code and the views belong to one vector, so a copy must make its own.
+        host = self._buffer.host.copy()
+        return self._controller, host, self._packing.unpack(host)[1], self._planned
+
+    def __setstate__(self, saved: tuple[Controller, np.ndarray, State, bool]) -> None:
+        require_float64("RealTime")
+        controller, host, state, planned = saved
+        self._compile(controller, state)
+        self._buffer.host[:] = host
+        self._planned, self._stale = planned, True
+
+    @property
+    def fallback(self) -> str | None:
+        """Why each step goes through JAX's runtime, or None if it is our own machine code."""
+        return self._buffer.fallback
 
     def reset(self, history: Trajectory) -> None:
         """Start again from another history, without compiling."""
-        state = self._controller.init(history)
+        self._load(self._controller.init(history))
+
+    def _load(self, state: State) -> None:
         for view, value in zip(jax.tree.leaves(self._state), jax.tree.leaves(state), strict=True):
             view[...] = value
         self._planned = False

@@ -7,9 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy import special
+from jax.scipy.interpolate import RegularGridInterpolator
 
+from lpvdpc_jax.compiler import engine
 from lpvdpc_jax.compiler.engine import Machine
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
+
+pytestmark = pytest.mark.newest
 
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 7.0, 1e30, -1e30]
 PAIRS = np.array(list(itertools.product(SPECIAL, repeat=2))).T
@@ -20,7 +25,11 @@ EXACT = [lax.neg, lax.abs, lax.sign, lax.square]
 ROUNDING = [lax.floor, lax.ceil, lax.round, jnp.rint, lax.is_finite]
 FUNCTIONS = [lax.sqrt, lax.rsqrt, lax.exp, lax.expm1, lax.log, lax.log1p, lax.sin, lax.cos]
 FUNCTIONS += [lax.tan, lax.tanh, lax.sinh, lax.cosh, lax.asin, lax.acos, lax.atan]
+FUNCTIONS += [lax.asinh, lax.acosh, lax.atanh, lax.cbrt, lax.erf, lax.erfc, lax.logistic]
+FUNCTIONS += [lax.exp2, jnp.log2]
+SHIFTS = [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic]
 TYPES = [jnp.float64, jnp.float32, jnp.int64, jnp.int32, jnp.int16, jnp.int8, jnp.bool_]
+TYPES += [jnp.uint64, jnp.uint32, jnp.uint8]
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +61,7 @@ def assert_as_jax(function, cases, rtol=1e-13):
 def test_elementwise_on_floats(dtype, rtol):
     def function(a, b):
         a, b = a.astype(dtype), b.astype(dtype)
-        binary = [f(a, b) for f in [*ARITHMETIC, *COMPARISONS, lax.atan2, lax.pow]]
+        binary = [f(a, b) for f in [*ARITHMETIC, *COMPARISONS, lax.atan2, lax.pow, jnp.copysign]]
         unary = [f(a) for f in [*EXACT, *ROUNDING, *FUNCTIONS]]
         zero_signs = [1 / f(a) for f in [*EXACT[:3], *ROUNDING[:4]]]
         return binary, unary, zero_signs, lax.clamp(b, a, dtype(2)), lax.select(a[70] > 0, a, b)
@@ -60,12 +69,19 @@ def test_elementwise_on_floats(dtype, rtol):
     assert_as_jax(function, [tuple(PAIRS)], rtol)
 
 
-@pytest.mark.parametrize("dtype", [jnp.int64, jnp.int32, jnp.int8])
+@pytest.mark.parametrize("dtype", [jnp.int64, jnp.int32, jnp.int8, jnp.uint64, jnp.uint8])
 def test_elementwise_on_integers(dtype):
     def function(a, b):
-        a, b = a.astype(dtype), b.astype(dtype)
-        binary = [f(a, b) for f in [*ARITHMETIC, *COMPARISONS, *BITWISE]]
-        return binary, [f(a) for f in [*EXACT, lax.bitwise_not]], lax.clamp(b, a, dtype(2))
+        a, b = (
+            x.astype(int).astype(dtype) if dtype(0).dtype.kind == "u" else x.astype(dtype)
+            for x in (a, b)
+        )
+        binary = [f(a, b) for f in [*ARITHMETIC, *COMPARISONS, *BITWISE, *SHIFTS]]
+        return (
+            binary,
+            [f(a) for f in [jnp.negative, jnp.abs, lax.sign, lax.square, jnp.invert]],
+            lax.clamp(b, a, dtype(2)),
+        )
 
     assert_as_jax(function, [tuple(PAIRS)], 0)
 
@@ -96,12 +112,38 @@ def _loops(x, i):
     return swapped, shifted, lax.scan(outer, x[0], x, reverse=True)
 
 
+def _scatters(x, i):
+    some, rows = jnp.stack([i, 1 - i, 2 + 0 * i]), np.array([2, 0, 2])
+    window = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 2))
+    starts = jnp.stack([some[:2] % 2, some[1:]], 1)
+    return (
+        (x.at[0, 1].set(7.0), x.at[:, rows[:2]].set(x[:, 1:]), x.at[i, :, 1:3].set(-x[0, :, :2])),
+        [getattr(x.at[:, rows], name)(x[::-1]) for name in ("add", "multiply", "min", "max")],
+        [x.at[1, rows, some].add(x[0, 0, :3], mode=mode) for mode in ("drop", "clip")],
+        (x.at[:, i.astype(jnp.uint8)].set(0.0), (x > 0).at[i].set(True)),
+        jax.vmap(lambda row, k: row.at[k].add(1.5))(x[0], some),
+        lax.scatter_add(x, starts, x[:, :, :2], window),  # With windows that stick out.
+    )
+
+
+def _windows(x, i):
+    cumulative = (lax.cumsum, lax.cumprod, lax.cummax)
+    options = ((1, 2, 2), (1, 1, 2), ((0, 0), (1, 0), (1, 2)), (1, 2, 1), (1, 1, 2))
+    return (
+        [f(x, axis, reverse) for f in cumulative for axis in (0, 2) for reverse in (False, True)],
+        (jnp.cumsum(x > 0), jnp.cumsum(x[:1], 0), lax.reduce_window(x, 0.0, lax.add, *options)),
+        lax.reduce_window(x, -np.inf, lax.max, (2, 2, 1), (1, 1, 1), "VALID"),
+    )
+
+
 STRUCTURES = {
     "layout": lambda x, i: (
         (x.transpose(2, 0, 1), x.T.reshape(6, 4), (x + 1).reshape(2, 1, 3, 4), x[::-1, :, ::-1]),
         (x[1:, ::2, 1::2], x[:, :1] * x[:1], lax.broadcast_in_dim(x[0], (3, 2, 4), (0, 2))),
         (jnp.concatenate([x, x[:, :0], -x], 1), lax.optimization_barrier(x)),
         lax.pad(x, x[0, 0, 0], [(1, 0, 0), (0, 2, 1), (1, 1, 2)]),
+        lax.pad(x, 9.0, [(-1, 1, 0), (-1, -1, 1), (2, -3, 2)]),
+        lax.pad(x, 9.0, [(-2, 1, 0), (0, 0, 0), (0, 0, 0)]),
     ),
     "constants": lambda x, i: (
         (x + np.array([np.nan, -np.inf, 0.1, 2]), i * np.array([-3, 4], np.int32)),
@@ -114,6 +156,14 @@ STRUCTURES = {
         lax.dynamic_update_slice(x, -x[:1, :2, :2], (i, i, 1)),
         x.at[jnp.stack([i, -i]), :, jnp.stack([1, i])].get(mode="clip"),
         jnp.take(x, jnp.array([[0, 1], [2, 3]]) + i, axis=2),
+        jnp.take_along_axis(x, jnp.argmax(x, 1, keepdims=True) + i, 1),
+        jax.vmap(lambda a, k: lax.dynamic_slice(a, (k, i), (2, 2)), (1, 0))(x, jnp.arange(3) - i),
+    ),
+    "scatters": _scatters,
+    "windows": _windows,
+    "sorting": lambda x, i: (
+        [f(x, axis=axis) for f in (jnp.sort, jnp.argsort) for axis in (None, 1)],
+        (jnp.searchsorted(np.linspace(-2, 2, 9), x), lax.sort((x > 0, x), num_keys=2)),
     ),
     "reductions": lambda x, i: [
         [f(x, axis) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)]
@@ -123,6 +173,7 @@ STRUCTURES = {
     "products": lambda x, i: (
         (x[0] @ x[1].T, x @ x[0, 0], x[0, 0] @ x[1, 1]),
         (jnp.einsum("bij,bkj->bik", x, x), jnp.einsum("ijb,ijc->cb", x, x)),
+        jnp.dot(x[0].astype(np.float32), x[1, 0].astype(np.float32), preferred_element_type=float),
     ),
     "branches": lambda x, i: (
         lax.switch(i, [lambda: x, lambda: -x, lambda: x[::-1]]),
@@ -140,6 +191,44 @@ def test_array_operations(name):
         x.flat[rng.choice(x.size, k % 5)] = rng.choice([np.nan, np.inf, -np.inf], k % 5)
         cases.append((x, np.array(i)))
     assert_as_jax(STRUCTURES[name], cases, 0)
+
+
+GRID = np.linspace(-2, 2, 200)  # Too large for JAX to keep inside a program by itself.
+WEIGHTS = np.random.default_rng(0).normal(size=(2, 16, 16)) / 4
+
+
+def _network(x):
+    def layers(z):
+        hidden = jnp.tanh(
+            WEIGHTS[0] @ jnp.zeros(16).at[np.array([1, 5, 6])].set(z[np.array([2, 0, 2])])
+        )
+        return jax.nn.sigmoid(WEIGHTS[1] @ hidden)[::5]
+
+    points = x.reshape(2, 3)
+    return [jax.vmap(mode(layers))(points) for mode in (jax.jacfwd, jax.jacrev, jax.hessian)]
+
+
+SCHEDULES = {
+    "tables": lambda x: (
+        [jnp.interp(x, GRID, np.cos(GRID), period=period) for period in (None, 4.5)],
+        RegularGridInterpolator((GRID[::13], GRID[::13]), WEIGHTS[0])(x.reshape(3, 2)),
+    ),
+    "pieces": lambda x: (
+        jnp.piecewise(x, [x < -1, x > 1], [jnp.sin, 2.0, jnp.square]),
+        (jnp.digitize(x, GRID), jnp.median(x), jnp.unwrap(3 * x), jnp.nextafter(x, 1.0) - x),
+    ),
+    "curves": lambda x: (
+        (jnp.sinc(x), jnp.polyval(GRID[:4], x), special.erf(x), special.ndtr(x)),
+        (jax.nn.softplus(x), jax.nn.gelu(x, approximate=False), jax.nn.softmax(x)),
+    ),
+    "network": _network,
+}
+
+
+@pytest.mark.parametrize("name", SCHEDULES)
+def test_ordinary_scheduling_functions(name):
+    cases = [(x,) for x in 1.5 * np.random.default_rng(0).normal(size=(10, 6))]
+    assert_as_jax(SCHEDULES[name], cases, 1e-10)
 
 
 def test_the_result_may_read_any_entry_of_the_vector_it_replaces():
@@ -175,11 +264,10 @@ def assert_falls_back(function, reason):
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (lambda x: jnp.linalg.cholesky(x.reshape(2, 2)).ravel(), "custom_call"),
-        (jnp.sort, "sort"),
+        (lambda x: jnp.linalg.cholesky(x.reshape(2, 2)).ravel(), "a call of lapack"),
+        (lambda x: jnp.sort(jnp.tile(x, 200))[::200], "a sort of over"),
         (lambda x: jnp.abs(x + 1j), "type"),
-        (lambda x: x.astype(jnp.uint8).astype(float), "type"),
-        (lambda x: lax.pad(x, 0.0, [(-1, 1, 0)]), "negative padding"),
+        (lambda x: lax.top_k(x, 4)[0], "top_k"),
     ],
 )
 def test_unknown_operations_fall_back(function, reason):
@@ -191,9 +279,19 @@ def test_the_switch_falls_back(monkeypatch):
     assert_falls_back(jnp.sin, "LPVDPC_NATIVE")
 
 
-def test_another_backend_falls_back(monkeypatch):
+def test_an_error_in_the_translator_falls_back(monkeypatch):
+    monkeypatch.setattr(engine, "translate", lambda module: "no LLVM")
+    assert_falls_back(jnp.sin, "unexpected RuntimeError")
+
+
+def test_an_error_in_the_function_is_raised():
+    with pytest.raises(TypeError, match="reshape"):
+        SharedBuffer(lambda x: x.reshape(3), 4)
+
+
+def test_another_default_backend_changes_nothing(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert_falls_back(jnp.sin, "gpu")
+    assert SharedBuffer(jnp.sin, 4).fallback is None
 
 
 def test_a_missing_llvmlite_falls_back(monkeypatch):

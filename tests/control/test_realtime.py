@@ -1,3 +1,5 @@
+import contextlib
+import copy
 import functools
 
 import jax
@@ -5,6 +7,7 @@ import numpy as np
 import pytest
 
 import lpvdpc_jax as dpc
+from tests.support.programs import long_horizon
 
 EXAMPLES = {name: functools.cache(getattr(dpc.examples, name)) for name in ("disc", "academic")}
 
@@ -15,20 +18,22 @@ def history(name, y=0.0):
 
 
 def real_time(controller, start, native=True):
-    with pytest.MonkeyPatch.context() as patch:
+    told = contextlib.nullcontext([]) if native else pytest.warns(RuntimeWarning, match="NATIVE=0")
+    with pytest.MonkeyPatch.context() as patch, told as warnings:
         patch.setenv("LPVDPC_NATIVE", str(int(native)))
         running = dpc.RealTime(controller, start)
-    assert running._buffer.fallback == (None if native else "LPVDPC_NATIVE=0")
+    assert running.fallback == (None if native else "LPVDPC_NATIVE=0")
+    assert len(warnings) == (not native)
     return running
 
 
 @functools.cache
-def _shared(name):
-    return real_time(EXAMPLES[name]().controller, history(name))
+def _shared(name, native):
+    return real_time(EXAMPLES[name]().controller, history(name), native)
 
 
-def fresh(name):
-    running = _shared(name)
+def fresh(name, native=True):
+    running = _shared(name, native)
     running.reset(history(name))
     return running
 
@@ -62,7 +67,7 @@ def assert_follows_controller(name, controller, running):
     assert statuses >= {dpc.Status.SOLVED, dpc.Status.RELAXED, dpc.Status.NONFINITE}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [pytest.param("disc", marks=pytest.mark.newest), "academic"])
 def test_active_set_follows_the_controller(name):
     assert_follows_controller(name, EXAMPLES[name]().controller, fresh(name))
 
@@ -74,10 +79,41 @@ def test_osqp_with_offset_free_and_a_rate_limit_follows_the_controller():
     assert_follows_controller("disc", controller, real_time(controller, history("disc")))
 
 
+@pytest.mark.newest
 def test_the_fallback_follows_the_controller():
-    controller = EXAMPLES["disc"]().controller
-    running = real_time(controller, history("disc"), native=False)
-    assert_follows_controller("disc", controller, running)
+    assert_follows_controller("disc", EXAMPLES["disc"]().controller, fresh("disc", native=False))
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("native", [True, False])
+def test_a_copy_goes_on_alone_from_the_same_state(native, monkeypatch):
+    def begun():
+        running = fresh("disc", native)
+        running.step(0.01, 0.02, applied=0.1, u_reference=0.05)
+        return running
+
+    def go_on(running, y):
+        return [running.step(y, 0.02)[0] for _ in range(3)]
+
+    expected = {y: go_on(begun(), y) for y in (0.02, 0.025)}
+    monkeypatch.setenv("LPVDPC_NATIVE", str(int(native)))
+    original = begun()
+    twin = copy.deepcopy(original)
+    assert twin.fallback == original.fallback
+    np.testing.assert_array_equal(twin.plan.u, original.plan.u)
+    np.testing.assert_array_equal(go_on(twin, 0.025), expected[0.025])
+    np.testing.assert_array_equal(go_on(original, 0.02), expected[0.02])
+    assert not np.array_equal(*expected.values())
+
+
+@pytest.mark.newest
+def test_horizon_20_with_a_table_as_its_schedule_is_machine_code():
+    controller, scenario = long_horizon()
+    expected = dpc.simulate(controller, scenario)
+    running = real_time(controller, dpc.Trajectory(np.zeros(4), np.zeros(4)))
+    found = [running.step(y, scenario.reference[0])[0] for y in np.asarray(expected.y)]
+    np.testing.assert_allclose(found, expected.u, atol=1e-9)
+    assert expected.ok.all() and np.abs(found).max() == 0.25
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,37 @@
+"""JAX's settings, changed for one thread and for a while."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from jax._src import config  # Few settings have a public context manager.
+
+Settings = tuple[tuple[str, Any], ...]
+
+_STATES = getattr(config, "config_states", {})
+# JAX lists the settings on which a trace depends, but for those that choose the kind of a key.
+_OF_RESULTS = {*getattr(config, "trace_context_names", tuple)(), "jax_enable_x64"}
+_OF_RESULTS |= {"jax_default_prng_impl", "jax_enable_custom_prng", "jax_legacy_prng_key"}
+_OF_RESULTS -= {"jax_default_device"}  # It names one machine's hardware.
+
+
+def current_settings() -> Settings:
+    """This thread's settings that bear on what a function computes or draws."""
+    return tuple((name, state.value) for name, state in _STATES.items() if name in _OF_RESULTS)
+
+
+@contextlib.contextmanager
+def using(settings: Settings) -> Iterator[None]:
+    """Apply those of the settings that this version of JAX has."""
+    with contextlib.ExitStack() as stack:
+        for name, value in settings:
+            if name in _STATES and _STATES[name].value != value:
+                stack.enter_context(_STATES[name](value))
+        yield
+
+
+def constants_embedded() -> contextlib.AbstractContextManager[None]:
+    """Keep constants inside a program. From 0.12 on, JAX passes the larger ones as arguments."""
+    hoists = dict(current_settings()).get("jax_use_simplified_jaxpr_constants", True)
+    return using((("jax_embedded_constants_max_bytes", sys.maxsize),) if hoists else ())
