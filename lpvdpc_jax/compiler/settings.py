@@ -33,5 +33,6 @@ def using(settings: Settings) -> Iterator[None]:
 
 def constants_embedded() -> contextlib.AbstractContextManager[None]:
     """Keep constants inside a program. From 0.12 on, JAX passes the larger ones as arguments."""
+    # An older JAX embeds them anyway, and a changed setting would make it trace everything again.
     hoists = dict(current_settings()).get("jax_use_simplified_jaxpr_constants", True)
     return using((("jax_embedded_constants_max_bytes", sys.maxsize),) if hoists else ())

@@ -112,6 +112,23 @@ def _loops(x, i):
     return swapped, shifted, lax.scan(outer, x[0], x, reverse=True)
 
 
+def _nested(x, i):
+    """A search with a step that halves, whose loops and branches lie inside each other."""
+
+    def descend(row):
+        def halved(row):
+            return lax.while_loop(lambda r: r.max() > 1, lambda r: r.at[r.argmax()].divide(2), row)
+
+        def move(state):
+            row, k = state
+            return lax.cond(row[k] > 0, halved, lambda r: r.at[k].set(jnp.sign(r[0])), row), k + 1
+
+        return lax.while_loop(lambda state: state[1] < 3 + i % 2, move, (row, 0))
+
+    finite = jnp.nan_to_num(x, posinf=5, neginf=-5)
+    return descend(finite[0, 0]), jax.vmap(descend)(finite[1])
+
+
 def _scatters(x, i):
     some, rows = jnp.stack([i, 1 - i, 2 + 0 * i]), np.array([2, 0, 2])
     window = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 2))
@@ -159,6 +176,7 @@ STRUCTURES = {
         jnp.take_along_axis(x, jnp.argmax(x, 1, keepdims=True) + i, 1),
         jax.vmap(lambda a, k: lax.dynamic_slice(a, (k, i), (2, 2)), (1, 0))(x, jnp.arange(3) - i),
     ),
+    "nested": _nested,
     "scatters": _scatters,
     "windows": _windows,
     "sorting": lambda x, i: (

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lpvdpc_jax as dpc
-from tests.support.programs import long_horizon
+from tests.support.programs import hoists_constants, long_horizon
 
 EXAMPLES = {name: functools.cache(getattr(dpc.examples, name)) for name in ("disc", "academic")}
 
@@ -107,6 +107,7 @@ def test_a_copy_goes_on_alone_from_the_same_state(native, monkeypatch):
 
 
 @pytest.mark.newest
+@hoists_constants
 def test_horizon_20_with_a_table_as_its_schedule_is_machine_code():
     controller, scenario = long_horizon()
     expected = dpc.simulate(controller, scenario)

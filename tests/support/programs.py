@@ -1,4 +1,4 @@
-"""Looking at compiled programs, and a controller whose constants are large."""
+"""Looking at compiled programs, and controllers to compile."""
 
 import functools
 
@@ -13,15 +13,25 @@ from lpvdpc_jax.compiler.native import native_enabled
 ANGLES = np.linspace(-3, 3, 200)
 
 needs_native = pytest.mark.skipif(not native_enabled(), reason="the native loop is switched off")
+hoists_constants = pytest.mark.skipif(
+    jax.__version_info__ < (0, 12), reason="only a newer JAX passes constants as arguments"
+)
 
 
 def is_one_call(compiled):
-    """Whether XLA's runtime is left with one marked call and no loop.
+    """Whether XLA's runtime is left with our marked call and no loop.
 
-    The mark alone shows nothing, because XLA puts it on small parts of any program.
+    XLA marks small loops by itself, but does not forbid inlining them.
     """
     entry = compiled.as_text().split("ENTRY")[1]
-    return entry.count(" call(") == 1 and "xla_cpu_small_call" in entry and " while(" not in entry
+    ours = 'inlineable="false",xla_cpu_small_call="true"'
+    return entry.count(" call(") == 1 and ours in entry and " while(" not in entry
+
+
+def first_order_controller(**options):
+    """One that compiles quickly."""
+    predictor = dpc.ModelPredictor(dpc.InputOutputModel([[-0.3]], [[0.5]]), 3)
+    return dpc.Controller(predictor, dpc.Cost(1.0, 0.1), **{"solver": dpc.ActiveSet()} | options)
 
 
 def tabled_sinc(y):
