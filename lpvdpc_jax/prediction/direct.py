@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
@@ -170,4 +171,6 @@ def _sparse_form(direct: Direct, hankel: Array, lift: Lift, window: Window) -> P
 
 def predict_direct(direct: Direct, reduced: Reduced, lift: Lift, window: Window) -> Prediction:
     form = _squared_form if direct.one_norm is None else _sparse_form
-    return form(direct, reduced.whole if window.newest is None else reduced.shorter, lift, window)
+    record = reduced.whole if window.newest is None else reduced.shorter
+    with jax.default_matmul_precision("highest"):  # GPUs otherwise round float32 to fewer bits.
+        return form(direct, record, lift, window)

@@ -52,6 +52,17 @@ def test_each_form_equals_its_literal_problem(np_, timing, solver, forms):
         np.testing.assert_allclose(plan.y[-len(y) :, 0], y, atol=1e-6, err_msg=str(direct))
 
 
+@pytest.mark.parametrize("direct", [SQUARED[3], SPARSE[1]])
+def test_every_product_asks_for_the_highest_precision(direct):
+    data, history, p, newest = setting(1)
+    predictor = dpc.Predictor(dpc.DataDictionary(data, 2, 4), direct=dpc.Direct(**direct))
+    controller = dpc.Controller(predictor, dpc.Cost(2.0, 0.1), solver=dpc.ActiveSet())
+    step = jax.jit(lambda state: controller.step(state, newest, 1.0, p=p))
+    lines = step.lower(controller.init(history)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
 def test_a_light_one_norm_on_nearly_exact_data_has_no_bias():
     """g is then large and its problem almost linear, so any ridge left on it would show."""
     data, history, p, newest = setting(1, noise=1e-3)
