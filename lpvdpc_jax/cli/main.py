@@ -13,7 +13,7 @@ import jax
 from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.cli import check, demo, excite, fit, montecarlo, step
 from lpvdpc_jax.cli.report import json_line
-from lpvdpc_jax.io.cache import cache_folder
+from lpvdpc_jax.io.cache import keeping_programs
 
 _COMMANDS = {
     "demo": demo,
@@ -50,25 +50,13 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _configure_jax() -> None:
-    jax.config.update("jax_enable_x64", True)
-    folder = cache_folder() / "compiled"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # A read-only home costs only the compile time.
-    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     os.environ.setdefault("MPLBACKEND", "Agg")
     try:
         args = build_parser().parse_args(argv)
-        _configure_jax()
-        with warnings.catch_warnings(record=True) as caught:
+        jax.config.update("jax_enable_x64", True)
+        with warnings.catch_warnings(record=True) as caught, keeping_programs():
             warnings.simplefilter("always", DataWarning)
             report = _COMMANDS[args.command].run(args)
         notes = list(dict.fromkeys(str(warning.message) for warning in caught))
