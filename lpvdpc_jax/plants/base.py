@@ -59,6 +59,10 @@ class AbstractPlant(eqx.Module):
     def _advance(self, state: Any, u: Array, p: Array, k: Array) -> Any:
         """The state of the next sample."""
 
+    def _advice(self) -> str:
+        """What to try if its own numerics may be why it seems to diverge."""
+        return ""
+
     def record(
         self, u: Any, p: Any = None, *, x0: Any = None, noise: Any = None, key: Any = None
     ) -> Trajectory:
@@ -79,7 +83,8 @@ class AbstractPlant(eqx.Module):
             raise ValueError(f"p must give the plant's {ports.externals} external signals.")
         p = jnp.zeros((len(u), 0)) if p is None else as_preview(p, "p", len(u), ports.externals)
         y = _respond(self, None if x0 is None else as_real(x0, "x0"), u, p)
-        require_finite(y, "The plant's output", "It diverged or left its domain: use a gentler u.")
+        remedy = f"It may have diverged or left its domain: use a gentler u. {self._advice()}"
+        require_finite(y, "The plant's output", remedy.strip())
         if noise is not None:
             y += sensor_noise(noise, key, *y.shape)
         return Trajectory(u, y, p, self.dt)

@@ -4,15 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_count, as_function, as_nonnegative
-from lpvdpc_jax.base.linalg import by_precision
+from lpvdpc_jax.plants.adaptive import MAX_STEPS, Field, adaptive
 from lpvdpc_jax.plants.custom import AbstractCustomPlant
-
-Field = Callable[[Any, Array], Array]
 
 
 def runge_kutta(field: Field, start: Any, x: Array, dt: float, substeps: int) -> Array:
@@ -27,27 +24,6 @@ def runge_kutta(field: Field, start: Any, x: Array, dt: float, substeps: int) ->
         return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(t + h, x + h * k3))
 
     return advance(0, x) if substeps == 1 else lax.fori_loop(0, substeps, advance, x)
-
-
-def adaptive(
-    field: Field, start: Any, x: Array, dt: float, solver: Any = None, tolerance: float = 1e-10
-) -> Array:
-    """Integrate over one sample with diffrax. A failure gives NaN, which flags the run."""
-    import diffrax
-
-    tolerance = max(tolerance, by_precision(x, 0.0, 1e-5))
-    solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, x, _: field(start + t, x)),  # pyright: ignore[reportArgumentType]
-        solver or diffrax.Tsit5(),
-        0.0,
-        dt,
-        dt,
-        x,
-        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
-        adjoint=diffrax.DirectAdjoint(),  # The one that has both forward and reverse mode.
-        throw=False,
-    )
-    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
 
 
 class ODE(AbstractCustomPlant):
@@ -67,6 +43,8 @@ class ODE(AbstractCustomPlant):
         tolerance: The relative and absolute tolerance of its adaptive steps.
         substeps: Take this many equal RK4 steps in a sample instead. That is much faster to
             compile and to run, and has no error control.
+        max_steps: The most adaptive steps in one sample. A run that needs more turns NaN, and
+            counts as diverged.
     """
 
     dynamics: Callable[..., Any]
@@ -80,6 +58,7 @@ class ODE(AbstractCustomPlant):
     feedthrough: bool = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -95,6 +74,7 @@ class ODE(AbstractCustomPlant):
         solver: Any = None,
         tolerance: float = 1e-10,
         substeps: int | None = None,
+        max_steps: int = MAX_STEPS,
     ) -> None:
         if solver is not None and substeps is not None:
             raise ValueError("substeps takes RK4 steps instead of using solver. Give one of them.")
@@ -106,11 +86,24 @@ class ODE(AbstractCustomPlant):
         self.scheduling = as_count(scheduling, "scheduling", 0)
         self.tolerance = float(as_nonnegative(tolerance, "tolerance", zero=False))
         self.substeps = None if substeps is None else as_count(substeps, "substeps")
+        self.max_steps = as_count(max_steps, "max_steps")
+
+    def _advice(self) -> str:
+        if self.substeps is None:
+            cause = f"its integration needs over max_steps={self.max_steps} steps in a sample"
+            remedy = "raise max_steps"
+        else:
+            cause, remedy = f"substeps={self.substeps} is too few for it", "raise substeps"
+        return (
+            f"A stable plant also seems to diverge if {cause}. Then {remedy}, or use a solver for "
+            "stiff plants, such as solver=diffrax.Kvaerno5()."
+        )
 
     def _advance(self, state: Array, u: Array, p: Array, k: Array) -> Array:
         def field(t: Any, x: Array) -> Array:
             return self._of_state(self.dynamics, t, x, u, p)
 
-        if self.substeps is None:
-            return adaptive(field, self._time(k, u), state, self.dt, self.solver, self.tolerance)
-        return runge_kutta(field, self._time(k, u), state, self.dt, self.substeps)
+        start = self._time(k, u)
+        if self.substeps is not None:
+            return runge_kutta(field, start, state, self.dt, self.substeps)
+        return adaptive(field, start, state, self.dt, self.solver, self.tolerance, self.max_steps)

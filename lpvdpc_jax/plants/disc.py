@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_count, as_nonnegative, as_scalar
+from lpvdpc_jax.plants.adaptive import adaptive
 from lpvdpc_jax.plants.base import AbstractStatePlant, Ports
-from lpvdpc_jax.plants.continuous import adaptive, runge_kutta
+from lpvdpc_jax.plants.continuous import runge_kutta
 from lpvdpc_jax.prediction.models import StateSpaceModel
 
 _STICTION_SPEED = 1e-3
@@ -80,6 +81,11 @@ class UnbalancedDisc(AbstractStatePlant):
 
     def _ports(self) -> Ports:
         return Ports(1, 1, 0, False)
+
+    def _advice(self) -> str:
+        if self.friction is None:
+            return ""
+        return "With friction, the disc also seems to diverge if substeps is too low. Raise it."
 
     def _output(self, state: Array, u: Array, p: Array, k: Array) -> Array:
         return state[:1]

@@ -42,6 +42,90 @@ def test_an_ode_has_both_modes_of_derivative():
         np.testing.assert_allclose(jax.jit(mode(value))(jnp.array([1.0, 0.5])), expected, 1e-5)
 
 
+def tank(t, x, u, a):
+    return u - a * jnp.sqrt(x)
+
+
+def by_scipy(field, x0, duration):
+    return solve_ivp(lambda t, x: field(x), (0, duration), [x0], "LSODA", rtol=1e-12, atol=1e-13).y[
+        0, -1
+    ]
+
+
+@pytest.mark.parametrize("solver", [None, diffrax.Kvaerno5()], ids=["Tsit5", "Kvaerno5"])
+def test_a_rejected_step_an_empty_start_and_a_failed_run_spoil_no_gradient(solver):
+    def level(point):
+        plant = dpc.plants.ODE(tank, 1.0, 1, args=point[0], solver=solver)
+        return plant.record(jnp.full(4, point[1]), x0=point[2:]).y[3, 0]
+
+    # The last tank is pumped empty, and then leaves its domain.
+    points = np.array([[2, 0.3, 1], [0.5, 0.3, 0], [2, -1, 1]])
+    found = jax.jit(jax.vmap(jax.grad(level)))(points)
+    assert found[0, 0] == pytest.approx(-0.0225, 1e-3)
+    for point, gradient in zip(points[:2], found, strict=False):
+        expected = central_differences(
+            lambda v, x0=point[2]: by_scipy(lambda x: v[1] - v[0] * np.sqrt(abs(x)), x0, 3),
+            point[:2],
+            1e-4,
+        )
+        np.testing.assert_allclose(gradient[:2], expected, 1e-5)
+    assert np.isnan(found[2]).all()
+
+
+def test_the_gradient_holds_where_a_flow_turns():
+    def valve(t, x, u, a):
+        return u - a * jnp.sign(x) * jnp.sqrt(jnp.abs(x))
+
+    def level(a):
+        return dpc.plants.ODE(valve, 1.0, 1, args=a).record(-np.ones(2), x0=[1.0]).y[1, 0]
+
+    expected = central_differences(
+        lambda a: by_scipy(lambda x: -1 - a[0] * np.sign(x) * np.sqrt(abs(x)), 1, 1), [0.7], 1e-4
+    )
+    assert jax.grad(level)(0.7) == pytest.approx(expected[0], 1e-3)
+
+
+def test_a_fast_plant_at_rest_has_its_exact_first_and_second_derivatives():
+    def response(u, pole):
+        plant = dpc.plants.ODE(lambda t, x, u, a: u - a * x, 0.2, 1, args=pole)
+        return plant.record(jnp.full(2, u)).y[1, 0]
+
+    gain, change = jax.jit(jax.value_and_grad(jax.jacfwd(response), 1))(0.0, 40.0)
+    assert gain == pytest.approx((1 - np.exp(-8)) / 40, 1e-5)
+    assert change == pytest.approx((9 * np.exp(-8) - 1) / 40**2, 1e-3)
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return 2 * x
+
+
+reverse_only.defvjp(lambda x: (2 * x, None), lambda _, pull: (2 * pull,))
+
+
+@pytest.mark.parametrize(("count", "twice"), [(100, lambda x: 2 * x), (1, reverse_only)])
+def test_many_parameters_and_a_custom_reverse_rule_have_gradients(count, twice):
+    def end(weights):
+        plant = dpc.plants.ODE(lambda t, x, u, w: -twice(w.mean() * x), 0.5, 1, args=weights)
+        return plant.record(np.zeros(2), x0=[1.0]).y[1, 0]
+
+    np.testing.assert_allclose(jax.grad(end)(jnp.ones(count)), -np.exp(-1) / count, 1e-8)
+
+
+def test_a_stiff_plant_is_told_of_the_step_limit_and_the_stiff_solver():
+    def record(**options):
+        plant = dpc.plants.ODE(lambda t, x, u, args: (u - x) / 1e-5, 0.2, 1, **options)
+        return plant.record(ALTERNATING[:4]).y[1:, 0]
+
+    for options, limit in (({}, "max_steps=4096"), ({"substeps": 20}, "substeps=20")):
+        with pytest.raises(ValueError, match=f"{limit} .*Kvaerno5"):
+            record(**options)
+    for options in ({"max_steps": 20_000}, {"solver": diffrax.Kvaerno5()}):
+        np.testing.assert_allclose(record(**options), ALTERNATING[:3], atol=1e-8)
+    with pytest.raises(ValueError, match="max_steps must be"):
+        record(max_steps=0)
+
+
 def test_time_runs_on_and_a_failed_integration_is_not_passed_off():
     clock = dpc.plants.ODE(lambda t, x, u, args: 2 * t + u * x**2, 0.5, 1)
     np.testing.assert_allclose(clock.record(np.zeros(4)).y[:, 0], [0, 0.25, 1, 2.25], atol=1e-9)
