@@ -16,7 +16,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.compiler.native import compile_native, must_run_alone
+from lpvdpc_jax.compiler.settings import current_settings
 
 _KEPT = 16  # Compiled batches.
 _alone = threading.Lock()
@@ -137,11 +139,11 @@ def cached_batch(
     capacity: int,
     devices: Sequence[Any] | None,
 ) -> Batch:
-    """A `Batch`, compiled again only if `identity` or the shapes have changed."""
-    devices = tuple(devices or jax.local_devices())
+    """A `Batch`, compiled again only if `identity`, the shapes or JAX's settings have changed."""
+    devices = tuple(devices or devices_like(shared))
     leaves, tree = jax.tree.flatten(shared)
     shapes = tuple(jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    key = (identity, tree, shapes, capacity, devices)
+    key = (identity, tree, shapes, capacity, devices, current_settings())
     batch = _batches.pop(key, None) or Batch(function, shared, capacity, devices)
     _batches[key] = batch
     if len(_batches) > _KEPT:

@@ -11,6 +11,8 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import require_type
 from lpvdpc_jax.base.keys import run_key
+from lpvdpc_jax.compiler.devices import devices_like
+from lpvdpc_jax.compiler.settings import Settings, current_settings, using
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
@@ -43,6 +45,8 @@ class Job:
     loss: Loss
     key: Any
     single: bool  # Whether the loop runs in float32.
+    # JAX's, as they were when the study began. They hold on every worker and in every replay.
+    settings: Settings = dataclasses.field(default_factory=current_settings)
 
     def setting(self, index: Any) -> tuple[Controller, Scenario]:
         key = run_key(self.key, index)
@@ -72,7 +76,7 @@ class Job:
         return fixed, self.key
 
     @functools.cached_property
-    def _inspection(self) -> tuple[Any, int]:
+    def _inspection(self) -> tuple[Any, int, str]:
         digest, scenario = check_draw(self.draw, jax.random.key(0))
         controller, maker = self.source, None
         if not isinstance(controller, Controller):
@@ -82,11 +86,15 @@ class Job:
             maker = (Identical(self.source), made)
         shape = controller.predictor._shape
         work = scenario.reference.shape[0] * max(1, shape.horizon * shape.nu // 5) ** 2
-        return (Identical(self.draw), digest, maker, self.single), work
+        return (Identical(self.draw), digest, maker, self.single), work, scenario.plant._advice()
+
+    def advice(self) -> str:
+        """What else than the loop may be at fault if runs diverge."""
+        return self._inspection[2]
 
     def chunk(self, devices: Sequence[Any] | None) -> int:
         """Runs at a time: some 50 ms on a CPU core, and enough to fill an accelerator."""
-        devices = devices or jax.local_devices()
+        devices = devices or devices_like(self.shared())
         budget = 100_000 if devices[0].platform == "cpu" else 2_000_000
         return len(devices) * int(np.clip(budget // self._inspection[1], 1, 16_384))
 
@@ -98,8 +106,9 @@ class Job:
             run = dataclasses.replace(self, source=fixed or self.source, key=key).run(index)
             return (run.u, run.y, run.reference) if whole else outcome(run, self.loss)
 
-        identity = (self._inspection[0], "whole" if whole else self.loss)
-        return cached_batch(identity, compute, self.shared(), capacity, devices)
+        with using(self.settings):
+            identity = (self._inspection[0], "whole" if whole else self.loss)
+            return cached_batch(identity, compute, self.shared(), capacity, devices)
 
     def digest(self) -> str:
         return traced(lambda: outcome(self.run(0), self.loss))[0]

@@ -1,7 +1,7 @@
 """The results of Monte-Carlo studies."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,6 +10,7 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import as_count
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.compiler.settings import using
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.plotting.studies import plot_fan, plot_histograms
@@ -35,9 +36,11 @@ class Summary(Tabular):
         mean_loss: The mean of the loss.
         loss_quantiles: Within 0.05 %, with diverged runs counted as infinite.
         rms_error: The RMS tracking error over all runs.
-        limit_probability: The share of runs in which an output broke its limit.
+        limit_probability: The share of runs in which an output broke its limit, which one that
+            diverged may have done too.
         limit_interval: Its exact 95 % confidence interval (Clopper and Pearson).
-        worst_excess: The furthest that an output went beyond its limit.
+        worst_excess: The furthest that an output went beyond its limit, or NaN if every run
+            diverged.
         extrapolated: In how many runs p left the range of the record.
         runs_by_status: For each status, the runs in which it occurred.
         steps_by_status: For each status, its steps in all runs.
@@ -56,19 +59,25 @@ class Summary(Tabular):
     runs_by_status: dict[str, int]
     steps_by_status: dict[str, int]
     worst_runs: tuple[int, ...]
+    _notes: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name."""
-        return asdict(self)
+        return {name: value for name, value in asdict(self).items() if name != "_notes"}
 
     def _rows(self) -> list[tuple[str, Any]]:
         low, high = (100 * bound for bound in self.limit_interval)
+        share = f"{100 * self.limit_probability:.3g} % ({low:.3g} to {high:.3g} %)"
+
+        def of_the_rest(value: float) -> Any:
+            return f"{value:.4g} without the diverged runs" if self.diverged else value
+
         return [
-            ("mean loss", self.mean_loss),
+            ("mean loss", of_the_rest(self.mean_loss)),
             *((f"loss, {100 * q:g} % quantile", self.loss_quantiles[q]) for q in (0.05, 0.5, 0.95)),
-            ("RMS error", self.rms_error),
-            ("broke a limit", f"{100 * self.limit_probability:.3g} % ({low:.3g} to {high:.3g} %)"),
-            ("worst limit excess", self.worst_excess),
+            ("RMS error", of_the_rest(self.rms_error)),
+            ("broke a limit", f"{share} with the diverged runs" if self.diverged else share),
+            ("worst limit excess", of_the_rest(self.worst_excess)),
             ("diverged", self.diverged),
             ("left the record's range", self.extrapolated),
         ]
@@ -80,7 +89,8 @@ class Summary(Tabular):
             if runs and name != Status.SOLVED.name
         ]
         worst = ("worst runs", ", ".join(map(str, self.worst_runs[:5])))
-        return Table(f"Study of {self.runs} runs", [*self._rows(), *failures, worst])
+        rows = [*self._rows(), *failures, worst]
+        return Table(f"Study of {self.runs} runs", rows, notes=self._notes)
 
 
 class Study(Tabular):
@@ -107,11 +117,12 @@ class Study(Tabular):
             float(np.sqrt(means[1])),
             broke / runs,
             (low, high),
-            float(tally.worst_excess),
+            float(tally.worst_excess) if runs > diverged else np.nan,
             extrapolated,
             {status.name: int(tally.status_runs[status]) for status in Status},
             {status.name: int(tally.status_steps[status]) for status in Status},
             tuple(int(index) for index in tally.worst[:, 0]),
+            (advice,) if diverged and (advice := self._job.advice()) else (),
         )
 
     def quantile(self, q: float) -> float:
@@ -127,11 +138,13 @@ class Study(Tabular):
 
     def replay(self, index: int) -> Run:
         """Simulate one run again, alone."""
-        return self._replay(self._index(index))
+        with using(self._job.settings):
+            return self._replay(self._index(index))
 
     def setting(self, index: int) -> tuple[Controller, Scenario]:
         """The controller and the scenario of one run."""
-        return self._job.setting(self._index(index))
+        with using(self._job.settings):
+            return self._job.setting(self._index(index))
 
     def plot(self, ax: Any = None, runs: int = 500) -> "Figure":
         """A fan chart of outputs and inputs over the first `runs` runs, which it recomputes.
@@ -188,10 +201,12 @@ class Comparison(Tabular, Mapping[str, Study]):
         return pd.DataFrame({name: study.to_pandas()["loss"] for name, study in self.items()})
 
     def _table(self) -> Table:
-        columns = [dict(study.summary()._rows()) for study in self.values()]
+        summaries = [study.summary() for study in self.values()]
+        columns = [dict(summary._rows()) for summary in summaries]
         rows = [(name, *(column[name] for column in columns)) for name in columns[0]]
         found = [unpack(np.vstack(study._tally.kept)) for study in self.values()]
         first, *others = (np.where(each.diverged > 0, np.inf, each.loss) for each in found)
         wins = (f"{100 * np.mean(other < first):.3g} % of runs" for other in others)
         rows.append(("better than the first in", "", *wins))
-        return Table("Controllers on the same draws", rows, ("", *map(str, self)))
+        notes = list(dict.fromkeys(note for summary in summaries for note in summary._notes))
+        return Table("Controllers on the same draws", rows, ("", *map(str, self)), notes)

@@ -29,13 +29,16 @@ class Outcome(NamedTuple):
     steps: Array  # How many had each status.
 
 
+def steps_by_status(run: Run) -> Array:
+    return jnp.sum(run.status[:, None] == np.arange(len(Status)), axis=0)
+
+
 def outcome(run: Run, loss: Loss) -> Array:
     """An `Outcome` as one vector."""
     value = loss(run)
     diverged = run.diverged | ~jnp.isfinite(value)
     values = jnp.stack([value, run.rms_error, run.excess.max(), diverged, run.extrapolated.any()])
-    steps = jnp.sum(run.status[:, None] == np.arange(len(Status)), axis=0)
-    return jnp.concatenate([values, steps]).astype(jnp.float64)
+    return jnp.concatenate([values, steps_by_status(run)]).astype(jnp.float64)
 
 
 def unpack(rows: np.ndarray) -> Outcome:

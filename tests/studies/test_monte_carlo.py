@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import shutil
@@ -15,9 +16,14 @@ from scipy.stats import binomtest
 
 import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import read_archive
-from lpvdpc_jax.compiler.native import native_enabled
 from lpvdpc_jax.examples import draw_disc
-from tests.support.samples import SAMPLES, sample_study
+from tests.support.programs import (
+    first_order_controller,
+    hoists_constants,
+    is_one_call,
+    long_horizon,
+    needs_native,
+)
 
 KEY = jax.random.key(0)
 
@@ -36,6 +42,7 @@ def study(disc):
     return dpc.monte_carlo(disc.controller, rough, 200, KEY)
 
 
+@pytest.mark.newest
 def test_the_summary_is_that_of_the_solo_runs(disc, study):
     solo = jax.jit(lambda i: dpc.simulate(disc.controller, rough(jax.random.fold_in(KEY, i))))
     runs = [solo(index) for index in range(200)]
@@ -71,10 +78,45 @@ def test_chunks_change_nothing_and_a_second_study_compiles_nothing(disc, study):
     assert len(both.histogram().axes[0].get_legend().texts) == 2
 
 
-@pytest.mark.skipif(not native_enabled(), reason="this version of JAX compiles in the ordinary way")
+def test_the_table_says_which_rows_have_the_diverged_runs(study):
+    summary = study.summary()
+    lines = {line.split("  ")[1]: line for line in str(summary).splitlines()[1:]}
+    assert lines["broke a limit"].endswith(" with the diverged runs")
+    assert f"{summary.worst_excess:.4g} without the diverged runs" in lines["worst limit excess"]
+    assert "diverged runs" not in str(dataclasses.replace(summary, diverged=0))
+
+
+def test_a_study_of_a_stiff_plant_names_the_remedy():
+    def draw(key):
+        plant = dpc.plants.ODE(lambda t, x, u, args: (u - x) / 1e-5, 0.2, 1, substeps=2)
+        return dpc.Scenario(plant, np.ones(4))
+
+    both = dpc.compare({"only": first_order_controller()}, draw, 2, KEY)
+    summary = both["only"].summary()
+    assert summary.diverged == 2 and np.isnan(summary.worst_excess)
+    for table in (summary, both["only"], both):
+        assert "substeps=2 is too few" in str(table) and "Kvaerno5" in str(table)
+    assert not any(name.startswith("_") for name in summary.to_dict())
+
+
+@pytest.mark.newest
+@needs_native
 def test_the_loop_is_one_native_call(study):
-    program = study._job.batch(study._job.chunk(None), None)._compiled.as_text()
-    assert "xla_cpu_small_call" in program.split("ENTRY")[1]
+    assert is_one_call(study._job.batch(study._job.chunk(None), None)._compiled)
+
+
+@pytest.mark.newest
+@needs_native
+@hoists_constants
+def test_at_horizon_20_too_and_with_another_default_backend(monkeypatch):
+    controller, scenario = long_horizon()
+    expected = dpc.simulate(controller, scenario).rms_error
+    local = jax.local_devices
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend="gpu": local(backend=backend))
+    found = dpc.monte_carlo(controller, lambda key: scenario, 3, KEY, chunk=2)
+    assert is_one_call(found._job.batch(2, None)._compiled)
+    np.testing.assert_allclose(found.to_pandas()["rms_error"], expected, 1e-9)
 
 
 def test_a_draw_that_changed_is_not_served_from_the_cache(disc):
@@ -217,6 +259,8 @@ def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
 
 
 def test_the_kept_checkpoint_of_version_1_resumes(tmp_path):
+    from tests.support.samples import SAMPLES, sample_study  # The newest JAX's tests lack CVXPY.
+
     path = Path(shutil.copy(SAMPLES / "study-v1.npz", tmp_path))
     assert 0 < read_archive(path, "study", 1)[1]["counts"][0] < 40
     resumed, fresh = sample_study(path).summary(), sample_study(None).summary()
