@@ -12,10 +12,13 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
+from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.batch import Batch
 from lpvdpc_jax.studies.job import Draw
+from lpvdpc_jax.studies.tally import steps_by_status
 from lpvdpc_jax.tuning.parameters import Parameters
 
 _OUTLIER = 20.0  # A run's gradient is cut to this many times the mean size of the calmer ones.
@@ -25,6 +28,8 @@ class Evaluation(NamedTuple):
     loss: float  # Over the runs that did not fail.
     gradient: np.ndarray
     failed: int
+    no_gradient: int  # Runs that did not fail, but whose gradient is not finite.
+    steps: np.ndarray  # How many had each status, in all runs.
 
 
 class Evaluator:
@@ -44,7 +49,7 @@ class Evaluator:
     @functools.cached_property
     def _batch(self) -> Batch:
         shared = self._shared(self.parameters.zero, 0.0, jax.random.key(0))
-        return Batch(self._differentiate, shared, self._capacity, jax.local_devices())
+        return Batch(self._differentiate, shared, self._capacity, devices_like(self._fixed))
 
     def _fitted(self, vector: Array, seeded: Any) -> Any:
         """What a refit changes. It is made once for all runs, outside their loop."""
@@ -57,32 +62,35 @@ class Evaluator:
         fitted = self._fit(vector, flag) if self.parameters.refits else np.zeros(0)
         return vector, fitted, np.asarray(flag), key
 
-    def run(self, vector: Array, fitted: Array, seeded: Array, key: Any) -> tuple[Array, Array]:
-        """The parts of one run's loss, and whether it diverged."""
+    def _simulate(self, vector: Array, fitted: Array, seeded: Array, key: Any) -> Run:
         settings = self.parameters.settings(vector, seeded)
         if self.parameters.refits:
             new = eqx.combine(self._unravel(fitted), (self._fixed.predictor, self._fixed._memory))
             settings["predictor"], settings["_memory"] = new
-        run = close_loop(replaced(self._fixed, **settings), self.draw(key))
+        return close_loop(replaced(self._fixed, **settings), self.draw(key))
+
+    def run(self, vector: Array, fitted: Array, seeded: Array, key: Any) -> tuple[Array, Array]:
+        """The parts of one run's loss, and whether it diverged."""
+        run = self._simulate(vector, fitted, seeded, key)
         return self.loss._parts(run), run.diverged
 
-    def _differentiate(self, shared: tuple[Any, ...], index: Array) -> tuple[Array, Array]:
+    def _differentiate(self, shared: tuple[Any, ...], index: Array) -> tuple[Array, Array, Array]:
         vector, fitted, seeded, key = shared
-        parts, pull, diverged = jax.vjp(
-            lambda vector, fitted: self.run(vector, fitted, seeded, run_key(key, index)),
-            vector,
-            fitted,
-            has_aux=True,
-        )
+
+        def judged(vector: Array, fitted: Array) -> tuple[Array, tuple[Array, Array]]:
+            run = self._simulate(vector, fitted, seeded, run_key(key, index))
+            return self.loss._parts(run), (run.diverged, steps_by_status(run))
+
+        parts, pull, (diverged, steps) = jax.vjp(judged, vector, fitted, has_aux=True)
         gradients = jnp.stack([jnp.concatenate(pull(row)) for row in jnp.eye(len(parts))])
-        return jnp.where(diverged, jnp.nan, parts), gradients
+        return jnp.where(diverged, jnp.nan, parts), gradients, steps
 
     def __call__(self, vector: Any, seeded: float, key: Any, runs: int) -> Evaluation:
         shared = self._shared(vector, seeded, key)
-        parts, gradients = self._batch.gather(shared, 0, runs)
-        good = np.isfinite(parts).all(1)
+        parts, gradients, steps = self._batch.gather(shared, 0, runs)
+        good, steps = np.isfinite(parts).all(1), steps.sum(0)
         if not good.any():
-            return Evaluation(np.inf, np.zeros(len(vector)), runs)
+            return Evaluation(np.inf, np.zeros(len(vector)), runs, 0, steps)
         parts, gradients = parts[good], gradients[good]
         usable = np.isfinite(gradients).all((1, 2), keepdims=True)
         gradients = np.where(usable, gradients, 0)
@@ -95,5 +103,7 @@ class Evaluator:
         gradient, pull = np.split(np.einsum("rp,rpg->g", shares, gradients), [len(vector)])
         if self.parameters.refits:
             through_fit = self._fit_back(shared[0], shared[2], pull)
+            usable &= bool(np.isfinite(through_fit).all())  # The fit is a part of every run.
             gradient += np.nan_to_num(through_fit, posinf=0, neginf=0)
-        return Evaluation(float((shares * parts).sum()), gradient, int(runs - good.sum()))
+        failed, no_gradient = int(np.sum(~good)), int(np.sum(~usable))
+        return Evaluation(float((shares * parts).sum()), gradient, failed, no_gradient, steps)

@@ -1,6 +1,7 @@
 """Tuning a controller by gradients through the closed loop."""
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +16,7 @@ from lpvdpc_jax.base.keys import as_key, run_key
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.plotting.studies import plot_history
 from lpvdpc_jax.simulation.losses import Loss, as_loss
 from lpvdpc_jax.simulation.run import Run
@@ -27,11 +29,16 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_VERSION = 1
+_VERSION = 2
 _VALIDATE_EVERY = 5
 _PROGRESS = 1e-4  # The relative gain that counts against stopping early.
 _COLUMNS = ("step", "seconds", "loss", "failed", "validation_loss", "validation_failed")
+_COLUMNS += ("no_gradient", *(status.name for status in Status))  # From version 2 on.
 _SECONDS, _LOSS, _FAILED = map(_COLUMNS.index, ("seconds", "validation_loss", "validation_failed"))
+_NO_GRADIENT = (
+    "Look in the plant, the schedule and the loss for a function with an infinite slope, such as "
+    "a square root or a norm at zero."
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,12 @@ class Tuned(Tabular):
         best_step: The step that gave it, or 0.
         history: Arrays with an entry for the start and for each step: `step`, `seconds`, `loss`
             and `failed` on its fresh scenarios, and `validation_loss` and `validation_failed`
-            after it, which are NaN where nothing was validated.
+            after it, which are NaN where nothing was validated. Of the fresh scenarios,
+            `no_gradient` counts the runs with a loss but no finite gradient, and each status's
+            name counts its steps. Those are NaN for what a checkpoint of version 1 held.
+        initial_steps_by_status: For each status, its steps in the starting controller's held-out
+            runs.
+        steps_by_status: The same for `controller`.
     """
 
     controller: Controller
@@ -53,6 +65,8 @@ class Tuned(Tabular):
     loss: float
     best_step: int
     history: dict[str, np.ndarray] = field(repr=False)
+    initial_steps_by_status: dict[str, int] = field(default_factory=dict)
+    steps_by_status: dict[str, int] = field(default_factory=dict)
 
     def plot(self, ax: Any = None) -> "Figure":
         """The losses against the step."""
@@ -71,8 +85,21 @@ class Tuned(Tabular):
             ("failed held-out runs", int(failed[0]), int(failed[self.best_step])),
         ]
         steps, lost = len(failed) - 1, int(self.history["failed"].sum())
-        note = f"The best was step {self.best_step} of {steps}. {lost} training runs failed."
-        return Table("Tuning", rows, ("", "before", "after"), [note])
+        notes = [f"The best was step {self.best_step} of {steps}. {lost} training runs failed."]
+        if count := int(np.nansum(self.history.get("no_gradient", 0))):
+            notes.append(f"{count} training runs had no finite gradient. {_NO_GRADIENT}")
+        for status in list(Status)[1:]:
+            name, count = status.name, int(np.nansum(self.history.get(status.name, 0)))
+            held_out = self.initial_steps_by_status.get(name, 0), self.steps_by_status.get(name, 0)
+            if any(held_out):
+                rows.append((f"held-out {name} steps", *held_out))
+            if count:
+                notes.append(f"{count} steps of the training runs were {name}: {status.message}")
+        return Table("Tuning", rows, ("", "before", "after"), notes)
+
+
+def _by_name(steps: np.ndarray) -> dict[str, int]:
+    return {status.name: int(steps[status]) for status in Status}
 
 
 def _default_optimizer(learning_rate: float, steps: int) -> Any:
@@ -82,6 +109,10 @@ def _default_optimizer(learning_rate: float, steps: int) -> Any:
     # keep the steps long there.
     schedule = optax.cosine_decay_schedule(learning_rate, steps, alpha=0.03)
     return optax.adam(schedule, b1=0.7, b2=0.9, eps=1e-30)
+
+
+def _score(found: Evaluation) -> tuple[float, int]:
+    return found.loss, found.failed
 
 
 def _best_row(history: np.ndarray) -> int:
@@ -118,7 +149,7 @@ def tune(
 
     It returns the best controller on held-out scenarios, never one worse there than the start.
     Runs that diverge are counted and left out of the gradient, and a controller with fewer of
-    them always ranks higher.
+    them always ranks higher. Runs without a finite gradient are counted and left out too.
 
     Args:
         controller: Where to start.
@@ -143,7 +174,7 @@ def tune(
     require_float64("tune")
     require_type(controller, "controller", Controller, "a Controller")
     key, parameters = as_key(key), Parameters(controller, free)
-    check_draw(draw, key)
+    plant = check_draw(draw, key)[1].plant
     counts = {
         "steps": steps,
         "runs": runs,
@@ -164,9 +195,11 @@ def tune(
     if first.failed == validation_runs:
         raise ValueError(
             "Every run of the starting controller diverges or has a loss that is not finite, so "
-            "there is no gradient. Check one with dpc.simulate, and start from a stable one."
+            "there is no gradient. Check one with dpc.simulate, and start from a stable one. "
+            f"{plant._advice()}".strip()
         )
-    history = np.array([[0, time.perf_counter() - began, np.nan, 0, first.loss, first.failed]])
+    history = np.zeros((1, len(_COLUMNS)))
+    history[0, :6] = 0, time.perf_counter() - began, np.nan, 0, first.loss, first.failed
     if checkpoint is not None:
         settings |= {"key": jax.random.key_data(key).tolist(), "free": parameters.free}
         settings["learning_rate"] = rate
@@ -177,6 +210,8 @@ def tune(
             stored, arrays = read_archive(checkpoint, "tuning", _VERSION)
             require_same(checkpoint, stored, header)
             vector, best, history = arrays["vector"], arrays["best"], arrays["history"]
+            uncounted = [(0, 0), (0, len(_COLUMNS) - history.shape[1])]  # In version 1.
+            history = np.pad(history, uncounted, constant_values=np.nan)
             tree = jax.tree.structure(moments)
             moments = tree.unflatten(arrays[f"optimizer{i}"] for i in range(tree.num_leaves))
             began -= history[-1, _SECONDS]
@@ -184,15 +219,15 @@ def tune(
     with progress_bar(steps, len(history) - 1, "step", progress) as bar:
         while (step := len(history)) <= steps and not _stalled(history, patience):
             found = evaluate(vector, 1.0, run_key(key, step), runs)
-            if found.failed == runs:  # No gradient shows the way out, so go back.
-                vector = (vector + best) / 2
+            if found.failed + found.no_gradient == runs and not found.gradient.any():
+                vector = (vector + best) / 2  # No gradient shows the way out, so go back.
             else:
                 change, moments = update(found.gradient, moments, vector)
                 vector = np.clip(vector + np.asarray(change), -40, 40)
             due = step % _VALIDATE_EVERY == 0 or step == steps
-            held_out = validate(vector)[::2] if due else (np.nan, np.nan)
+            held_out = _score(validate(vector)) if due else (np.nan, np.nan)
             row = [step, time.perf_counter() - began, found.loss, found.failed, *held_out]
-            history = np.vstack([history, row])
+            history = np.vstack([history, [*row, found.no_gradient, *found.steps]])
             leader = _best_row(history)
             best = vector if leader == step else best
             if due and checkpoint is not None:
@@ -205,5 +240,12 @@ def tune(
     row = _best_row(history)
     columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, history.T, strict=True))
     columns |= {name: columns[name].astype(int) for name in ("step", "failed")}
+    if not row and np.all((columns["failed"] + columns["no_gradient"])[1:] == runs):
+        message = (
+            f"No training run had a finite gradient, so tune returns its start. {_NO_GRADIENT}"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     result = parameters.controller(jax.numpy.asarray(best)) if row else controller
-    return Tuned(result, float(history[0, _LOSS]), float(history[row, _LOSS]), row, columns)
+    losses = float(history[0, _LOSS]), float(history[row, _LOSS])
+    statuses = _by_name(first.steps), _by_name((validate(best) if row else first).steps)
+    return Tuned(result, *losses, row, columns, *statuses)

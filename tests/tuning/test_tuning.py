@@ -1,5 +1,6 @@
 import shutil
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from lpvdpc_jax.examples import draw_disc
 from lpvdpc_jax.tuning.gradient import Evaluator
 from lpvdpc_jax.tuning.parameters import Parameters
 from tests.support.oracles import System, central_differences
+from tests.support.programs import first_order_controller
 from tests.support.samples import SAMPLES, sample_tuning
 
 KEY, losses = jax.random.key(0), dpc.losses
@@ -119,14 +121,67 @@ def test_failed_runs_are_counted_and_a_bad_step_is_never_returned(academic):
     assert uphill.controller is controller
 
 
-def test_the_kept_checkpoint_of_version_1_resumes_to_the_same_result(tmp_path):
-    path = shutil.copy(SAMPLES / "tuning-v1.npz", tmp_path)
-    stored = read_archive(path, "tuning", 1)[1]["history"]
-    resumed, fresh = sample_tuning(path), sample_tuning(None)
+def test_a_stiff_solver_leaves_out_the_runs_that_diverge_and_no_others():
+    def is_bad(key):
+        return jax.random.uniform(key) < 0.3
+
+    def draw(key):
+        def tank(t, x, u, args):
+            return u - 2 * jnp.sqrt(x) + args * x**2
+
+        options = {"solver": diffrax.Kvaerno5(), "tolerance": 1e-7, "max_steps": 300}
+        plant = dpc.plants.ODE(tank, 1.0, 1, args=50.0 * is_bad(key), **options)
+        return dpc.Scenario(plant, np.full(5, 0.5), x0=[1.0], disturbance=0.3)
+
+    start = first_order_controller()
+    tuned = dpc.tune(start, draw, KEY, steps=5, runs=6, validation_runs=6)
+    keys = [jax.random.fold_in(KEY, step) for step in range(1, 6)]
+    bad = [sum(int(is_bad(jax.random.fold_in(key, i))) for i in range(6)) for key in keys]
+    assert tuned.history["failed"][1:].tolist() == bad and sum(bad) > 0
+    assert not tuned.history["no_gradient"].any()
+    assert tuned.best_step == 5 and tuned.loss < tuned.initial_loss
+
+
+def test_runs_without_a_gradient_and_steps_that_are_not_solved_are_counted():
+    plant = dpc.plants.Discrete(lambda t, x, u, args: 0.1 * x + 0.1 * u, 1.0, 1)
+    limits = dpc.Limits(u=(-1.0, 1.0))
+    start = first_order_controller(limits=limits, solver=dpc.ActiveSet(max_iterations=1))
+
+    def draw(key):
+        return dpc.Scenario(plant, 30 * (-1.0) ** np.arange(6))
+
+    def kinked(run):
+        return run.rms_error + jnp.sqrt(jnp.sum((0 * run.u) ** 2))
+
+    with pytest.warns(RuntimeWarning, match="No training run had a finite gradient"):
+        tuned = dpc.tune(start, draw, KEY, loss=kinked, steps=2, runs=3, validation_runs=4)
+    count = int(np.sum(dpc.simulate(start, draw(KEY)).status == dpc.Status.ITERATION_LIMIT))
+    assert count > 0 and tuned.controller is start
+    assert tuned.history["no_gradient"].tolist() == [0, 3, 3]
+    assert tuned.history["ITERATION_LIMIT"].tolist() == [0, 3 * count, 3 * count]
+    assert tuned.steps_by_status == tuned.initial_steps_by_status
+    assert tuned.steps_by_status["ITERATION_LIMIT"] == 4 * count
+    assert "6 training runs had no finite gradient" in str(tuned)
+    assert f"{6 * count} steps of the training runs were ITERATION_LIMIT" in str(tuned)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return sample_tuning(None)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_kept_checkpoints_resume_to_the_same_result(version, uninterrupted, tmp_path):
+    path = shutil.copy(SAMPLES / f"tuning-v{version}.npz", tmp_path)
+    stored = read_archive(path, "tuning", version)[1]["history"]
+    resumed, fresh = sample_tuning(path), uninterrupted
     assert len(stored) == 11
     np.testing.assert_array_equal(resumed.history["seconds"][:11], stored[:, 1])
     np.testing.assert_allclose(resumed.history["loss"], fresh.history["loss"], 1e-8)
     np.testing.assert_allclose(resumed.controller.cost.R, fresh.controller.cost.R, 1e-8)
+    counted = [np.nan] * 11 if version == 1 else [0] + [32] * 10
+    np.testing.assert_array_equal(resumed.history["SOLVED"], counted + [32] * 10)
+    assert resumed.steps_by_status["SOLVED"] == 64 and "0 training runs failed" in str(resumed)
 
 
 @pytest.fixture
