@@ -1,53 +1,94 @@
 """Set up `.venv` with nothing but Python, and run something in it.
 
 python run.py test         lint, type-check, test, and build the manual
+python run.py newest       only the tests that it repeats on the newest Python and JAX
 python run.py notebooks    open the notebooks in JupyterLab
 python run.py docs         serve the manual
 python run.py benchmarks   measure, and write the results into the manual
 python run.py demo disc    or any other `lpvdpc` command
 """
 
+import contextlib
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
-import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
-PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+NEWEST = "3.13"  # The newest JAX needs a newer Python than our oldest.
+ON_NEWEST = ("tests/compiler", "tests/control/test_realtime.py", "tests/studies")
+PYTEST = ("pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile")
 
 
-def call(*arguments: str, folder: Path | None = ROOT) -> None:
-    if code := subprocess.call([PYTHON, "-m", *arguments], cwd=folder):
+def python_in(venv: Path) -> str:
+    return str(venv / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+
+
+def call(*arguments: str, python: str = python_in(VENV), folder: Path | None = ROOT) -> None:
+    if code := subprocess.call([python, "-m", *arguments], cwd=folder):
         sys.exit(code)
 
 
-def install(extra: str | None) -> None:
+def install(extra: str | None, *more: str, venv: Path = VENV, base: str = sys.executable) -> None:
     """Install the package with one extra, unless that has been done for this pyproject.toml."""
-    stamp = VENV / f"installed-{extra or 'core'}"
+    stamp = venv / f"installed-{extra or 'core'}"
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
     if stamp.exists() and stamp.read_text() == wanted:
         return
-    print("Installing into .venv. This takes a minute or two, once.", file=sys.stderr)
-    if not Path(PYTHON).exists():
-        venv.create(VENV, with_pip=True)
-    call("pip", "install", "--quiet", "--editable", f".[{extra}]" if extra else ".")
+    place = venv.relative_to(ROOT)
+    print(f"Installing into {place}. This takes a minute or two, once.", file=sys.stderr)
+    if not Path(python_in(venv)).exists():
+        call("venv", str(venv), python=base)
+    package = f".[{extra}]" if extra else "."
+    call("pip", "install", "--quiet", "--editable", package, *more, python=python_in(venv))
     stamp.write_text(wanted)
+
+
+def find_python(version: str) -> str | None:
+    """An interpreter of this version that really starts."""
+    script = f"import sys; assert sys.version.startswith('{version}.'); print(sys.executable)"
+    # The shims of pyenv run only a version that is selected.
+    environment = os.environ | {"PYENV_VERSION": version}
+    named = [shutil.which(f"python{version}", path=folder) for folder in os.get_exec_path()]
+    for command in ([sys.executable], *([path] for path in named if path), ["py", f"-{version}"]):
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            return subprocess.check_output(
+                [*command, "-c", script], env=environment, text=True, stderr=subprocess.DEVNULL
+            ).strip()
+    return None
+
+
+def test_on_newest(*arguments: str) -> None:
+    base, venv = find_python(NEWEST), VENV / "newest"
+    if base is None:
+        message = f"The tests on the newest JAX need python{NEWEST} on the PATH, and there is none."
+        if os.environ.get("CI") == "true":
+            sys.exit(message)
+        print(message, "Skipping them.", file=sys.stderr)
+        return
+    # The tests import a small part of what is installed, so compiling all of it would not pay.
+    install("dask", "pytest", "pytest-xdist", "--no-compile", venv=venv, base=base)
+    call(*PYTEST, "-m", "newest", *ON_NEWEST, *arguments, python=python_in(venv))
 
 
 def main() -> None:
     if len(sys.argv) < 2 or sys.version_info < (3, 11):
         sys.exit(f"{__doc__}\nIt needs Python 3.11 or newer.")
     task, *rest = sys.argv[1:]
+    if task == "newest":
+        return test_on_newest(*rest)
     install(task if task in ("test", "notebooks", "docs", "benchmarks") else None)
     if task == "test":
         call("ruff", "check", ".")
         call("ruff", "format", "--check", ".")
-        call("pyright", "--pythonpath", PYTHON)
+        call("pyright", "--pythonpath", python_in(VENV))
         call("mkdocs", "build", "--strict", "--quiet")
-        call("pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile", *rest)
+        call(*PYTEST, *rest)
+        if not rest:
+            test_on_newest()
     elif task == "notebooks":
         call("jupyterlab", "notebooks", *rest)
     elif task == "docs":

@@ -6,6 +6,7 @@ import enum
 import inspect
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -78,6 +79,18 @@ def test_imports_run_one_way():
                 if top == "lpvdpc_jax":
                     for other in rest[:1] or [alias.name for alias in node.names]:
                         assert LAYERS.index(other) <= LAYERS.index(layer), (path, node.module)
+
+
+def test_ci_does_not_pass_without_the_newest_python(monkeypatch, capsys):
+    script = runpy.run_path(str(ROOT / "run.py"))
+    assert script["find_python"]("{}.{}".format(*sys.version_info)) == sys.executable
+    monkeypatch.setitem(script["test_on_newest"].__globals__, "NEWEST", "3.0")
+    monkeypatch.setenv("CI", "true")
+    with pytest.raises(SystemExit, match=r"need python3\.0"):
+        script["test_on_newest"]()
+    monkeypatch.delenv("CI")
+    script["test_on_newest"]()
+    assert "Skipping" in capsys.readouterr().err
 
 
 def code_in(page):
