@@ -18,7 +18,6 @@ COLUMNS = ["--u", "volts", "--y", "TH", "--p", "sinc(th)"]
 def lpvdpc(tmp_path, monkeypatch, capsys):
     """Run the command in this process, and give its exit code and its JSON."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(entry, "_configure_jax", lambda: None)
 
     def run(*arguments):
         code = entry.main([*map(str, arguments), "--json"])

@@ -72,16 +72,12 @@ def test_elementwise_on_floats(dtype, rtol):
 @pytest.mark.parametrize("dtype", [jnp.int64, jnp.int32, jnp.int8, jnp.uint64, jnp.uint8])
 def test_elementwise_on_integers(dtype):
     def function(a, b):
-        a, b = (
-            x.astype(int).astype(dtype) if dtype(0).dtype.kind == "u" else x.astype(dtype)
-            for x in (a, b)
-        )
+        if jnp.issubdtype(dtype, jnp.unsignedinteger):  # Negative numbers then set the top bit.
+            a, b = a.astype(int), b.astype(int)
+        a, b = a.astype(dtype), b.astype(dtype)
         binary = [f(a, b) for f in [*ARITHMETIC, *COMPARISONS, *BITWISE, *SHIFTS]]
-        return (
-            binary,
-            [f(a) for f in [jnp.negative, jnp.abs, lax.sign, lax.square, jnp.invert]],
-            lax.clamp(b, a, dtype(2)),
-        )
+        unary = [f(a) for f in [jnp.negative, jnp.abs, lax.sign, lax.square, jnp.invert]]
+        return binary, unary, lax.clamp(b, a, dtype(2))
 
     assert_as_jax(function, [tuple(PAIRS)], 0)
 

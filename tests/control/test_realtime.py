@@ -84,7 +84,6 @@ def test_the_fallback_follows_the_controller():
     assert_follows_controller("disc", EXAMPLES["disc"]().controller, fresh("disc", native=False))
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize("native", [True, False])
 def test_a_copy_goes_on_alone_from_the_same_state(native, monkeypatch):
     def begun():

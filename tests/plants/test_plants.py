@@ -47,15 +47,13 @@ def tank(t, x, u, a):
 
 
 def by_scipy(field, x0, duration):
-    return solve_ivp(lambda t, x: field(x), (0, duration), [x0], "LSODA", rtol=1e-12, atol=1e-13).y[
-        0, -1
-    ]
+    found = solve_ivp(lambda t, x: field(x), (0, duration), [x0], "LSODA", rtol=1e-12, atol=1e-13)
+    return found.y[0, -1]
 
 
-@pytest.mark.parametrize("solver", [None, diffrax.Kvaerno5()], ids=["Tsit5", "Kvaerno5"])
-def test_a_rejected_step_an_empty_start_and_a_failed_run_spoil_no_gradient(solver):
+def test_a_rejected_step_an_empty_start_and_a_failed_run_spoil_no_gradient():
     def level(point):
-        plant = dpc.plants.ODE(tank, 1.0, 1, args=point[0], solver=solver)
+        plant = dpc.plants.ODE(tank, 1.0, 1, args=point[0])
         return plant.record(jnp.full(4, point[1]), x0=point[2:]).y[3, 0]
 
     # The last tank is pumped empty, and then leaves its domain.

@@ -42,7 +42,6 @@ def study(disc):
     return dpc.monte_carlo(disc.controller, rough, 200, KEY)
 
 
-@pytest.mark.newest
 def test_the_summary_is_that_of_the_solo_runs(disc, study):
     solo = jax.jit(lambda i: dpc.simulate(disc.controller, rough(jax.random.fold_in(KEY, i))))
     runs = [solo(index) for index in range(200)]

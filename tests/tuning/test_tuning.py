@@ -11,6 +11,7 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import read_archive
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.examples import draw_disc
+from lpvdpc_jax.tuning import tuning
 from lpvdpc_jax.tuning.gradient import Evaluator
 from lpvdpc_jax.tuning.parameters import Parameters
 from tests.support.oracles import System, central_differences
@@ -121,7 +122,7 @@ def test_failed_runs_are_counted_and_a_bad_step_is_never_returned(academic):
     assert uphill.controller is controller
 
 
-def test_a_stiff_solver_leaves_out_the_runs_that_diverge_and_no_others():
+def test_a_stiff_solver_leaves_out_the_runs_that_diverge_and_no_others(monkeypatch):
     def is_bad(key):
         return jax.random.uniform(key) < 0.3
 
@@ -129,17 +130,20 @@ def test_a_stiff_solver_leaves_out_the_runs_that_diverge_and_no_others():
         def tank(t, x, u, args):
             return u - 2 * jnp.sqrt(x) + args * x**2
 
-        options = {"solver": diffrax.Kvaerno5(), "tolerance": 1e-7, "max_steps": 300}
-        plant = dpc.plants.ODE(tank, 1.0, 1, args=50.0 * is_bad(key), **options)
-        return dpc.Scenario(plant, np.full(5, 0.5), x0=[1.0], disturbance=0.3)
+        plant = dpc.plants.ODE(tank, 1.0, 1, args=500.0 * is_bad(key), solver=diffrax.Kvaerno5())
+        return dpc.Scenario(plant, np.full(5, 0.5), x0=[0.0], disturbance=0.3)
 
-    start = first_order_controller()
-    tuned = dpc.tune(start, draw, KEY, steps=5, runs=6, validation_runs=6)
+    made = []  # Compiling a second one for the gradient would double the test's time.
+    monkeypatch.setattr(tuning, "Evaluator", lambda *args: made.append(Evaluator(*args)) or made[0])
+    tuned = dpc.tune(first_order_controller(), draw, KEY, steps=5, runs=6, validation_runs=6)
     keys = [jax.random.fold_in(KEY, step) for step in range(1, 6)]
     bad = [sum(int(is_bad(jax.random.fold_in(key, i))) for i in range(6)) for key in keys]
     assert tuned.history["failed"][1:].tolist() == bad and sum(bad) > 0
     assert not tuned.history["no_gradient"].any()
     assert tuned.best_step == 5 and tuned.loss < tuned.initial_loss
+    key, zero = keys[np.argmax(bad)], np.zeros(2)
+    expected = central_differences(lambda x: made[0](x, 1.0, key, 6).loss, zero, 1e-3)
+    np.testing.assert_allclose(made[0](zero, 1.0, key, 6).gradient, expected, 1e-4)
 
 
 def test_runs_without_a_gradient_and_steps_that_are_not_solved_are_counted():
