@@ -5,6 +5,7 @@ from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.control.reference import ReferenceFilter
@@ -13,13 +14,16 @@ from lpvdpc_jax.control.state import State
 from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary
+from lpvdpc_jax.data.functions import Windowed
 from lpvdpc_jax.data.terms import Schedule, sinc
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.identification.learning import Learned, learn
 from lpvdpc_jax.identification.selection import Selection, select
 from lpvdpc_jax.identification.validation import Score, Validation, validate
 from lpvdpc_jax.io.iosystem import to_iosystem
 from lpvdpc_jax.io.logs.reader import read
 from lpvdpc_jax.io.storage import load, save
+from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor, StateSpaceModel
@@ -28,7 +32,6 @@ from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
 from lpvdpc_jax.simulation.loop import simulate
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.simulation.scenario import Scenario
 from lpvdpc_jax.studies.monte_carlo import compare, monte_carlo
 from lpvdpc_jax.studies.study import Comparison, Study, Summary
 from lpvdpc_jax.tuning.tuning import Tuned, tune
@@ -49,7 +52,9 @@ __all__ = [
     "InputOutputModel",
     "Iterated",
     "Known",
+    "Learned",
     "Limits",
+    "Linearized",
     "ModelPredictor",
     "Plan",
     "Predictor",
@@ -70,8 +75,10 @@ __all__ = [
     "Trajectory",
     "Tuned",
     "Validation",
+    "Windowed",
     "compare",
     "examples",
+    "learn",
     "load",
     "losses",
     "monte_carlo",

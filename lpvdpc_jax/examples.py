@@ -22,10 +22,10 @@ from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.io.rig import rig_record
 from lpvdpc_jax.plants import Academic, UnbalancedDisc
+from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.prediction.models import ModelPredictor
 from lpvdpc_jax.prediction.predictor import Predictor
 from lpvdpc_jax.qp.solver import ActiveSet
-from lpvdpc_jax.simulation.scenario import Scenario
 
 __all__ = ["Example", "academic", "disc", "draw_disc", "rig"]
 

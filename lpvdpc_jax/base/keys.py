@@ -17,6 +17,11 @@ def as_key(key: Any) -> Any:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
+def generator(key: Any) -> np.random.Generator:
+    """A NumPy generator that the key determines."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+
 def run_key(key: Any, index: Any) -> Any:
     """A run's key, which depends on the study's key and the run's index alone."""
     return jax.random.fold_in(key, index)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lpvdpc_jax import examples
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.cli.fit import SOLVERS, add_solver_flag
+from lpvdpc_jax.cli.settings import SOLVERS, add_solver_flag
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
 from lpvdpc_jax.simulation import losses

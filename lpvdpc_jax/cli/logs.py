@@ -1,8 +1,7 @@
-"""What `check` and `fit` share: from a log and its flags to a record and a predictor."""
+"""From a log and its flags to a record."""
 
 import argparse
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +9,9 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import require_finite
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.terms import Schedule, Term, parse_term
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.identification.selection import Selection, TooShort, select
 from lpvdpc_jax.io.logs.reader import Log, column_names, read_log
-from lpvdpc_jax.prediction.predictor import Predictor
 
 _FORMAT = ("encoding", "separator", "decimal", "header_line", "sheet", "dayfirst")
 
@@ -30,17 +26,13 @@ def _truth(text: str) -> bool:
     return text.lower() == "true"
 
 
-def add_log_flags(parser: argparse.ArgumentParser) -> None:
+def add_log_flags(parser: argparse.ArgumentParser, terms: str) -> None:
     add, several = parser.add_argument, {"nargs": "+", "action": "extend"}
     add("log", metavar="LOG", help="text, .mat, HDF5, .npz, .xlsx, Parquet or TDMS")
     for flag, what in (("--u", "inputs"), ("--y", "outputs")):
         text = f"the {what}, by name or by index from 0"
         add(flag, required=True, type=_column, metavar="COLUMN", help=text, **several)  # pyright: ignore[reportArgumentType]
-    text = "scheduling: columns, or terms such as 'sinc(th)' and 'th^2'; or 'auto' to try some"
-    add("--p", default=[], metavar="TERM", help=text, **several)  # pyright: ignore[reportArgumentType]
-    add("--past", type=int, help="samples that fix the state (default: chosen by held-out error)")
-    add("--horizon", type=int, default=10, help="samples to predict (default: 10)")
-    add("--feedthrough", action="store_true", help="an input acts on the same sample's output")
+    add("--p", default=[], metavar="TERM", help=terms, **several)  # pyright: ignore[reportArgumentType]
     add = parser.add_argument_group("reading the log (found from the file by default)").add_argument
     add("--time", type=_column, default="auto", metavar="COLUMN", help="the time column, or 'none'")
     add("--dt", type=float, help="the sampling time in seconds")
@@ -64,19 +56,14 @@ def _term(text: str, columns: tuple[str, ...]) -> Term:
     raise errors[0]
 
 
-def _spelled(term: Term, name: str) -> str:
-    text = f"{term.function}({name})" if term.function else name
-    return text if term.power == 1 else f"{text}^{term.power:g}"
-
-
 @dataclass(frozen=True)
 class Source:
-    """A log's experiments, whose p holds the external terms, and the terms in the outputs."""
+    """A log's experiments, whose p holds the external terms, and the terms in u and y."""
 
     log: Log
     experiments: list[Trajectory]
     schedule: Schedule | None
-    automatic: bool
+    search: str | None  # "auto" or "learn".
 
     def table(self) -> Table:
         first = self.experiments[0]
@@ -99,9 +86,11 @@ class Source:
 
 def load_source(args: argparse.Namespace) -> Source:
     options = {name: getattr(args, name) for name in _FORMAT}
-    automatic = args.p == ["auto"]
     columns = column_names(args.log, **options) if args.p else ()
-    terms = [] if automatic else [_term(text, columns) for text in args.p]
+    search = "auto" if args.p == ["auto"] else None
+    if "learn" in args.p and "learn" not in (name.casefold() for name in columns):
+        search = "learn"
+    terms = [_term(text, columns) for text in args.p if text != search]
     time = None if str(args.time).lower() == "none" else args.time
     channels = sorted({term.channel for term in terms})
     log = read_log(
@@ -109,44 +98,24 @@ def load_source(args: argparse.Namespace) -> Source:
     )
 
     names = log.experiments[0].names
-    own = [term for term in terms if columns[term.channel] in names.y]
+    own = [term for term in terms if columns[term.channel] in names.u + names.y]
     external = [term for term in terms if term not in own]
-    labels = [_spelled(term, columns[term.channel]) for term in external]
-    experiments = []
-    for each in log.experiments:
-        values = [term._replace(channel=channels.index(term.channel))(each.p) for term in external]
+    labels = [term.spelled(columns[term.channel]) for term in external]
+    skip, experiments = max((term.lag for term in external), default=0), []
+    for each in (each for each in log.experiments if len(each) > skip):
+        read, rest = np.asarray(each.p), each[skip:]
+        with np.errstate(all="ignore"):
+            values = [
+                term.of(read[skip - term.lag : len(read) - term.lag, channels.index(term.channel)])
+                for term in external
+            ]
         for label, value in zip(labels, values, strict=True):
             require_finite(value, f"The term {label}", "Use one that is defined for this column.")
         p = np.stack(values, axis=1) if values else None
-        experiments.append(Trajectory(each.u, each.y, p, each.dt, names=names._replace(p=labels)))
-    schedule = (
-        Schedule([_spelled(term, columns[term.channel]) for term in own], names.y) if own else None
-    )
-    return Source(log, experiments, schedule, automatic)
-
-
-def choose(
-    source: Source, experiments: Sequence[Trajectory], args: argparse.Namespace
-) -> tuple[DataDictionary, Any, Selection | None]:
-    """The dictionary and the scheduling function, with whatever the flags leave open chosen."""
-    schedule, past, selection = source.schedule, args.past, None
-    if source.automatic or past is None:
-        given = {} if schedule is None else {", ".join(schedule.names): schedule}
-        options = {"past": past, "feedthrough": args.feedthrough}
-        try:
-            selection = select(
-                experiments, args.horizon, schedules=None if source.automatic else given, **options
-            )
-            schedule = selection.schedule if source.automatic else schedule
-            past = selection.past if source.automatic else selection._past_of_last()
-        except TooShort:
-            past = past or 2  # The diagnosis will say how much data that takes.
-    scheduled = [each.with_schedule(schedule) if schedule else each for each in experiments]
-    return DataDictionary(scheduled, past, args.horizon), schedule, selection
-
-
-def describe(predictor: Predictor) -> dict[str, Any]:
-    """A predictor's settings, for JSON."""
-    sizes = {"past": predictor.past, "horizon": predictor.horizon, "form": predictor.form}
-    fit = {"regularization": predictor.regularization, "affine": predictor.affine}
-    return sizes | fit | predictor.dictionary.names._asdict()
+        experiments.append(Trajectory(rest.u, rest.y, p, each.dt, names=names._replace(p=labels)))
+    if not experiments:
+        raise ValueError(f"A term reads {skip} samples back, and the log is shorter. Record more.")
+    if own and (search == "learn" or args.command == "design"):
+        raise ValueError("Functions of u and y are learned here. Give --p only other columns.")
+    spelled = [term.spelled(columns[term.channel]) for term in own]
+    return Source(log, experiments, Schedule(spelled, names.y, names.u) if own else None, search)

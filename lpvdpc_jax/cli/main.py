@@ -13,6 +13,7 @@ import jax
 from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.cli import check, demo, excite, fit, montecarlo, step
 from lpvdpc_jax.cli.report import json_line
+from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.io.cache import keeping_programs
 
 _COMMANDS = {
@@ -24,8 +25,8 @@ _COMMANDS = {
     "montecarlo": montecarlo,
 }
 _EXIT_CODES = (
-    "Exit codes: 0 done; 1 the data do not suffice; 2 a mistake in the arguments or in a file; "
-    "130 interrupted."
+    "Exit codes: 0 done; 1 the data do not suffice, or the controller is not trusted; "
+    "2 a mistake in the arguments or in a file; 130 interrupted."
 )
 
 
@@ -53,15 +54,20 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     os.environ.setdefault("MPLBACKEND", "Agg")
+    notes: list[str] = []
+
+    def show(message: Any, *_: Any, **__: Any) -> None:  # At once, since `step` may never end.
+        if str(message) not in notes:
+            notes.append(str(message))
+            print(f"lpvdpc: warning: {message}", file=sys.stderr, flush=True)
+
     try:
         args = build_parser().parse_args(argv)
         jax.config.update("jax_enable_x64", True)
-        with warnings.catch_warnings(record=True) as caught, keeping_programs():
+        with warnings.catch_warnings(), keeping_programs():
             warnings.simplefilter("always", DataWarning)
+            warnings.showwarning = show
             report = _COMMANDS[args.command].run(args)
-        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-        for note in notes:
-            print(f"lpvdpc: warning: {note}", file=sys.stderr)
         if report is None:
             return 0
         print(
@@ -75,7 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "--json" in argv:
             print(json_line({"error": str(error)}))
         print(f"lpvdpc: error: {error}", file=sys.stderr)
-        return 2
+        return 1 if isinstance(error, Unusable) else 2
     except KeyboardInterrupt:
         print("lpvdpc: interrupted", file=sys.stderr)
         return 130

@@ -17,8 +17,8 @@ from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.examples import draw_disc
 from lpvdpc_jax.io.storage import load
 from lpvdpc_jax.plants import Academic, UnbalancedDisc
+from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
-from lpvdpc_jax.simulation.scenario import Scenario
 from lpvdpc_jax.studies.monte_carlo import monte_carlo
 
 

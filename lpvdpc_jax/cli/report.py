@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def joined_text(parts: Iterable[Any]) -> str:
+    return "\n\n".join(str(part) for part in parts if part is not None)
 
 
 def json_line(data: dict[str, Any]) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -23,6 +22,7 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.control.reference import ReferenceFilter
@@ -30,7 +30,13 @@ from lpvdpc_jax.control.scheduling import AbstractScheduling, Known
 from lpvdpc_jax.control.state import Recent, Sample, State
 from lpvdpc_jax.control.stepper import Stepper
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.control.validity import check_options, check_schedule
+from lpvdpc_jax.control.validity import (
+    check_dead_time,
+    check_options,
+    check_schedule,
+    check_turning,
+)
+from lpvdpc_jax.data.functions import along
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.adaptation import Adaptation, Memory
 from lpvdpc_jax.prediction.base import AbstractPredictor, check_history
@@ -51,7 +57,8 @@ class Controller(Tabular, eqx.Module):
         predictor: A `Predictor`, or a `ModelPredictor` for the model-based baseline.
         cost: The weights.
         limits: The limits, if any.
-        scheduling: How p is taken over the horizon. The default is `Known()`.
+        scheduling: How p is taken over the horizon. The default is `Known()`, and
+            `Linearized` for a predictor from `learn`.
         solver: `OSQP()`, the default, or the faster `ActiveSet()`.
         offset_free: Whether to remove steady errors. The prediction error is then filtered and
             fed back, and R weighs the input's changes. A number sets the filter's gain, which
@@ -106,11 +113,16 @@ class Controller(Tabular, eqx.Module):
             require_type(value, name, kind, example)
         require_choice(timing, "timing", ("newest", "paper"))
         self.predictor, self.cost, self.limits = predictor, cost, limits or Limits()
-        self.scheduling, self.solver = scheduling or Known(), solver or OSQP()
+        if scheduling is None:
+            own = predictor._own_schedule()
+            scheduling = Known() if own is None else Linearized(own)
+        self.scheduling, self.solver = scheduling, solver or OSQP()
         self.timing, self.terminal, self.reference_filter = timing, terminal, reference_filter
-        self.measured = _input_indices(measured, predictor._shape.names.u)
+        self.measured = input_indices(measured, predictor._shape.names.u)
         self._bias_gain = _bias_gain(offset_free)
         check_options(predictor, self._bias_gain is not None, terminal, adaptation)
+        check_dead_time(predictor, self.measured)
+        check_turning(predictor, self.limits)
         check_schedule(predictor, self.scheduling)
         self.adaptation = adaptation
         self._memory = None if adaptation is None else adaptation._start(predictor)  # pyright: ignore[reportArgumentType]
@@ -159,7 +171,7 @@ class Controller(Tabular, eqx.Module):
         """
         shape = self.predictor._shape
         require_type(history, "history", Trajectory, "a Trajectory")
-        computed = self.scheduling._computed(shape.ny, shape.np)
+        computed = self.scheduling._computed(shape)
         partial = computed > 0 and history.p.shape[1] == shape.np - computed
         check_history(history, shape, shape.np - computed * partial)
         return _start(self, Recent(history.u, history.y, history.p), partial)
@@ -218,7 +230,7 @@ class Controller(Tabular, eqx.Module):
     ) -> Sample:
         """The arguments of `step`, checked and in full shapes."""
         shape = self.predictor._shape
-        externals = shape.np - self.scheduling._computed(shape.ny, shape.np)
+        externals = shape.np - self.scheduling._computed(shape)
 
         def required(value: Any, name: str, channels: int, what: str) -> Array:
             if value is None and not channels:
@@ -263,7 +275,7 @@ class Controller(Tabular, eqx.Module):
         return Table("Controller" + ", offset-free" * (self._bias_gain is not None), rows)
 
 
-def _input_indices(measured: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:
+def input_indices(measured: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:
     given = [measured] if isinstance(measured, int | str) else list(measured)
     if unknown := [item for item in given if isinstance(item, str) and item not in names]:
         raise ValueError(f"measured names {unknown[0]!r}, but the inputs are {names}. Use those.")
@@ -288,7 +300,7 @@ def _bias_gain(offset_free: Any) -> Array | None:
 @eqx.filter_jit
 def _start(controller: Controller, recent: Recent, partial: bool) -> State:
     if partial:
-        computed = jax.vmap(controller.scheduling._of_output)(recent.y)
+        computed = along(controller.scheduling.schedule, recent.u, recent.y, len(recent.y))
         recent = recent._replace(p=jnp.hstack([computed, recent.p]))
     return controller._stepper().start(recent)
 

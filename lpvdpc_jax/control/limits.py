@@ -156,8 +156,11 @@ def noticeable(scale: Array) -> Array:
     return by_precision(scale, 1e-8, 1e-4) * scale
 
 
-def broken_by(limits: Limits, y: Array, scale: Array) -> Array:
-    """How far each output, and then each face of their polytope, lies beyond its limit."""
+def broken_by(limits: Limits, y: Array, scale: Array, least: float = 0.0) -> Array:
+    """How far each output, and then each face of their polytope, lies beyond its limit.
+
+    Up to `least` times the scale counts as within.
+    """
     excess = jnp.zeros_like(y)
     if limits.y is not None:
         excess = jnp.maximum(y - limits.y[1], limits.y[0] - y)
@@ -165,7 +168,7 @@ def broken_by(limits: Limits, y: Array, scale: Array) -> Array:
         normals, offsets = limits.y_polytope
         excess = jnp.concatenate([excess, (y[..., None, :] * normals).sum(-1) - offsets], axis=-1)
         scale = jnp.concatenate([scale, mm(jnp.abs(normals), scale)])
-    return jnp.where(excess <= noticeable(scale), 0, excess)
+    return jnp.where(excess <= noticeable(scale) + least * scale, 0, excess)
 
 
 def clip(values: Array, lower: Array, upper: Array) -> Array:

@@ -62,6 +62,14 @@ class Objective(NamedTuple):
         first_move = None if rate is None else rate[:1]
         return Objective(of_y, None if set_point else of_u, first_move, hessian, definite)
 
+    def tracking(self, outputs: Array, reference: Array, terminal: Terminal | None) -> Array:
+        """The outputs' part of `form`."""
+        error = outputs - constant(reference, outputs.shape[-1])
+        if terminal is None:
+            return gram(self.of_y, error)
+        resting = gram(self.of_y, outputs - outputs[-1])
+        return resting + terminal.weight * gram(self.of_y[-1:], error[-1:])
+
     def form(
         self,
         prediction: Prediction,
@@ -71,15 +79,8 @@ class Objective(NamedTuple):
         terminal: Terminal | None,
     ) -> Array:
         """`G`, such that the cost is `[1, x] @ G @ [1, x]`."""
-        outputs = prediction.outputs
-        columns, n = outputs.shape[-1], len(self.input_hessian)
-        error = outputs - constant(reference, columns)
-        if terminal is None:
-            total = gram(self.of_y, error)
-        else:
-            total = gram(self.of_y, outputs - outputs[-1])
-            total += terminal.weight * gram(self.of_y[-1:], error[-1:])
-
+        columns, n = prediction.outputs.shape[-1], len(self.input_hessian)
+        total = self.tracking(prediction.outputs, reference, terminal)
         total += jnp.pad(self.input_hessian, (1, columns - 1 - n))
         for weight, centre in ((self.of_u, u_reference), (self.of_first_move, last_u[None])):
             if weight is not None and centre is not None:

@@ -37,7 +37,8 @@ _MESSAGES = {
         "least. Try a longer horizon, wider input limits or a back-off."
     ),
     Status.ITERATION_LIMIT: (
-        "The solver reached its iteration limit, so the plan is not optimal. Raise max_iterations."
+        "The solver reached its iteration limit, so the plan is not optimal. Raise max_iterations, "
+        "or the iterations of Linearized."
     ),
     Status.INACCURATE: (
         "The answer failed the optimality check: the problem is too ill-conditioned. Try a "
@@ -72,7 +73,10 @@ class Plan(eqx.Module):
             output polytope. With `Robust` scheduling, the worst over its sequences.
         cost: The value of the cost.
         extrapolated: Whether p left the range that the record covered, by over 5 % of that range.
+            With a learned predictor, u and y count too.
         iterations: The solver's changes of the active set.
+        converged: Whether the last iteration of `Iterated` or `Linearized` moved no input by more
+            than 0.1 % of its spread in the record. Always true for the other strategies.
     """
 
     u: Float[Array, "horizon nu"]
@@ -83,6 +87,7 @@ class Plan(eqx.Module):
     cost: Float[Array, ""]
     extrapolated: Bool[Array, ""]
     iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
     _names: Names = eqx.field(static=True)
     _dt: float | None = eqx.field(static=True)
 
@@ -104,6 +109,8 @@ class Plan(eqx.Module):
                 )
         if self.extrapolated:
             sentences.append("The scheduling is outside the range that the record covered.")
+        if not self.converged:
+            sentences.append("The plan has not converged. More iterations would refine it.")
         return " ".join(sentences)
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -1,4 +1,4 @@
-"""Plan once: from a window and its scheduling to a QP, and from its solution to a plan."""
+"""Plan once: from a scheduling to a QP, and from its solution to a plan."""
 
 from typing import Any, NamedTuple
 
@@ -20,16 +20,17 @@ from lpvdpc_jax.control.program import (
     typical,
     within_limits,
 )
-from lpvdpc_jax.control.scheduling import Robust
 from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.prediction.affine import constant, selector, widen
-from lpvdpc_jax.prediction.base import AbstractPredictor, Window
+from lpvdpc_jax.prediction.base import AbstractPredictor, Prediction, Window
+from lpvdpc_jax.prediction.following import Start
 from lpvdpc_jax.qp.problem import Problem, Solution
 from lpvdpc_jax.qp.proximal import solve_undamped
 from lpvdpc_jax.qp.solver import AbstractSolver
 
 _TERMINAL_SHARE = 1e-3  # Of the slack weight: the output limits come first.
 _RANGE_MARGIN = 0.05
+_SETTLED = 1e-3  # Of an input's typical change.
 
 
 class Task(NamedTuple):
@@ -38,9 +39,16 @@ class Task(NamedTuple):
     problem: Problem
     damping: Array | None  # The part of the Hessian's diagonal that is not the user's.
     form: Array
+    p: Array
     inputs: Array
-    outputs: Array  # For the nominal scheduling, then for each robust sequence.
+    outputs: Array  # For the nominal scheduling, then for each other sequence.
     terminal: list[Rows]
+
+
+class Solved(NamedTuple):
+    plan: Plan
+    warm: Any  # The solver's start for the next problem.
+    solution: Solution
 
 
 def input_maps(steps: int, moved: np.ndarray, measured: tuple[int, ...], values: Array) -> Array:
@@ -60,44 +68,51 @@ class Planner(eqx.Module):
     objective: Objective
     limits: Limits
     terminal: Terminal | None
-    robust: Robust | None
     solver: AbstractSolver
+    start: Start
+    inputs: Array  # The affine map of all inputs, as they are sent.
     reference: Array
     u_reference: Array | None
     moved: tuple[int, ...] = eqx.field(static=True)
 
-    def _of_moved(self, tree: Any, axis: int = -1) -> Any:
+    def of_moved(self, tree: Any, axis: int = -1) -> Any:
         if len(self.moved) == self.predictor._shape.nu:
             return tree
         return jax.tree.map(lambda leaf: jnp.take(leaf, np.array(self.moved), axis), tree)
 
-    def _scales(self) -> Pair:
+    def scales(self) -> Pair:
         shape, coverage = self.predictor._shape, self.predictor._coverage
         u_spread, y_spread = (None, None) if coverage is None else coverage[:2]
         u_scale = typical(u_spread, self.limits.u, shape.nu)
         return u_scale, typical(y_spread, self.limits.y, shape.ny)
 
-    def task(self, window: Window) -> Task:
+    def window(self, p: Array) -> Window:
+        """What a prediction with this scheduling over the horizon starts from."""
+        u, y, before, newest, bias = self.start
+        window = Window.of(self.predictor._shape, u, y, jnp.vstack([before, p]), self.inputs)
+        return window._replace(newest=newest, bias=bias)
+
+    def task(
+        self, p: Array, prediction: Prediction | None = None, sequences: Array | None = None
+    ) -> Task:
+        """The QP for the scheduling `p`. The output limits hold for the other `sequences` too."""
         predictor, limits, shape = self.predictor, self.limits, self.predictor._shape
-        prediction = predictor._predict(window)
+        window = self.window(p)
+        prediction = prediction or predictor._predict(window)
         columns = prediction.outputs.shape[-1]
-        inputs, outputs = widen(window.inputs, columns), prediction.outputs[None]
-        if self.robust is not None:
+        inputs, outputs = widen(self.inputs, columns), prediction.outputs[None]
+        if sequences is not None:
 
-            def deviation(future: Array) -> Array:
-                p = jnp.vstack([window.p[: shape.past], future])
-                return widen(
-                    predictor._roll(window._replace(p=p)) - predictor._roll(window), columns
-                )
+            def deviation(other: Array) -> Array:
+                return widen(predictor._roll(self.window(other)) - predictor._roll(window), columns)
 
-            sequences = self.robust.sequences(window.p[shape.past], shape.horizon)
             outputs = jnp.concatenate([outputs, outputs + jax.vmap(deviation)(sequences)])
 
-        u_scale, y_scale = self._scales()
-        last_u, moved_scale, box, rate = self._of_moved(
-            (window.u[-1], u_scale, limits.u, limits.rate)
+        u_scale, y_scale = self.scales()
+        last_u, moved_scale, box, rate = self.of_moved(
+            (self.start.u[-1], u_scale, limits.u, limits.rate)
         )
-        moves = self._of_moved(inputs, 1)
+        moves = self.of_moved(inputs, 1)
         chosen = shape.feedthrough or (prediction.extra is not None and window.newest is None)
         rows = output_rows(limits, outputs, 0 if chosen else 1, y_scale)
         if rate is not None:
@@ -107,27 +122,37 @@ class Planner(eqx.Module):
             rows.append(face_rows(limits.u_polytope, inputs, u_scale))
         ending = []
         if self.terminal is not None:
-            y, tail = prediction.outputs, slice(-shape.past, -1)
-            drift = self.terminal._imbalance(
-                predictor, inputs[-1], y[-1], window.p[-1], window.bias
-            )
-            weight = _TERMINAL_SHARE * limits.slack_weight
-            ending.append(
-                Rows(jnp.concatenate([y[tail] - y[-1], drift]), 0.0, 0.0, y_scale, weight)
-            )
-            ending.append(Rows(moves[tail] - moves[-1], 0.0, 0.0, moved_scale, weight))
+            y, weight = prediction.outputs, _TERMINAL_SHARE * limits.slack_weight
+            drift = self.terminal._imbalance(predictor, inputs[-1], y[-1], p[-1], window.bias)
+            if prediction.drift is not None:
+                drift = drift.at[0].add(prediction.drift)
+            resting = jnp.concatenate([y[shape.dead - shape.past : -1] - y[-1], drift])
+            ending.append(Rows(resting, 0.0, 0.0, y_scale, weight))
+            ending.append(Rows(moves[-shape.past : -1] - moves[-1], 0.0, 0.0, moved_scale, weight))
 
-        u_reference = self._of_moved(self.u_reference)
+        u_reference = self.of_moved(self.u_reference)
         form = self.objective.form(prediction, self.reference, u_reference, last_u, self.terminal)
         definite = self.objective.definite
         problem, damping = assemble(
             form, definite, last_u, box, moved_scale, rows + ending, prediction.extra
         )
-        return Task(problem, damping, form, inputs, outputs, ending)
+        return Task(problem, damping, form, p, inputs, outputs, ending)
 
-    def plan(self, window: Window, warm: Any) -> tuple[Plan, Any]:
-        """The plan for this window, and the solver's next warm start."""
-        task, shape = self.task(window), self.predictor._shape
+    def allowed(self, moves: Array) -> Array:
+        """All inputs over the horizon, from the moved ones clipped to their box and rate."""
+        moves = within_limits(
+            moves, *self.of_moved((self.start.u[-1], self.limits.u, self.limits.rate))
+        )
+        if len(self.moved) == self.predictor._shape.nu:
+            return moves
+        return mm(self.inputs, jnp.concatenate([jnp.ones(1, moves.dtype), moves.ravel()]))
+
+    def settled(self, before: Array, after: Array) -> Array:
+        """Whether an iteration has left the inputs as they were."""
+        return jnp.all(jnp.abs(after - before) <= _SETTLED * self.scales()[0])
+
+    def solve(self, task: Task, warm: Any) -> Solved:
+        shape = self.predictor._shape
         if task.damping is None:
             solution, warm = self.solver._solve(task.problem, warm)
         else:
@@ -136,29 +161,38 @@ class Planner(eqx.Module):
         # An unfinished answer can be clipped to a box, but not to a polytope.
         usable = solution.solved if self.limits.u_polytope else ~solution.infeasible
         x = jnp.where(finite & usable, solution.x, 0)
-        last_u, box, rate = self._of_moved((window.u[-1], self.limits.u, self.limits.rate))
-        n = shape.horizon * len(last_u)
-        u = jnp.where(finite & usable, x[:n].reshape(shape.horizon, -1), last_u)
-        u = within_limits(u, last_u, box, rate)
-        point = jnp.concatenate([jnp.ones(1, u.dtype), u.ravel(), x[n:]])
-        if len(last_u) < shape.nu:
-            u = mm(task.inputs, point)
+        n, last_u = shape.horizon * len(self.moved), self.of_moved(self.start.u[-1])
+        u = self.allowed(jnp.where(finite & usable, x[:n].reshape(shape.horizon, -1), last_u))
+        point = jnp.concatenate([jnp.ones(1, u.dtype), self.of_moved(u).ravel(), x[n:]])
 
         y = mm(task.outputs, point)
-        excess = broken_by(self.limits, y, self._scales()[1]).max(0)
+        excess = broken_by(self.limits, y, self.scales()[1]).max(0)
         broken = jnp.any(excess != 0)
         for rows in task.terminal:  # The QP leaves out those that no input can affect.
             broken |= jnp.any(jnp.abs(mm(rows.maps, point)) > 10 * noticeable(rows.scale))
-        status = self._status(solution, finite, broken)
+        status, cost = self._status(solution, finite, broken), mm(point, mm(task.form, point))
+        flags = (self.outside(u, y[0], task.p), solution.iterations, jnp.ones((), bool))
+        plan = Plan(u, y[0], task.p, status, excess, cost, *flags, shape.names, shape.dt)
+        return Solved(plan, warm, solution)
 
-        p, coverage = window.p[shape.past :], self.predictor._coverage
-        outside = jnp.zeros((), bool)
-        if coverage is not None:
-            margin = _RANGE_MARGIN * (coverage.p_upper - coverage.p_lower)
-            outside = jnp.any((p < coverage.p_lower - margin) | (p > coverage.p_upper + margin))
-        cost = mm(point, mm(task.form, point))
-        found = (u, y[0], p, status, excess, cost, outside, solution.iterations)
-        return Plan(*found, shape.names, shape.dt), warm
+    def outside(self, u: Array, y: Array, p: Array) -> Array:
+        """Whether a plan leaves the range that the record covered."""
+        shape, coverage = self.predictor._shape, self.predictor._coverage
+        if coverage is None:
+            return jnp.zeros((), bool)
+
+        def beyond(values: Array, lower: Array, upper: Array) -> Array:
+            margin = _RANGE_MARGIN * (upper - lower)
+            return jnp.any((values < lower - margin) | (values > upper + margin))
+
+        if not self.predictor._is_learned():
+            return beyond(p, coverage.p_lower, coverage.p_upper)
+        # The last inputs act on nothing, and drift to wherever the cost draws them.
+        return (
+            beyond(p[:-1], coverage.p_lower, coverage.p_upper)
+            | beyond(u[: -1 - shape.dead], *coverage.u_range)
+            | beyond(y, *coverage.y_range)
+        )
 
     def _status(self, solution: Solution, finite: Array, broken: Array) -> Array:
         exhausted = solution.iterations >= self.solver._iteration_limit(len(solution.side))

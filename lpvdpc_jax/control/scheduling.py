@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,15 +13,26 @@ from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import as_array, as_count, as_function, is_concrete
 from lpvdpc_jax.base.linalg import mm
-from lpvdpc_jax.prediction.base import Coverage
+from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.control.plan import Plan
+from lpvdpc_jax.control.planner import Planner, Task
+from lpvdpc_jax.data.functions import along, reach_of, signal_count
+from lpvdpc_jax.prediction.base import Coverage, Shape
 
 
-def _optional(schedule: Any) -> Callable[..., Any] | None:
+def optional_function(schedule: Any) -> Callable[..., Any] | None:
     return None if schedule is None else as_function(schedule, "schedule")
 
 
+class Guess(NamedTuple):
+    """The previous plan, moved on by one sample."""
+
+    u: Any  # `None` unless the strategy iterates.
+    y: Array
+
+
 class AbstractScheduling(eqx.Module):
-    """The scheduling vector is `schedule(y)`, if there is one, and then the external signals."""
+    """The scheduling vector is the function's values, if there is one, then the external ones."""
 
     schedule: eqx.AbstractVar[Callable[..., Any] | None]
 
@@ -29,20 +40,13 @@ class AbstractScheduling(eqx.Module):
         """Whether the future of the external signals is used."""
         return False
 
-    def _of_output(self, y: Array) -> Array:
-        if self.schedule is None:
-            return jnp.zeros(0, y.dtype)
-        return jnp.atleast_1d(jnp.asarray(self.schedule(y), y.dtype))
+    def _iterates(self) -> bool:
+        """Whether a step starts from the previous plan's inputs."""
+        return False
 
-    def _computed(self, ny: int, np_: int) -> int:
-        """How many of the scheduling signals are functions of the output."""
-        shape = jax.eval_shape(lambda: self._of_output(jnp.zeros(ny))).shape
-        if len(shape) != 1 or shape[0] > np_:
-            raise ValueError(
-                f"schedule returns shape {shape}, and the predictor has {np_} scheduling signals. "
-                "Return one value for each, with those of the record's p."
-            )
-        return shape[0]
+    def _computed(self, shape: Shape) -> int:
+        """How many of the scheduling signals the function gives."""
+        return signal_count(self.schedule, shape.nu, shape.ny, shape.np)
 
     def _memory(self) -> int:
         """How many past values of p the strategy reads."""
@@ -53,6 +57,14 @@ class AbstractScheduling(eqx.Module):
     ) -> Float[Array, "horizon np"]:
         """The scheduling to plan with, from the one that holds what is not previewed."""
         return held
+
+    def _task(self, planner: Planner, p: Array) -> Task:
+        """The QP for this scheduling. Every QP of the strategy has its size."""
+        return planner.task(p)
+
+    def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
+        """The step's plan, and the solver's next warm start."""
+        return planner.solve(self._task(planner, p), warm)[:2]
 
 
 class Known(AbstractScheduling):
@@ -66,7 +78,7 @@ class Known(AbstractScheduling):
     schedule: Callable[..., Any] | None
 
     def __init__(self, schedule: Callable[..., Any] | None = None) -> None:
-        self.schedule = _optional(schedule)
+        self.schedule = optional_function(schedule)
 
     def _previews(self) -> bool:
         return True
@@ -76,14 +88,15 @@ class Frozen(AbstractScheduling):
     """The scheduling stays at its present value: the paper's gain scheduling.
 
     Args:
-        schedule: A function from y of shape (ny,) to the first scheduling signals. Any others
-            are external: pass their present value as `step(..., p=p_now)`.
+        schedule: A function from y of shape (ny,), a `Schedule` or a `Windowed`, that gives the
+            first scheduling signals. It sees the last input as the present one. Any other
+            signals are external: pass their present value as `step(..., p=p_now)`.
     """
 
     schedule: Callable[..., Any] | None
 
     def __init__(self, schedule: Callable[..., Any] | None = None) -> None:
-        self.schedule = _optional(schedule)
+        self.schedule = optional_function(schedule)
 
 
 class Iterated(AbstractScheduling):
@@ -102,21 +115,38 @@ class Iterated(AbstractScheduling):
     preview: bool = eqx.field(static=True)
 
     def __init__(
-        self, schedule: Callable[..., Any], iterations: int = 3, *, preview: bool = False
+        self, schedule: Callable[..., Any] | None, iterations: int = 3, *, preview: bool = False
     ) -> None:
-        self.schedule = as_function(schedule, "schedule")
+        self.schedule = optional_function(schedule)
         self.iterations = as_count(iterations, "iterations")
         self.preview = bool(preview)
 
     def _previews(self) -> bool:
         return self.preview
 
-    def _along(self, held: Array, y: Array) -> Array:
-        """`held`, with the functions of the output taken along `y` from the second sample on."""
-        computed = jax.vmap(self._of_output)(y[1:])
-        later = jnp.hstack([computed, held[1:, computed.shape[1] :]])
-        # A plan may stray where the function is undefined, as below zero for a square root.
-        return jnp.vstack([held[:1], jnp.where(jnp.isfinite(later), later, held[1:])])
+    def _iterates(self) -> bool:
+        return self.schedule is not None
+
+    def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
+        if self.schedule is None:
+            return super()._plan(planner, p, guess, warm)
+        start, first = planner.start, int(not reach_of(self.schedule).of_input)
+
+        def refine(carry: tuple[Guess, Any], _: None) -> tuple[tuple[Guess, Any], Plan]:
+            (u, y), warm = carry
+            y = y if start.newest is None else y.at[0].set(start.newest)
+            signals = (jnp.vstack([start.u, u]), jnp.vstack([start.y, y]))
+            computed = along(self.schedule, *signals, len(p) - first)
+            later = jnp.hstack([computed, p[first:, computed.shape[1] :]])
+            # A plan may stray where the function is undefined, as below zero for a square root.
+            later = jnp.where(jnp.isfinite(later), later, p[first:])
+            plan, warm = planner.solve(planner.task(jnp.vstack([p[:first], later])), warm)[:2]
+            return (Guess(plan.u, plan.y), warm), replaced(
+                plan, converged=planner.settled(u, plan.u)
+            )
+
+        (_, warm), plans = lax.scan(refine, (guess, warm), length=self.iterations)
+        return jax.tree.map(lambda leaf: leaf[-1], plans), warm
 
 
 class Extrapolated(AbstractScheduling):
@@ -137,7 +167,7 @@ class Extrapolated(AbstractScheduling):
     def __init__(
         self, schedule: Callable[..., Any] | None = None, degree: int = 1, window: int = 4
     ) -> None:
-        self.schedule = _optional(schedule)
+        self.schedule = optional_function(schedule)
         self.degree = as_count(degree, "degree")
         self.window = as_count(window, "window", self.degree + 1)
 
@@ -188,7 +218,7 @@ class Robust(AbstractScheduling):
     ) -> None:
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}.")
-        self.schedule = _optional(schedule)
+        self.schedule = optional_function(schedule)
         self.bounds = (as_array(bounds[0], "bounds"), as_array(bounds[1], "bounds"))
         self.rate = as_array(rate, "rate")
         if is_concrete(bounds) and np.any(np.greater(*self.bounds)):
@@ -196,6 +226,9 @@ class Robust(AbstractScheduling):
         if is_concrete(rate) and np.asarray(rate).min() < 0:
             raise ValueError("rate must be zero or positive: it bounds the change both ways.")
         self.samples, self.seed = as_count(samples, "samples"), as_count(seed, "seed", 0)
+
+    def _task(self, planner: Planner, p: Array) -> Task:
+        return planner.task(p, sequences=self.sequences(p[0], len(p)))
 
     def sequences(self, p: Any, horizon: int) -> Float[Array, "samples horizon np"]:
         """The sequences for which the limits hold, from the present `p` of shape (np,)."""

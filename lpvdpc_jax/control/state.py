@@ -37,7 +37,8 @@ class State(eqx.Module):
     """A controller's memory between steps. `Controller.init` makes the first."""
 
     _recent: Recent
-    _expected: Array  # The last plan's outputs.
+    _expected: Array  # The last plan's outputs,
+    _planned: Array | None  # and its inputs, for a strategy that starts from them.
     _reference: Array  # The last good reference.
     _filtered: Array | None
     _bias: Array | None

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import push
@@ -16,16 +15,23 @@ from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.planner import Planner, input_maps
 from lpvdpc_jax.control.reference import ReferenceFilter
-from lpvdpc_jax.control.scheduling import AbstractScheduling, Iterated, Robust
+from lpvdpc_jax.control.scheduling import AbstractScheduling, Guess
 from lpvdpc_jax.control.state import Recent, Sample, Screen, State
 from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.control.turning import continued, first_turn, short_way
+from lpvdpc_jax.data.functions import delayed, newest, reach_of
 from lpvdpc_jax.prediction.adaptation import Adaptation, Memory
-from lpvdpc_jax.prediction.base import AbstractPredictor, Window
+from lpvdpc_jax.prediction.base import AbstractPredictor
+from lpvdpc_jax.prediction.following import Start
 from lpvdpc_jax.qp.solver import AbstractSolver
 
 
 def _with_last(window: Array, sample: Array) -> Array:
     return jnp.concatenate([window[:-1], sample[None]])
+
+
+def _with_more(window: Array, sample: Array) -> Array:
+    return jnp.concatenate([window, sample[None]])
 
 
 class Stepper(eqx.Module):
@@ -51,70 +57,83 @@ class Stepper(eqx.Module):
     @property
     def externals(self) -> int:
         shape = self.predictor._shape
-        return shape.np - self.scheduling._computed(shape.ny, shape.np)
+        return shape.np - self.scheduling._computed(shape)
 
     def start(self, recent: Recent) -> State:
         """The state after these samples, of which there are at least `past`."""
         shape = self.predictor._shape
         learns = self.bias_gain is not None or self.adaptation is not None
         length = max(
-            shape.past, self.scheduling._memory(), learns * (shape.span + shape.feedthrough)
+            shape.past,
+            self.scheduling._memory(),
+            reach_of(self.scheduling.schedule).earlier + 1,
+            learns * (shape.span + shape.feedthrough + shape.past - shape.lag),
         )
         padding = [(max(0, length - len(recent.u)), 0), (0, 0)]
         age = jnp.asarray(min(len(recent.u), length) - shape.past, jnp.int32) if learns else None
         recent = Recent(*(jnp.pad(signal[-length:], padding, mode="edge") for signal in recent))
+        if shape.periods:
+            recent = first_turn(self.predictor, self.scheduling.schedule, recent)
         y = recent.y[-1]
         expected = jnp.broadcast_to(y, (shape.horizon, shape.ny))
         bias = None if self.bias_gain is None else jnp.zeros((shape.rows, shape.ny))
         filtered = None if self.reference_filter is None else y
 
+        planned = None
+        if self.scheduling._iterates():
+            planned = jnp.broadcast_to(recent.u[-1], (shape.horizon, shape.nu))
+
         def problem() -> Any:
             p = jnp.zeros((shape.horizon, shape.np))
             nothing = jnp.zeros((shape.horizon, len(self.measured)))
-            window = self._window(recent, y, p, nothing, bias)
-            return self._planner(self.predictor, self.limits, expected, None).task(window).problem
+            sample = Sample(y, expected, p, nothing, limits=self.limits)
+            planner = self._planner(self.predictor, recent, sample, bias)
+            return self.scheduling._task(planner, p).problem
 
         warm = self.solver._init(lambda: jax.eval_shape(problem))
-        return State(recent, expected, y, filtered, bias, age, self.memory, warm, shape)
-
-    def _window(
-        self, recent: Recent, y: Array, p: Array, disturbance: Array, bias: Array | None
-    ) -> Window:
-        shape = self.predictor._shape
-        u_past, y_past, p_past = (signal[-shape.past :] for signal in recent)
-        inputs = input_maps(shape.horizon, self.moved, self.measured, disturbance)
-        newest = y if self.use_newest and not shape.feedthrough else None
-        return Window(u_past, y_past, jnp.vstack([p_past, p]), inputs, newest, bias)
+        return State(recent, expected, planned, y, filtered, bias, age, self.memory, warm, shape)
 
     def _planner(
-        self, predictor: AbstractPredictor, limits: Limits, reference: Array, u_reference: Any
+        self, predictor: AbstractPredictor, recent: Recent, sample: Sample, bias: Array | None
     ) -> Planner:
-        robust = self.scheduling if isinstance(self.scheduling, Robust) else None
+        shape = predictor._shape
+        assert sample.limits is not None
         return Planner(
             predictor,
             self.objective,
-            limits,
+            sample.limits,
             self.terminal,
-            robust,
             self.solver,
-            reference,
-            u_reference,
+            Start(*recent, sample.y if self.use_newest and not shape.feedthrough else None, bias),
+            input_maps(shape.horizon, self.moved, self.measured, sample.disturbance),
+            sample.reference,
+            sample.u_reference,
             tuple(self.moved.tolist()),
+        )
+
+    def _rescheduled(self, recent: Recent) -> Recent:
+        """The same samples, with the last p computed from them where the function is defined."""
+        computed, p = newest(self.scheduling.schedule, recent.u, recent.y), recent.p[-1]
+        computed = jnp.concatenate([computed, p[len(computed) :]])
+        return recent._replace(
+            p=_with_last(recent.p, jnp.where(jnp.isfinite(computed), computed, p))
         )
 
     def _screen(self, state: State, sample: Sample) -> tuple[Recent, Sample, Array]:
         """The memory and the sample without NaN, the latter with all of p as `external`."""
         shape, recent, screen = self.predictor._shape, state._recent, Screen()
+        schedule = self.scheduling.schedule
         y = screen(sample.y, state._expected[0 if shape.feedthrough else 1])
-        computed = self.scheduling._of_output(y)
-        external = sample.external if self.scheduling._previews() else sample.external[:1]
-        p = jnp.hstack([jnp.broadcast_to(computed, (len(external), len(computed))), external])
-        p = jnp.broadcast_to(screen(p, recent.p[-1]), (shape.horizon, shape.np))
         if sample.applied is not None:
             recent = recent._replace(u=_with_last(recent.u, screen(sample.applied, recent.u[-1])))
         if shape.feedthrough:  # The measurement belongs to the previous sample.
-            last_p = jnp.concatenate([p[0, : len(computed)], recent.p[-1, len(computed) :]])
-            recent = recent._replace(y=_with_last(recent.y, y), p=_with_last(recent.p, last_p))
+            recent = recent._replace(y=_with_last(recent.y, y))
+        if shape.feedthrough or (sample.applied is not None and reach_of(schedule).of_input):
+            recent = self._rescheduled(recent)
+        computed = newest(schedule, _with_more(recent.u, recent.u[-1]), _with_more(recent.y, y))
+        external = sample.external if self.scheduling._previews() else sample.external[:1]
+        p = jnp.hstack([jnp.broadcast_to(computed, (len(external), len(computed))), external])
+        p = jnp.broadcast_to(screen(p, recent.p[-1]), (shape.horizon, shape.np))
         limits = self.limits
         if sample.limits is not None:
             given = limits._overridden(sample.limits)._over(shape.horizon, shape.nu, shape.ny)
@@ -136,11 +155,9 @@ class Stepper(eqx.Module):
         if state._age is None:
             return predictor, bias, memory
         if not shape.feedthrough:  # The newest input is not chosen yet, and has no weight.
-            newest = (recent.u[-1], y, p)
-            recent = Recent(
-                *(jnp.vstack([old, new]) for old, new in zip(recent, newest, strict=True))
-            )
+            recent = Recent(*map(_with_more, recent, (recent.u[-1], y, p)))
         u, y, p = (signal[-shape.span - 1 :] for signal in recent)
+        u = delayed(recent.u, shape.delays, shape.span + 1)
         valid = clean & (state._age >= np.arange(shape.rows) + shape.feedthrough)
         if self.adaptation is not None and memory is not None:
             memory = self.adaptation._update(predictor, memory, u, y, p, valid[0])
@@ -154,40 +171,31 @@ class Stepper(eqx.Module):
 
     def step(self, state: State, sample: Sample) -> tuple[State, Plan]:
         shape, scheduling = self.predictor._shape, self.scheduling
+        if shape.periods:
+            state, y = continued(self.predictor, scheduling.schedule, state, sample.y)
+            sample = sample._replace(y=y)
         recent, sample, clean = self._screen(state, sample)
         predictor, bias, memory = self._learn(state, recent, sample.y, sample.external[0], clean)
         reference, filtered = sample.reference, state._filtered
+        if shape.periods:
+            reference = short_way(reference, sample.y, shape.periods)
         if self.reference_filter is not None and filtered is not None:
             reference = self.reference_filter._apply(filtered, reference)
             filtered = reference[0]
-        assert sample.limits is not None
-        planner = self._planner(predictor, sample.limits, reference, sample.u_reference)
+        planner = self._planner(predictor, recent, sample._replace(reference=reference), bias)
         held = scheduling._future(sample.external, recent.p, predictor._coverage)
-
-        def solve(p: Array, warm: Any) -> tuple[Plan, Any]:
-            return planner.plan(self._window(recent, sample.y, p, sample.disturbance, bias), warm)
-
-        if isinstance(scheduling, Iterated):
-
-            def refine(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Plan]:
-                plan, warm = solve(scheduling._along(held, carry[0]), carry[1])
-                return (plan.y, warm), plan
-
-            shifted = push(state._expected, state._expected[-1])
-            (_, warm), plans = lax.scan(
-                refine, (shifted, state._warm), length=scheduling.iterations
-            )
-            plan = jax.tree.map(lambda leaf: leaf[-1], plans)
-        else:
-            plan, warm = solve(held, state._warm)
+        previous = Guess(state._planned, state._expected)
+        guess = jax.tree.map(lambda signal: push(signal, signal[-1]), previous)
+        plan, warm = scheduling._plan(planner, held, guess, state._warm)
         status = jnp.where(clean, plan.status, Status.NONFINITE).astype(jnp.int32)
         plan = replaced(plan, status=status)
 
         expected = jnp.where(jnp.isfinite(plan.y), plan.y, sample.y)
-        newest = (plan.u[0], expected[0] if shape.feedthrough else sample.y, held[0])
-        recent = Recent(*map(push, recent, newest))
+        now = (plan.u[0], expected[0] if shape.feedthrough else sample.y, held[0])
+        recent = Recent(*map(push, recent, now))
+        if reach_of(scheduling.schedule).of_input:
+            recent = self._rescheduled(recent)
+        planned = None if state._planned is None else plan.u
         age = None if state._age is None else jnp.minimum(state._age + 1, shape.rows)
-        state = State(
-            recent, expected, sample.reference[0], filtered, bias, age, memory, warm, shape
-        )
-        return state, plan
+        kept = (sample.reference[0], filtered, bias, age, memory, warm)
+        return State(recent, expected, planned, *kept, shape), plan

@@ -47,5 +47,5 @@ class Terminal(eqx.Module):
         drift = following(window) - y + (0 if bias is None else bias[0][:, None] * one)
         if not self.every_p or not len(p):
             return drift[None]
-        slopes = jax.jacfwd(following)(window)[:, :, -predictor.past - 1 :]
+        slopes = jax.jacfwd(following)(window)[:, :, -predictor._shape.lag - 1 :]
         return jnp.concatenate([drift[None], slopes.reshape(*y.shape, -1).transpose(2, 0, 1)])

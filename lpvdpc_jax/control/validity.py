@@ -2,17 +2,21 @@
 
 import warnings
 
+import jax
 import numpy as np
 
 from lpvdpc_jax.base.checks import DataWarning, is_concrete
+from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.scheduling import AbstractScheduling
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.data.trajectory import apply_schedule
+from lpvdpc_jax.data.functions import Network, along, reach_of
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.base import AbstractPredictor
 from lpvdpc_jax.prediction.predictor import Predictor
 
 MAX_VARIABLES = 1000
+_CHECKED = 100_000  # Samples at which a scheduling function is compared with the record.
 
 
 def check_options(
@@ -41,21 +45,65 @@ def check_options(
         )
     if adaptation is not None and getattr(predictor, "form", None) != "recursive":
         raise ValueError("adaptation needs a Predictor of the recursive form. Use that form.")
+    if adaptation is not None and predictor._is_learned():
+        raise ValueError(
+            "adaptation refits on the one-step error, which would undo what learn has fitted. "
+            "Use offset_free, or a Predictor from select."
+        )
+
+
+def check_dead_time(predictor: AbstractPredictor, measured: tuple[int, ...]) -> None:
+    shape = predictor._shape
+    for index, (name, delay) in enumerate(zip(shape.names.u, shape.delays, strict=False)):
+        if index not in measured and shape.horizon < delay + 2 - shape.feedthrough:
+            warnings.warn(
+                f"Input {name!r} has a dead time of {delay} samples, so it moves no output within "
+                f"a horizon of {shape.horizon}. Use a horizon of at least {delay + 10}.",
+                DataWarning,
+                stacklevel=5,
+            )
+
+
+def check_turning(predictor: AbstractPredictor, limits: Limits) -> None:
+    shape = predictor._shape
+    if not shape.periods or not is_concrete(limits):
+        return
+    limited = np.zeros(shape.ny, bool)
+    with jax.ensure_compile_time_eval():
+        limits = limits._over(shape.horizon, shape.nu, shape.ny)
+    for bound in limits.y or ():
+        limited |= np.isfinite(bound).any(0)
+    if limits.y_polytope is not None:
+        limited |= np.any(np.asarray(limits.y_polytope[0]) != 0, axis=0)
+    for index in np.flatnonzero(limited & (np.array(shape.periods) > 0)):
+        raise ValueError(
+            f"Output {shape.names.y[index]!r} wraps, so a limit on it has no one meaning. Drop "
+            "that limit, or unwrap the output yourself, in the record and in the loop."
+        )
 
 
 def check_schedule(predictor: AbstractPredictor, scheduling: AbstractScheduling) -> None:
-    """Warn if the scheduling function is not the one that made the record's p."""
-    computed = scheduling._computed(predictor._shape.ny, predictor._shape.np)
+    """Refuse or warn of a strategy or a function that does not belong to the predictor."""
+    schedule, linearized = scheduling.schedule, isinstance(scheduling, Linearized)
+    computed = scheduling._computed(predictor._shape)
     if not computed or not isinstance(predictor, Predictor):
         return
-    if not is_concrete((predictor.dictionary, scheduling)):
+    if linearized and predictor.direct is not None:
+        raise ValueError("Linearized does not combine with a direct form. Use Iterated there.")
+    if isinstance(schedule, Network) and not linearized:
+        warnings.warn(
+            f"{type(scheduling).__name__} holds a learned p fixed, and the gain with p fixed is "
+            "not the plant's, so the loop may fail. Use scheduling=learned.scheduling.",
+            DataWarning,
+            stacklevel=5,
+        )
+    record, earlier = max(predictor.dictionary.experiments, key=len), reach_of(schedule).earlier
+    if not is_concrete((predictor.dictionary, scheduling)) or len(record) <= earlier:
         return
-    record = max(predictor.dictionary.experiments, key=len)
-    stride = -(-len(record) // 1000)
-    y, p = np.asarray(record.y)[::stride], np.asarray(record.p)[::stride, :computed]
-    found = apply_schedule(scheduling._of_output, y)
+    u, y, p = (np.asarray(signal)[:_CHECKED] for signal in (record.u, record.y, record.p))
+    found, p = along(schedule, u, y), p[earlier:, :computed]
     # Generous, because the recorded p may have been measured apart from a noisy y.
-    if is_concrete(found) and not np.all(np.abs(np.asarray(found) - p).mean(0) <= p.std(0) + 1e-9):
+    if is_concrete(found) and not np.all(np.abs(found - p).mean(0) <= p.std(0) + 1e-9):
         warnings.warn(
             "schedule(y) does not give the record's p, so the predictions will be wrong. Make p "
             "with the same function. Note that jnp.sinc is sin(πx)/(πx); dpc.sinc is sin(x)/x.",

@@ -10,16 +10,21 @@ from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import (
     as_count,
+    as_real,
     is_concrete,
     require_choice,
     require_float64,
     require_type,
+    stored,
 )
 from lpvdpc_jax.base.eager import namespace, to_host
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.data.diagnosis import Diagnosis, diagnose
+from lpvdpc_jax.data.functions import Function, delayed, reach_of
 from lpvdpc_jax.data.lifting import centred_lift, take_windows, window_starts
 from lpvdpc_jax.data.trajectory import Names, Trajectory
+from lpvdpc_jax.data.turns import unwrapped
 
 Form = Literal["recursive", "multistep"]
 
@@ -52,27 +57,103 @@ def joined(experiments: Sequence[Trajectory]) -> list[Any]:
     return [namespace(signal).concatenate(signal) for signal in zip(*parts, strict=True)]
 
 
+def split(
+    experiments: Sequence[Trajectory], share: float
+) -> tuple[list[Trajectory], list[Trajectory]]:
+    """The first `share` of all samples, and the rest."""
+    remaining, first, rest = round(share * sum(map(len, experiments))), [], []
+    for experiment in experiments:
+        cut = max(0, min(remaining, len(experiment)))
+        first.append(experiment[:cut])
+        rest.append(experiment[cut:])
+        remaining -= cut
+    return [each for each in first if len(each)], [each for each in rest if len(each)]
+
+
+def with_function(experiments: Sequence[Trajectory], schedule: Function) -> list[Trajectory]:
+    """The experiments that are long enough for a function, with its values put before their p."""
+    if schedule is None:
+        return list(experiments)
+    usable = [each for each in experiments if len(each) > reach_of(schedule).earlier]
+    return [each.with_schedule(schedule) for each in usable or experiments]
+
+
+def arriving(experiments: Sequence[Trajectory], delays: tuple[int, ...]) -> list[Trajectory]:
+    """The experiments with each input moved later by its delay."""
+    dead, found = max(delays), []
+    for each in experiments:
+        if len(each) > dead:
+            u, y, p = to_host((each.u, each.y, each.p))
+            u = delayed(u, delays, len(u) - dead)
+            found.append(Trajectory(u, y[dead:], p[dead:], each.dt, names=each.names))
+    return found
+
+
 class DataDictionary(Tabular, eqx.Module):
     """Recorded experiments of one plant, and the sizes of the predictor's window.
 
     Args:
         data: A trajectory, or a list of them of any lengths. No window crosses from one
             experiment to the next.
-        past: The samples that fix the initial state: at least the plant's lag.
+        past: The samples that fix the initial state: at least the plant's lag, plus the longest
+            `delay`.
         horizon: The samples to predict, the present one included.
+        delay: The dead time in samples, for all inputs or for each: `u[k]` first acts on
+            `y[k + 1 + delay]`. It costs no parameters and no data.
+        period: For an output that wraps, such as 2π for an angle, or one for each output, with
+            zero for none. The record is unwrapped, and a controller takes the short way round.
     """
 
     experiments: tuple[Trajectory, ...]
     past: int = eqx.field(static=True)
     horizon: int = eqx.field(static=True)
+    delay: tuple[int, ...] = eqx.field(static=True)
+    period: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, data: Trajectory | Sequence[Trajectory], past: int, horizon: int) -> None:
+    def __init__(
+        self,
+        data: Trajectory | Sequence[Trajectory],
+        past: int,
+        horizon: int,
+        *,
+        delay: int | Sequence[int] = 0,
+        period: float | Sequence[float] = 0,
+    ) -> None:
         require_float64("A DataDictionary")
         self.experiments = as_experiments(data, "data")
         self.past = as_count(past, "past")
         self.horizon = as_count(horizon, "horizon")
         if not max(self.lengths):
             raise ValueError("data holds no samples. Record an experiment first.")
+        nu, delays = len(self.names.u), np.ravel(delay).tolist()
+        if len(delays) not in (1, nu):
+            raise ValueError(f"delay must be one number, or one for each of the {nu} inputs.")
+        self.delay = tuple(as_count(each, "delay", 0) for each in delays) * (nu // len(delays))
+        if (dead := max(self.delay)) >= self.past:
+            raise ValueError(f"past counts the delay of {dead} too. Give {dead} plus the lag.")
+        if dead >= max(self.lengths):
+            raise ValueError(f"The record is shorter than the delay of {dead}. Record for longer.")
+        ny, periods = len(self.names.y), np.ravel(as_real(period, "period"))
+        if len(periods) not in (1, ny) or not np.all((periods >= 0) & (periods < np.inf)):
+            raise ValueError(f"period must be zero or positive, once or for each of {ny} outputs.")
+        self.period = tuple(np.broadcast_to(periods, ny).tolist())
+        if any(self.period):
+            self.experiments = tuple(
+                replaced(each, y=stored(unwrapped(to_host(each.y), self.period)))
+                for each in self.experiments
+            )
+
+    def _with(self, data: Sequence[Trajectory]) -> "DataDictionary":
+        """The same window over other experiments."""
+        return DataDictionary(data, self.past, self.horizon, delay=self.delay, period=self.period)
+
+    def _aligned(self) -> "DataDictionary":
+        """The dictionary of the inputs as they arrive, which has no dead time."""
+        if not (dead := max(self.delay)):
+            return self
+        return DataDictionary(
+            arriving(self.experiments, self.delay), self.past - dead, self.horizon
+        )
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -92,7 +173,7 @@ class DataDictionary(Tabular, eqx.Module):
     def _depth(self, form: Form) -> int:
         """The samples in a window of this form."""
         require_choice(form, "form", ("recursive", "multistep"))
-        depth = self.past + (self.horizon if form == "multistep" else 1)
+        depth = self.past - max(self.delay) + (self.horizon if form == "multistep" else 1)
         nu, ny, np_ = map(len, self.names)
         features = depth * (1 + nu + ny) * (1 + np_)
         if features > MAX_FEATURES:
@@ -114,12 +195,14 @@ class DataDictionary(Tabular, eqx.Module):
         if not is_concrete(self):
             raise TypeError("diagnose() reads values. Call it outside jit, vmap and grad.")
         order = None if order is None else as_count(order, "order", 0)
-        signals, depth = joined(self.experiments), self._depth(form)
-        return diagnose(signals, self.lengths, self.names, self.past, depth, form, order)
+        aligned, depth = self._aligned(), self._depth(form)
+        signals = joined(aligned.experiments)
+        return diagnose(signals, aligned.lengths, self.names, aligned.past, depth, form, order)
 
     def _windows(self) -> list[Any]:
-        depth = self._depth("multistep")
-        return take_windows(joined(self.experiments), window_starts(self.lengths, depth), depth)
+        aligned, depth = self._aligned(), self._depth("multistep")
+        starts = window_starts(aligned.lengths, depth)
+        return take_windows(joined(aligned.experiments), starts, depth)
 
     def hankel(self, signal: Literal["u", "y", "pu", "py"]) -> Float[Array, "rows windows"]:
         """The paper's Hankel matrix of u, y, p⊗u or p⊗y, of depth `past + horizon`."""
@@ -140,11 +223,9 @@ class DataDictionary(Tabular, eqx.Module):
         if len(history.u) < self.past or len(plan.u) != self.horizon:
             raise ValueError(f"history needs {self.past} samples, and plan {self.horizon}.")
         lift = centred_lift(*joined(self.experiments)).variant(False)
-        window = [
-            jnp.vstack([getattr(history, name)[-self.past :], getattr(plan, name)])
-            for name in "uyp"
-        ]
-        target = lift(*window).ravel()
+        u, y, p = (jnp.vstack([getattr(history, name), getattr(plan, name)]) for name in "uyp")
+        depth = self._depth("multistep")
+        target = lift(delayed(u, self.delay, depth), y[-depth:], p[-depth:]).ravel()
         columns = lift(*self._windows()).reshape(-1, len(target)).T
         return jnp.linalg.lstsq(columns, target, rcond=1e-13)[0]
 
@@ -154,4 +235,6 @@ class DataDictionary(Tabular, eqx.Module):
             ("past, horizon", f"{self.past}, {self.horizon}"),
             *((kind, ", ".join(names) or "none") for kind, names in self.names._asdict().items()),
         ]
+        rows += [("dead time", ", ".join(map(str, self.delay)))] * any(self.delay)
+        rows += [("wraps at", ", ".join(f"{each:g}" for each in self.period))] * any(self.period)
         return Table("Data dictionary", rows + ([("dt", self.dt)] if self.dt else []))

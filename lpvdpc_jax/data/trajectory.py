@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,6 +12,7 @@ from lpvdpc_jax.base.checks import as_signal, require_finite, stored
 from lpvdpc_jax.base.eager import namespace, to_host
 from lpvdpc_jax.base.frames import signal_frame
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.data.functions import along
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,12 +38,6 @@ def channel_names(given: Mapping[str, Sequence[str]] | Names | None, **sizes: in
         if len(names[kind]) != size:
             raise ValueError(f"names[{kind!r}] must have {size} entries, one for each channel.")
     return Names(**names)
-
-
-def apply_schedule(schedule: Callable[..., Any], y: Any) -> Array:
-    """p for outputs of shape (time, ny)."""
-    # One fresh compilation: it is quicker than one for each operation, and sees current globals.
-    return jax.jit(jax.vmap(lambda y: jnp.atleast_1d(schedule(y))))(y)
 
 
 class Trajectory(Tabular, eqx.Module):
@@ -101,14 +94,21 @@ class Trajectory(Tabular, eqx.Module):
         return Trajectory(u, y, p, self.dt, names=self.names)
 
     def with_schedule(self, schedule: Callable[..., Any]) -> "Trajectory":
-        """The same experiment with `schedule(y)` of each sample put before its p."""
-        computed, given = to_host((apply_schedule(schedule, self.y), self.p))
+        """The same experiment with the function's value at each sample put before its p.
+
+        A function that reads earlier samples has none at the first ones, which are dropped.
+        """
+        return self._scheduled(schedule, None)
+
+    def _scheduled(self, schedule: Callable[..., Any], count: int | None) -> "Trajectory":
+        computed = along(schedule, self.u, self.y, count)
         require_finite(computed, "schedule(y)", "Use a function that is defined for these outputs.")
+        u, y, given = (x[len(x) - len(computed) :] for x in to_host((self.u, self.y, self.p)))
         p = namespace(computed, given).hstack([computed, given])
         labels = getattr(schedule, "names", None)
         if labels is not None:
             labels = (*labels, *self.names.p)
-        return Trajectory(self.u, self.y, p, self.dt, names=self.names._replace(p=labels))
+        return Trajectory(u, y, p, self.dt, names=self.names._replace(p=labels))
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column for each channel, indexed by time."""

@@ -6,20 +6,19 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import DataWarning, as_function, require_type
-from lpvdpc_jax.base.linalg import push
 from lpvdpc_jax.base.tables import Table, Tabular
-from lpvdpc_jax.data.dictionary import DataDictionary, as_experiments, joined
+from lpvdpc_jax.data.dictionary import as_experiments, joined
+from lpvdpc_jax.data.functions import signal_count
 from lpvdpc_jax.data.lifting import take_windows, window_starts
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.plotting.studies import plot_validation
-from lpvdpc_jax.prediction.base import Window, check_history
+from lpvdpc_jax.prediction.base import check_history
+from lpvdpc_jax.prediction.following import Start, follow
 from lpvdpc_jax.prediction.predictor import Predictor
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 
 HELPS = 0.9  # The LPV terms help if they cut the error to this share of the LTI predictor's.
 _MOST_WINDOWS = 20_000
-_DIVERGED = 10  # Ranges of the measured output.
+DIVERGED = 10  # Ranges of the measured output.
 
 
 @dataclass(frozen=True)
@@ -108,45 +107,31 @@ class Validation(Tabular):
         return Table("RMS error on held-out data", rows, header, notes)
 
 
-@eqx.filter_jit
-def _simulate(predictor: Predictor, schedule: Any, u: Array, y: Array, p: Array) -> Array:
-    """The outputs after the first `past`, from the first equation alone."""
-    shape = predictor._shape
+def _outputs(
+    predictor: Predictor, schedule: Any, signals: Sequence[Array], past: int, free: bool
+) -> Array:
+    """The outputs after the first `past`. A `free` run needs only the first equation."""
+    (u, y, p), shape = signals, predictor._shape
+    own = signal_count(schedule, shape.nu, shape.ny, shape.np)
+    start = Start(u[:past], y[:past], p[:past])
+    return follow(predictor, schedule, start, u[past:], p[past:, own:], first_equation=free).y
 
-    def advance(recent: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
-        u, y, p = map(push, recent, (now[0], jnp.zeros(shape.ny), now[1]))
-        output = -predictor._residuals(u, y, p[None])[0]
-        computed = jnp.zeros(0) if schedule is None else jnp.atleast_1d(schedule(output))
-        return (u, y.at[-1].set(output), p.at[-1, : len(computed)].set(computed)), output
 
-    start = tuple(jnp.pad(signal[: shape.past], [(shape.rows, 0), (0, 0)]) for signal in (u, y, p))
-    return lax.scan(advance, start, (u[shape.past :], p[shape.past :]))[1]
+_free_run = eqx.filter_jit(_outputs)
 
 
 @eqx.filter_jit
-def _forecasts(predictor: Predictor, schedule: Any, windows: list[Array]) -> Array:
-    past = predictor.past
-
+def _forecasts(predictor: Predictor, schedule: Any, windows: list[Array], past: int) -> Array:
     def one(window: list[Array]) -> Array:
-        u, y, p = window
-        if schedule is not None and predictor.form == "recursive":
-            return _simulate(predictor, schedule, u, y, p)
-
-        def roll(p: Array) -> Array:
-            return predictor._roll(Window(u[:past], y[:past], p, u[past:, :, None]))[..., 0]
-
-        def follow(_: Any, p: Array) -> Array:
-            computed = jax.vmap(lambda y: jnp.atleast_1d(schedule(y)))(roll(p))
-            return p.at[past:, : computed.shape[1]].set(computed)
-
-        # Each pass makes one more sample of p follow from the prediction.
-        return roll(p if schedule is None else lax.fori_loop(0, predictor.horizon, follow, p))
+        return _outputs(predictor, schedule, window, past, False)
 
     return lax.map(one, windows, batch_size=min(64, len(windows[0])))
 
 
-def _score(predictor: Predictor, experiments: Sequence[Trajectory], schedule: Any) -> Score:
-    past, depth = predictor.past, predictor.past + predictor.horizon
+def _score(
+    predictor: Predictor, experiments: Sequence[Trajectory], schedule: Any, past: int
+) -> Score:
+    depth = past + predictor.horizon
     starts = window_starts([len(experiment) for experiment in experiments], depth)
     starts = starts[:: -(-len(starts) // _MOST_WINDOWS)]
     windows = take_windows(joined(experiments), starts, depth)
@@ -155,12 +140,13 @@ def _score(predictor: Predictor, experiments: Sequence[Trajectory], schedule: An
     for experiment in experiments:
         padding = [(0, (1 << (len(experiment) - 1).bit_length()) - len(experiment)), (0, 0)]
         signals: Any = [np.pad(signal, padding, mode="edge") for signal in joined([experiment])]
-        runs.append(np.asarray(_simulate(predictor, schedule, *signals))[: len(experiment) - past])
+        run = _free_run(predictor, schedule, signals, past, True)
+        runs.append(np.asarray(run)[: len(experiment) - past])
     simulated, measured = np.vstack(runs), _after_start(experiments, past)
     with np.errstate(all="ignore"):
-        miss = np.asarray(_forecasts(predictor, schedule, windows)) - windows[1][:, past:]
+        miss = np.asarray(_forecasts(predictor, schedule, windows, past)) - windows[1][:, past:]
         multi_step = np.nan_to_num(np.sqrt(np.mean(miss**2, axis=0)), nan=np.inf, posinf=np.inf)
-        reach = _DIVERGED * np.maximum(np.ptp(measured, axis=0), predictor._coverage.y_scale)
+        reach = DIVERGED * np.maximum(np.ptp(measured, axis=0), predictor._coverage.y_scale)
         diverged = not np.all(np.abs(simulated - measured) <= np.asarray(reach))
         free_run = np.sqrt(np.mean((simulated - measured) ** 2, axis=0))
     return Score(multi_step, np.where(diverged, np.inf, free_run), diverged, simulated)
@@ -187,9 +173,9 @@ def validate(
     Args:
         predictor: The predictor to judge.
         data: Experiments that are not in its dictionary.
-        schedule: The function of y that gives the first scheduling signals, if any. With it,
-            they follow the predicted outputs. Without it the recorded p is used, which flatters
-            the predictor if p depends on y.
+        schedule: The function that gives the first scheduling signals, if any. With it, they
+            follow the predicted outputs. Without it the recorded p is used, which flatters the
+            predictor if p depends on y. A learned predictor brings its own.
     """
     require_type(predictor, "predictor", Predictor, "a Predictor")
     shape, dictionary = predictor._shape, predictor.dictionary
@@ -197,20 +183,17 @@ def validate(
     experiments = [each for each in as_experiments(data, "data") if len(each) >= depth]
     if not experiments:
         raise ValueError(f"data is too short. Hold out at least past + horizon = {depth} samples.")
-    if schedule is not None:
-        schedule = as_function(schedule, "schedule")
-        if experiments[0].p.shape[1] < shape.np:
-            experiments = [each.with_schedule(schedule) for each in experiments]
+    schedule = predictor._own_schedule() if schedule is None else as_function(schedule, "schedule")
+    if schedule is not None and experiments[0].p.shape[1] < shape.np:
+        experiments = [each._scheduled(schedule, len(each)) for each in experiments]
     check_history(experiments[0], shape, shape.np, "data")
-    score = _score(predictor, experiments, schedule)
+    score = _score(predictor, experiments, schedule, shape.past)
     measured = _after_start(experiments, shape.past)
     if not shape.np:
         return Validation(None, score, shape.names, shape.dt, measured)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # The LPV predictor has said it all.
-        plain = DataDictionary(
-            without_scheduling(dictionary.experiments), shape.past, shape.horizon
-        )
+        plain = dictionary._with(without_scheduling(dictionary.experiments))
         lti = Predictor(plain, form=predictor.form, feedthrough=shape.feedthrough)
-    lti_score = _score(lti, without_scheduling(experiments), None)
+    lti_score = _score(lti, without_scheduling(experiments), None, shape.past)
     return Validation(score, lti_score, shape.names, shape.dt, measured)

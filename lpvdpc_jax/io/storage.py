@@ -16,27 +16,41 @@ from lpvdpc_jax.base.checks import DataWarning, as_function, require_float64, re
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import Extrapolated, Frozen, Iterated, Known, Robust
 from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.data.dictionary import DataDictionary
+from lpvdpc_jax.data.functions import Network, along, reach_of
 from lpvdpc_jax.data.terms import Schedule, sinc
-from lpvdpc_jax.data.trajectory import Names, Trajectory, apply_schedule
+from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
+from lpvdpc_jax.prediction.learned import LearnedPredictor
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor
 from lpvdpc_jax.prediction.predictor import Offsets, Predictor
 from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
 
-_VERSION = 1
+_VERSION = 2
 # A file is a tree of calls to these constructors. They keep working in every release, so it needs
-# no knowledge of private fields. `Offsets` is not public, but files hold it to the same promise.
+# no knowledge of private fields. `Offsets`, `Network` and `LearnedPredictor` are not public, but
+# files hold them to the same promise.
 _CLASSES = {
     cls.__name__: cls
     for cls in (
         *(Controller, Cost, Limits, ReferenceFilter, Terminal, Adaptation, OSQP, ActiveSet),
-        *(Known, Frozen, Iterated, Extrapolated, Robust, Schedule),
+        *(
+            Known,
+            Frozen,
+            Iterated,
+            Extrapolated,
+            Robust,
+            Schedule,
+            Linearized,
+            Network,
+            LearnedPredictor,
+        ),
         *(Trajectory, DataDictionary, Predictor, Offsets, Direct, InputOutputModel, ModelPredictor),
     )
 }
@@ -49,23 +63,29 @@ def _arguments(value: Any) -> dict[str, Any]:
         special = {"data": value.experiments}
     elif isinstance(value, Schedule):
         special = {"terms": value.names}
+    elif isinstance(value, LearnedPredictor):
+        special = {"coefficients": value._coefficients[0, :, :-1]}
     elif isinstance(value, Predictor):
         special = {"affine": Offsets(value._lift.levels)}
     names = list(inspect.signature(type(value).__init__).parameters)[1:]
     return {name: special[name] if name in special else getattr(value, name) for name in names}
 
 
-def _probe(controller: Controller) -> np.ndarray:
-    """Outputs at which to recognise the scheduling function."""
-    dictionary = getattr(controller.predictor, "dictionary", None)
+def _probe(controller: Controller) -> Any:
+    """Outputs at which to recognise the scheduling function, or `(u, y)` if it reads more."""
+    shape, reach = controller.predictor._shape, reach_of(controller.scheduling.schedule)
+    dictionary, count = getattr(controller.predictor, "dictionary", None), 16 + reach.earlier
     if dictionary is None:
-        return np.linspace(0.1, 0.9, 16 * controller.predictor._shape.ny).reshape(16, -1)
-    y = np.asarray(max(dictionary.experiments, key=len).y)
-    return y[:: -(-len(y) // 16)]
+        u, y = (np.linspace(0.1, 0.9, count * n).reshape(count, n) for n in (shape.nu, shape.ny))
+    else:
+        record = max(dictionary.experiments, key=len)
+        u, y = (np.asarray(x)[:: -(-len(record) // count)] for x in (record.u, record.y))
+    return (u, y) if reach.of_input else y
 
 
-def _values(schedule: Callable[..., Any], y: np.ndarray) -> np.ndarray:
-    return np.asarray(apply_schedule(schedule, y))
+def _values(schedule: Callable[..., Any], probe: Any) -> np.ndarray:
+    u, y = probe if isinstance(probe, tuple) else (probe[:, :0], probe)
+    return np.asarray(along(schedule, u, y, len(y)))
 
 
 def save(path: StrPath, controller: Controller) -> None:
@@ -123,7 +143,7 @@ class _Decoder:
         arguments = {name: self(item) for name, item in node["arguments"].items()}
         return _CLASSES[node["class"]](**arguments)
 
-    def _own_function(self, y: np.ndarray, p: np.ndarray, *parameters: np.ndarray) -> Any:
+    def _own_function(self, y: Any, p: np.ndarray, *parameters: np.ndarray) -> Any:
         self.schedule_used = True
         if self.schedule is None:
             raise _ScheduleError(
@@ -135,7 +155,8 @@ class _Decoder:
         if [leaf.shape for leaf in leaves] == [leaf.shape for leaf in parameters]:
             own = jax.tree.unflatten(tree, map(jnp.asarray, parameters))
         schedule = eqx.combine(own, rest)
-        found = _values(schedule, y)
+        alike = reach_of(schedule).of_input == isinstance(y, tuple)
+        found = _values(schedule, y) if alike else np.zeros(0)
         if found.shape != p.shape or not np.allclose(found, p, 1e-9, 1e-12, equal_nan=True):
             raise _ScheduleError(
                 "schedule gives other values than the function that this controller was saved "

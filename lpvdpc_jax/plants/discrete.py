@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import as_count, as_function, as_nonnegative, as_preview, require_type
 from lpvdpc_jax.base.linalg import push
+from lpvdpc_jax.data.functions import Reach, on_windows, reach_of
 from lpvdpc_jax.plants.base import AbstractPlant, Ports
 from lpvdpc_jax.plants.custom import AbstractCustomPlant
 from lpvdpc_jax.prediction.models import InputOutputModel
@@ -29,7 +30,7 @@ class AbstractInputOutput(AbstractPlant):
     schedule: eqx.AbstractVar[Any]
 
     def _scheduling(self, y: Array, external: Array) -> Array:
-        return external if self.schedule is None else jnp.hstack([self.schedule(y), external])
+        return jnp.hstack([on_windows(self.schedule, y[None, :0], y[None]), external])
 
     def _ports(self) -> Ports:
         nu, ny, np_, _, feedthrough = self.model._sizes()
@@ -88,6 +89,8 @@ class InputOutput(AbstractInputOutput):
         require_type(model, "model", InputOutputModel, "an InputOutputModel")
         self.model, self.dt = model, _sampling_time(dt)
         self.schedule = None if schedule is None else as_function(schedule, "schedule")
+        if reach_of(schedule) != Reach():
+            raise ValueError("This plant's schedule reads the present y alone. Use Discrete.")
 
 
 class Academic(AbstractInputOutput):

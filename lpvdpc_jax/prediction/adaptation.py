@@ -76,7 +76,7 @@ class Adaptation(eqx.Module):
         self.anchor = as_nonnegative(anchor, "anchor", zero=False)
 
     def _start(self, predictor: Predictor) -> Memory:
-        shape, dictionary = predictor._shape, predictor.dictionary
+        shape, dictionary = predictor._shape, predictor.dictionary._aligned()
         signals = joined(dictionary.experiments)
         record = Record(signals, dictionary.lengths, shape)
         fit = record.fit_with(to_host(predictor._lift.levels), to_host(predictor.regularization))
@@ -91,11 +91,11 @@ class Adaptation(eqx.Module):
             assert self.forgetting is not None
             weight = jnp.minimum(record.windows, 1 / (1 - self.forgetting))
             return memory._replace(moments=weight * jnp.eye(size, size + shape.ny))
-        starts = window_starts(dictionary.lengths, shape.past + 1)[-self.window :]
-        windows = take_windows(signals, starts, shape.past + 1)
+        starts = window_starts(dictionary.lengths, shape.lag + 1)[-self.window :]
+        windows = take_windows(signals, starts, shape.lag + 1)
         rows = jax.vmap(lambda *window: _row(predictor, memory, *window))(*windows)
         rows = jnp.pad(rows, [(self.window - len(rows), 0), (0, 0)])
-        return memory._replace(moments=rows[:, :size].T @ rows, rows=rows)
+        return memory._replace(moments=mm(rows[:, :size].T, rows), rows=rows)
 
     def _update(
         self, predictor: Predictor, memory: Memory, u: Array, y: Array, p: Array, valid: Array

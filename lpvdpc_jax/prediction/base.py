@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import as_signal, require_type
 from lpvdpc_jax.base.linalg import mm, push
+from lpvdpc_jax.data.functions import Function, delayed, sliding
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.prediction.affine import constant
 
@@ -20,16 +21,27 @@ _UNROLLED_UP_TO = 6  # Steps of a horizon.
 class Shape(NamedTuple):
     """A predictor's static sizes. It has `rows` equations, which reach `span` samples back."""
 
-    past: int
+    lag: int
     horizon: int
     rows: int
     feedthrough: bool
     names: Names
     dt: float | None
+    delays: tuple[int, ...] = ()  # The equations see each input this much later.
+    earlier: int = 0  # Further samples that the predictor's own scheduling function reads.
+    periods: tuple[float, ...] = ()  # Of the outputs, if any of them wraps.
+
+    @property
+    def dead(self) -> int:
+        return max(self.delays, default=0)
+
+    @property
+    def past(self) -> int:
+        return self.lag + self.dead + self.earlier
 
     @property
     def span(self) -> int:
-        return self.past + self.rows - 1
+        return self.lag + self.rows - 1
 
     @property
     def nu(self) -> int:
@@ -45,23 +57,34 @@ class Shape(NamedTuple):
 
 
 class Coverage(NamedTuple):
-    """The spread of u and y in a record, and the range of p."""
+    """The spread of u and y in a record, and the ranges of its signals."""
 
     u_scale: Array
     y_scale: Array
     p_lower: Array
     p_upper: Array
+    y_range: tuple[Array, Array]
+    u_range: tuple[Array, Array]
 
 
 class Window(NamedTuple):
-    """What a prediction starts from."""
+    """What a prediction starts from, with the inputs as they arrive after their dead time."""
 
-    u: Float[Array, "past nu"]
-    y: Float[Array, "past ny"]
-    p: Float[Array, "past+horizon np"]
+    u: Float[Array, "lag nu"]
+    y: Float[Array, "lag ny"]
+    p: Float[Array, "lag+horizon np"]
     inputs: Float[Array, "horizon nu 1+n"]  # An affine map.
     newest: Float[Array, " ny"] | None = None  # The first output of the horizon, if measured.
     bias: Float[Array, "rows ny"] | None = None  # Added to each equation.
+
+    @staticmethod
+    def of(shape: Shape, u: Array, y: Array, p: Array, inputs: Array) -> "Window":
+        """From histories of any length, p over the horizon included, and the inputs as given."""
+        past = delayed(u, shape.delays, shape.lag)
+        if shape.dead:
+            sent = jnp.concatenate([constant(u[-shape.dead :], inputs.shape[-1]), inputs])
+            inputs = delayed(sent, shape.delays, len(inputs))
+        return Window(past, y[-shape.lag :], p[-shape.lag - len(inputs) :], inputs)
 
     def aligned(self) -> tuple[Array, Array, Array]:
         """Input maps, known output maps and p, from the oldest sample that still counts."""
@@ -85,12 +108,26 @@ class Prediction(NamedTuple):
 
     outputs: Float[Array, "horizon ny 1+n"]
     extra: Extra | None = None
+    drift: Array | None = None  # What p's own change adds to the imbalance of the last sample.
 
 
-def sliding(signal: Array, size: int) -> Array:
-    """Every stretch of `size` samples, as (stretch, size, ...)."""
-    count = len(signal) - size + 1
-    return jnp.stack([signal[lag : lag + count] for lag in range(size)], axis=1)
+def substitute(level: Array, of_u: Array, of_y: Array, inputs: Array, known: Array) -> Array:
+    """Solve a time-varying difference equation forward, for affine maps.
+
+    The weights have shape (step, ny, lag, channel). `inputs` starts at the first step's oldest
+    lag, and `known` holds the outputs before that step.
+    """
+    (steps, ny, lags, _), columns = of_u.shape, inputs.shape[-1]
+
+    def advance(recent: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        t, level, of_u, of_y = now
+        applied = lax.dynamic_slice_in_dim(inputs, t, lags, allow_negative_indices=False)
+        output = mm(of_u, applied.reshape(-1, columns)) + mm(of_y, recent.reshape(-1, columns))
+        output += constant(level, columns)
+        return push(recent, output), output
+
+    equations = (jnp.arange(steps), level, of_u.reshape(steps, ny, -1), of_y.reshape(steps, ny, -1))
+    return lax.scan(advance, known, equations, unroll=steps <= _UNROLLED_UP_TO)[1]
 
 
 def affine_weights(coefficients: Array, p: Array) -> Array:
@@ -117,6 +154,14 @@ class AbstractPredictor(eqx.Module):
         """The samples that it covers."""
         return self._shape.horizon
 
+    def _is_learned(self) -> bool:
+        """Whether it must not be refitted, and p does not show when a plan leaves the record."""
+        return False
+
+    def _own_schedule(self) -> Function:
+        """The function that the equations were fitted together with, if any."""
+        return None
+
     @abc.abstractmethod
     def _weights(self, p: Float[Array, "t span+1 np"]) -> Float[Array, "t ny span+1 1+nu+ny"]:
         """The weights of `[1, u, y]` at each lag, oldest first, in the first `t` equations."""
@@ -133,22 +178,10 @@ class AbstractPredictor(eqx.Module):
             for part in window.aligned()
         )
         weights = self._weights(sliding(p, shape.span + 1))
-        steps, columns = len(weights), inputs.shape[-1]
         level = weights[..., 0].sum(-1)
-        level = level if window.bias is None else level + window.bias[:steps]
-        lags = shape.span + shape.feedthrough
-        of_u = weights[:, :, :lags, 1 : 1 + shape.nu].reshape(steps, shape.ny, -1)
-        of_y = weights[:, :, :-1, 1 + shape.nu :].reshape(steps, shape.ny, -1)
-
-        def advance(recent: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-            t, level, of_u, of_y = now
-            applied = lax.dynamic_slice_in_dim(inputs, t, lags, allow_negative_indices=False)
-            output = mm(of_u, applied.reshape(-1, columns)) + mm(of_y, recent.reshape(-1, columns))
-            output += constant(level, columns)
-            return push(recent, output), output
-
-        equations = (jnp.arange(steps), level, of_u, of_y)
-        _, outputs = lax.scan(advance, known, equations, unroll=steps <= _UNROLLED_UP_TO)
+        level = level if window.bias is None else level + window.bias[: len(weights)]
+        of_u = weights[:, :, : shape.span + shape.feedthrough, 1 : 1 + shape.nu]
+        outputs = substitute(level, of_u, weights[:, :, :-1, 1 + shape.nu :], inputs, known)
         return outputs if window.newest is None else jnp.concatenate([known[-1:], outputs])
 
     def _residuals(self, u: Array, y: Array, p: Array) -> Float[Array, "t ny"]:
@@ -181,7 +214,9 @@ class AbstractPredictor(eqx.Module):
 
 @eqx.filter_jit
 def _outputs(predictor: AbstractPredictor, u: Array, y: Array, p: Any, future: Array) -> Array:
-    return predictor._roll(Window(u, y, jnp.vstack(p), future[..., None]))[..., 0]
+    return predictor._roll(Window.of(predictor._shape, u, y, jnp.vstack(p), future[..., None]))[
+        ..., 0
+    ]
 
 
 def check_history(history: Trajectory, shape: Shape, np_: int, what: str = "history") -> None:

@@ -1,5 +1,7 @@
 """Fit the equations to a record, and choose the ridge and the offsets by held-out error."""
 
+import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ from lpvdpc_jax.data.lifting import (
     window_starts,
 )
 from lpvdpc_jax.prediction.base import Shape
-from lpvdpc_jax.prediction.regression import forecast, one_constant, regress, regressors
+from lpvdpc_jax.prediction.regression import Follower, forecast, one_constant, regress, regressors
 
 RIDGES = 10.0 ** np.array([-14, -12, -10, -9, -8, -7, -6, -5, -4, -3, -2, -1])
 _FOLDS = 4
@@ -23,6 +25,7 @@ _CHECKS = 128  # Held-out windows in each fold.
 _AS_GOOD = 1.03  # An error within this factor of the least is no worse.
 _BETTER = 1.1
 _EXACT = 1e-9
+_DEGREE = 4
 
 
 class Fit(NamedTuple):
@@ -35,10 +38,21 @@ class Fit(NamedTuple):
 
 
 class Record:
-    """A record, reduced to one square root for each of a few consecutive folds."""
+    """A record, reduced to one square root for each of a few consecutive folds.
 
-    def __init__(self, signals: Sequence[Any], lengths: Sequence[int], shape: Shape) -> None:
-        self.signals, self.lengths, self.shape = signals, lengths, shape
+    Choices are judged over the horizon, along which a p that depends on y must follow the
+    prediction: as recorded, it would give the answer away. Without a `follower`, a polynomial
+    stands in for the function that made it.
+    """
+
+    def __init__(
+        self,
+        signals: Sequence[Any],
+        lengths: Sequence[int],
+        shape: Shape,
+        follower: Follower | None = None,
+    ) -> None:
+        self.signals, self.lengths, self.shape, self.follower = signals, lengths, shape, follower
         self.lift = centred_lift(*signals)
         starts = window_starts(lengths, shape.span + 1)
         self.windows = len(starts)
@@ -55,7 +69,7 @@ class Record:
         xp = namespace(self.roots, ridge)
         shape, lift = self.shape, frozen(self.lift)
         # A p that follows from y must not stand in for y: frozen, it would freeze the dynamics.
-        own = self._follows_output()
+        own, stand_in = self._follows_output()
         everything = xp.ones(1 + shape.np)
         external = xp.concatenate([everything[:1], 1.0 - own])
         kinds = [0 * everything, external, external if shape.feedthrough else everything]
@@ -70,10 +84,10 @@ class Record:
         kind, strongest = 0, 0.0
         if (ridge is None or affine is None) and not (xp is np and exact.any()):
             ridges = RIDGES if ridge is None else xp.reshape(frozen(ridge), 1)
-            errors = self.held_out_errors(kinds[: 2 if affine is None else 1], ridges).mean(0)
-            overall, first = errors.mean(-1) ** 0.5, errors[..., 0] ** 0.5
-            # Past the first step, a measured p that follows from y gives the answer away.
-            least = xp.where(own.any(), first, overall).min(1)
+            tried = kinds[: 2 if affine is None else 1]
+            errors = self.held_out_errors(tried, ridges, self.follower or stand_in)
+            overall = errors.mean((0, -1)) ** 0.5
+            least = overall.min(1)
             # Offsets must earn their place, except for signals far from zero: there a fit
             # without them is right by coincidence at best.
             far = xp.any(xp.abs(lift.offset) > 2 * lift.scale)
@@ -86,32 +100,42 @@ class Record:
             levels, xp.where(exact.any(), 0.0, strongest) if ridge is None else ridge
         )
 
-    def _follows_output(self) -> Any:
-        """Which scheduling signals a quadratic in the outputs explains for the most part."""
+    def _follows_output(self) -> tuple[Any, Follower | None]:
+        """Which scheduling signals the outputs explain for the most part, and how."""
         stride = -(-sum(self.lengths) // 4096)
-        (u, y, p), lift = frozen(([signal[::stride] for signal in self.signals], self.lift))
-        xp = namespace(y, p, lift)
-        y, p = lift.signals(u, y)[:, 1 + self.shape.nu :], lift.basis(p)[:, 1:]
-        terms = xp.concatenate([xp.ones((len(y), 1)), y, y**2], axis=1)
-        rest = p - terms @ (xp.linalg.pinv(terms) @ p)
-        return (rest**2).mean(0) < 0.2
+        (y, p), lift = frozen(([signal[::stride] for signal in self.signals[1:]], self.lift))
+        xp, first = namespace(y, p, lift), 1 + self.shape.nu
+        lower, upper, p = y.min(0), y.max(0), lift.basis(p)[:, 1:]
+
+        def terms(y: Any, degree: int) -> Any:
+            # A polynomial says nothing outside the range that it was fitted on.
+            y = (xp.clip(y, lower, upper) - lift.offset[first:]) / lift.scale[first:]
+            powers = itertools.accumulate([y] * degree, operator.mul)
+            return xp.concatenate([xp.ones_like(y[..., :1]), *powers], axis=-1)
+
+        quadratic = terms(y, 2)
+        own = ((p - quadratic @ (xp.linalg.pinv(quadratic) @ p)) ** 2).mean(0) < 0.2
+        if not self.shape.np or (xp is np and not own.any()):
+            return own, None
+        weights = xp.linalg.pinv(terms(y, _DEGREE)) @ p * own * lift.p_scale
+        return own, Follower(lambda _, y: terms(y[..., -1, :], _DEGREE) @ weights)
 
     def _is_exact(self, whole: Any, lift: Lift, levels: Any) -> Any:
         """Whether the first equation holds to rounding, in more windows than it has unknowns."""
         shape = self.shape._replace(rows=1)
-        root, variant = _variant(whole[:, : shape.past + 1], lift, levels)
+        root, variant = _variant(whole[:, : shape.lag + 1], lift, levels)
         fitted = root.reshape(len(root), -1) @ regress(root, 0.0, shape).reshape(shape.ny, -1).T
         error = ((root[:, -1, 1 + shape.nu :, 0] - fitted) ** 2).sum(0)
         spread = (lift.scale / variant.scale)[1 + shape.nu :]
-        unknowns = regressors(shape) - (shape.past + shape.feedthrough) * (1 - levels).sum()
+        unknowns = regressors(shape) - (shape.lag + shape.feedthrough) * (1 - levels).sum()
         return (error < (_EXACT * spread) ** 2).all() & (self.windows > unknowns)
 
-    def held_out_errors(self, kinds: Any, ridges: Any, schedule: Any = None) -> Any:
+    def held_out_errors(self, kinds: Any, ridges: Any, follower: Follower | None) -> Any:
         """Mean squared errors relative to the variance, as (fold, levels, ridge, step ahead)."""
         xp = namespace(self.roots, ridges)
         shape = self.shape
         signals, centred, roots = frozen((list(self.signals), self.lift, self.roots))
-        depth = min(shape.past + shape.horizon, max(self.lengths))
+        depth = min(shape.lag + shape.horizon, max(self.lengths))
         starts = window_starts(self.lengths, depth)
         picks = []
         for fold in self.folds:
@@ -123,18 +147,14 @@ class Record:
         def fold_errors(fold: tuple[Any, Any]) -> Any:
             kept, starts = fold
             others = _merged(roots * kept[:, None, None, None, None])
-            u, y, p = take_windows(signals, starts, depth)
+            windows = take_windows(signals, starts, depth)
 
             def kind_errors(levels: Any) -> Any:
                 root, lift = _variant(others, centred, levels)
-
-                def error(ridge: Any) -> Any:
-                    coefficients = regress(root, ridge, shape)
-                    predicted = forecast(coefficients, lift, shape.past, u, y, p, schedule)
-                    miss = (predicted - y[:, shape.past :]) / centred.scale[1 + shape.nu :]
-                    return xp.mean(xp.where(xp.abs(miss) < 1e6, miss, 1e6) ** 2, axis=(0, 2))
-
-                return each(xp, error, ridges)
+                coefficients = each(xp, lambda ridge: regress(root, ridge, shape), ridges)
+                predicted = forecast(coefficients, lift, shape.lag, windows, follower)
+                miss = (predicted - windows[1][:, shape.lag :]) / centred.scale[1 + shape.nu :]
+                return xp.mean(xp.where(xp.abs(miss) < 1e6, miss, 1e6) ** 2, axis=(1, 3))
 
             return each(xp, kind_errors, kinds)
 

@@ -1,6 +1,7 @@
 """The data-driven predictor."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -16,8 +17,9 @@ from lpvdpc_jax.base.checks import (
     require_type,
     stored,
 )
-from lpvdpc_jax.base.eager import frozen, to_host
+from lpvdpc_jax.base.eager import frozen, namespace, to_host
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.data import diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary, Form, joined
 from lpvdpc_jax.data.lifting import Lift, window_starts
@@ -42,17 +44,26 @@ class Offsets:
 
 
 def shape_of(dictionary: DataDictionary, form: Form, feedthrough: bool) -> Shape:
-    rows = dictionary._depth(form) - dictionary.past
-    return Shape(
-        dictionary.past, dictionary.horizon, rows, feedthrough, dictionary.names, dictionary.dt
-    )
+    lag = dictionary.past - max(dictionary.delay)
+    sizes = (lag, dictionary.horizon, dictionary._depth(form) - lag)
+    shape = Shape(*sizes, feedthrough, dictionary.names, dictionary.dt, dictionary.delay)
+    return shape._replace(periods=dictionary.period) if any(dictionary.period) else shape
+
+
+def coverage_of(signals: Sequence[Any], lift: Lift, shape: Shape) -> Coverage:
+    (u, y, p), spread = frozen((list(signals), lift.scale[1:]))
+    y_scale = spread[shape.nu :]
+    if shape.periods:  # Many turns do not make a change of one any smaller.
+        y_scale = namespace(y).minimum(y_scale, np.where(shape.periods, shape.periods, np.inf) / 4)
+    ranges = ((y.min(0), y.max(0)), (u.min(0), u.max(0)))
+    return Coverage(spread[: shape.nu], y_scale, p.min(0), p.max(0), *ranges)
 
 
 def _check_data(dictionary: DataDictionary, form: Form, shape: Shape, affine: bool) -> None:
     """Warn if the data do not suffice, and fail if they hold no window at all."""
     lengths, depth = dictionary.lengths, shape.span + 1
     windows = len(window_starts(lengths, depth))
-    rank = diagnosis.rank_needed(depth, shape.nu, shape.ny, shape.np, shape.past * shape.ny)
+    rank = diagnosis.rank_needed(depth, shape.nu, shape.ny, shape.np, shape.lag * shape.ny)
     if affine:
         rank += 1 + depth * shape.np
     short = diagnosis.too_short(lengths, diagnosis.samples_needed(lengths, depth, rank))
@@ -82,7 +93,7 @@ class Predictor(Tabular, AbstractPredictor):
             sample of the horizon, as the paper does, and needs more data.
         feedthrough: Whether an input acts on the output of the same sample.
         affine: Whether to fit offsets, which signals far from zero need. `"auto"` decides by
-            the held-out error.
+            the held-out error over the horizon.
         direct: Weights that make a controller solve a direct regularised form instead. These
             use the multi-step window, and no offsets unless `affine=True`.
 
@@ -125,15 +136,18 @@ class Predictor(Tabular, AbstractPredictor):
             ridge = to_host(as_nonnegative(regularization, "regularization"))
         if direct is not None:
             form, affine = "multistep", affine is True
+            if any(dictionary.delay):
+                raise ValueError("The direct forms take no delay. Cover it with past alone.")
         shape = shape_of(dictionary, form, bool(feedthrough))
-        _check_data(dictionary, form, shape, affine is True)
-
-        signals = joined(dictionary.experiments)
-        record = Record(signals, dictionary.lengths, shape)
-        if repeated is None:
-            fit = record.fit(ridge, None if affine == "auto" else bool(affine))
-        else:
-            fit = record.fit_with(to_host(repeated.levels), ridge)
+        aligned = dictionary._aligned()
+        signals = joined(aligned.experiments)
+        with one_blas_thread():
+            _check_data(aligned, form, shape, affine is True)
+            record = Record(signals, aligned.lengths, shape)
+            if repeated is None:
+                fit = record.fit(ridge, None if affine == "auto" else bool(affine))
+            else:
+                fit = record.fit_with(to_host(repeated.levels), ridge)
         reduced = None
         if direct is not None and direct.one_norm is None:
             reduced = reduce(fit.root * np.sqrt(record.windows), keep_g=False)
@@ -145,8 +159,7 @@ class Predictor(Tabular, AbstractPredictor):
                 )
             reduced = reduce(one_constant(fit.lift(*dictionary._windows())), keep_g=True)
 
-        spread, p = frozen((record.lift.scale, signals[2]))
-        coverage = Coverage(spread[1 : 1 + shape.nu], spread[1 + shape.nu :], p.min(0), p.max(0))
+        coverage = coverage_of(signals, record.lift, shape)
         coefficients = physical(fit.coefficients, fit.lift, shape.nu)
         arrays = (fit.ridge, fit.lift.levels[0] > 0, coefficients, fit.lift, reduced, coverage)
         (
@@ -194,4 +207,5 @@ class Predictor(Tabular, AbstractPredictor):
             ("regularization", float(self.regularization)),
             ("offsets", "fitted" if self.affine else "none"),
         ]
+        rows += [("dead time", ", ".join(map(str, self._shape.delays)))] * bool(self._shape.dead)
         return Table("Data-driven predictor", rows)

@@ -16,8 +16,9 @@ from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.state import State
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.data.turns import nearest
+from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.simulation.scenario import Scenario
 
 _DIVERGED = 1e3
 _STORED = 50_000  # Entries of tableaux that one run may keep for its gradient.
@@ -101,8 +102,8 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
             y = output(x, acting, k)
             measurement = sense(y, k)
         x = plant._advance(x, acting, entry(scenario.p, k), k)
-        signals = (u, y, measurement, plan.p[0], plan.status, plan.cost, plan.extrapolated)
-        return (x, state, measurement), signals
+        signals = (u, y, measurement, plan.p[0], plan.status)
+        return (x, state, measurement), (*signals, plan.cost, plan.extrapolated, plan.converged)
 
     u0 = scenario.u0
     if scenario.measured is not None:
@@ -120,17 +121,20 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
         # The backward pass then recomputes each step, and stores only the carry.
         step = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     start = (x, controller.init(history), history.y[-1])
-    _, (u, y, measurement, p, status, cost, extrapolated) = lax.scan(step, start, jnp.arange(steps))
+    recorded = lax.scan(step, start, jnp.arange(steps))[1]
+    u, y, measurement, p, status, cost, extrapolated, converged = recorded
 
     limits = stepper.limits._map_bounds(lambda bound, _: bound[0])._overridden(changing)
     coverage = controller.predictor._coverage
     scale = typical(None if coverage is None else coverage.y_scale, stepper.limits.y, shape.ny)
     reference = scenario.reference
+    if shape.periods:
+        reference = nearest(reference, y, shape.periods)
     size = jnp.abs(jnp.where(jnp.isfinite(reference), reference, 0)).max(0) + jnp.abs(y[0]) + scale
     diverged = ~jnp.all(jnp.abs(y) <= _DIVERGED * size)
     excess, dt = broken_by(limits, y, scale), plant.dt or shape.dt
-    signals = (u, y, measurement, p, reference, status, excess, cost, extrapolated)
-    return Run(*signals, diverged, limits, shape.names, dt)
+    signals = (u, y, measurement, p, reference, status, excess, cost, extrapolated, converged)
+    return Run(*signals, diverged, limits, shape.names, dt, plant._advice())
 
 
 _compiled = eqx.filter_jit(close_loop)

@@ -144,7 +144,7 @@ def following(numerator: Any, denominator: Any, weights: Any = 1.0) -> Loss:
     def distance(run: Run) -> Array:
         def respond(lags: tuple[Array, Array], now: Array) -> tuple[tuple[Array, Array], Array]:
             inputs = push(lags[0], now)
-            wanted = (b @ inputs - a @ lags[1]).astype(now.dtype)
+            wanted = (mm(jnp.asarray(b), inputs) - mm(jnp.asarray(a), lags[1])).astype(now.dtype)
             return (inputs, push(lags[1], wanted)), wanted
 
         start = (jnp.tile(run.y[0], (len(b), 1)), jnp.tile(run.y[0], (len(a), 1)))

@@ -33,6 +33,7 @@ class Run(Tabular, eqx.Module):
         excess: How far each output was beyond its limits, then each face of the output polytope.
         cost: Each step's optimal cost.
         extrapolated: Whether p was outside the range that the record covered.
+        converged: Whether each step's plan had converged, as in `Plan`.
         diverged: Whether y became NaN, or a thousand times larger than the reference, the start
             and the recorded outputs.
     """
@@ -46,10 +47,12 @@ class Run(Tabular, eqx.Module):
     excess: Float[Array, "steps limits"]
     cost: Float[Array, " steps"]
     extrapolated: Bool[Array, " steps"]
+    converged: Bool[Array, " steps"]
     diverged: Bool[Array, ""]
     _limits: Limits
     names: Names = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
+    _advice: str = eqx.field(static=True, default="")  # The plant's, in case it diverges.
 
     @property
     def ok(self) -> Bool[Array, " steps"]:
@@ -91,11 +94,13 @@ class Run(Tabular, eqx.Module):
         errors = np.sqrt(np.mean(np.asarray(self.y - self.reference) ** 2, axis=0)).tolist()
         rows = [(f"RMS error of {name}", e) for name, e in zip(self.names.y, errors, strict=True)]
         rows.append(("worst limit excess", float(excess.max())))
-        notes = ["The loop diverged."] if self.diverged else []
+        notes = [f"The loop diverged. {self._advice}".strip()] if self.diverged else []
         for code in map(Status, np.unique(status)):
             rows.append((f"steps {code.name}", int((status == code).sum())))
             if code != Status.SOLVED:
                 notes.append(f"First at step {np.argmax(status == code)}: {code.message}")
+        if count := int(np.sum(~np.asarray(self.converged))):
+            rows.append(("steps not converged", count))
         for name, column in zip(limit_names(self.names, excess.shape[1]), excess.T, strict=True):
             if (column > 0).any():
                 notes.append(f"The limit on {name} was broken most at step {np.nanargmax(column)}.")

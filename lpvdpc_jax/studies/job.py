@@ -14,10 +14,10 @@ from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.compiler.settings import Settings, current_settings, using
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.simulation.scenario import Scenario
 from lpvdpc_jax.studies.batch import Batch, cached_batch
 from lpvdpc_jax.studies.identity import Identical, traced
 from lpvdpc_jax.studies.tally import outcome

@@ -13,9 +13,9 @@ from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.compiler.settings import using
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
+from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plotting.studies import plot_fan, plot_histograms
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.simulation.scenario import Scenario
 from lpvdpc_jax.studies.job import Job
 from lpvdpc_jax.studies.tally import Tally, unpack
 
@@ -24,6 +24,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+
+def share_interval(count: int, total: int) -> tuple[float, float]:
+    """The exact 95 % confidence interval of a share, after Clopper and Pearson."""
+    from scipy.special import betaincinv
+
+    low = float(betaincinv(count, total - count + 1, 0.025)) if count else 0.0
+    return low, float(betaincinv(count + 1, total - count, 0.975)) if count < total else 1.0
 
 
 @dataclass(frozen=True)
@@ -102,13 +110,9 @@ class Study(Tabular):
 
     def summary(self) -> Summary:
         """The study in numbers."""
-        from scipy.special import betaincinv
-
         tally = self._tally
         runs, diverged, broke, extrapolated = tally.counts.tolist()
         means = tally.sums / (runs - diverged) if runs > diverged else np.full(2, np.nan)
-        low = float(betaincinv(broke, runs - broke + 1, 0.025)) if broke else 0.0
-        high = float(betaincinv(broke + 1, runs - broke, 0.975)) if broke < runs else 1.0
         return Summary(
             runs,
             diverged,
@@ -116,7 +120,7 @@ class Study(Tabular):
             {q: tally.quantile(q) for q in _QUANTILES},
             float(np.sqrt(means[1])),
             broke / runs,
-            (low, high),
+            share_interval(broke, runs),
             float(tally.worst_excess) if runs > diverged else np.nan,
             extrapolated,
             {status.name: int(tally.status_runs[status]) for status in Status},

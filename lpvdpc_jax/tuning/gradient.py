@@ -1,5 +1,6 @@
 """A loss over scenarios and its gradient, in which a failed run counts but does no harm."""
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -7,12 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.devices import devices_like
+from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.run import Run
@@ -21,6 +24,7 @@ from lpvdpc_jax.studies.job import Draw
 from lpvdpc_jax.studies.tally import steps_by_status
 from lpvdpc_jax.tuning.parameters import Parameters
 
+_FORWARD_UP_TO = 5  # Parameters.
 _OUTLIER = 20.0  # A run's gradient is cut to this many times the mean size of the calmer ones.
 
 
@@ -49,7 +53,14 @@ class Evaluator:
     @functools.cached_property
     def _batch(self) -> Batch:
         shared = self._shared(self.parameters.zero, 0.0, jax.random.key(0))
-        return Batch(self._differentiate, shared, self._capacity, devices_like(self._fixed))
+        rest = (shared, self._capacity, devices_like(self._fixed))
+        parameters = self.parameters
+        few = len(parameters.zero) <= _FORWARD_UP_TO and not parameters.refits
+        # Through the nested loops of this strategy, reverse mode compiles four times as long.
+        if few and isinstance(self._fixed.scheduling, Linearized):
+            with contextlib.suppress(TypeError):  # A user's `custom_vjp` has no forward mode.
+                return Batch(self._forward, *rest)
+        return Batch(self._differentiate, *rest)
 
     def _fitted(self, vector: Array, seeded: Any) -> Any:
         """What a refit changes. It is made once for all runs, outside their loop."""
@@ -74,16 +85,29 @@ class Evaluator:
         run = self._simulate(vector, fitted, seeded, key)
         return self.loss._parts(run), run.diverged
 
+    def _judged(self, vector: Array, fitted: Array, seeded: Array, key: Any) -> tuple[Array, Any]:
+        run = self._simulate(vector, fitted, seeded, key)
+        return self.loss._parts(run), (run.diverged, steps_by_status(run))
+
     def _differentiate(self, shared: tuple[Any, ...], index: Array) -> tuple[Array, Array, Array]:
         vector, fitted, seeded, key = shared
-
-        def judged(vector: Array, fitted: Array) -> tuple[Array, tuple[Array, Array]]:
-            run = self._simulate(vector, fitted, seeded, run_key(key, index))
-            return self.loss._parts(run), (run.diverged, steps_by_status(run))
-
+        judged = functools.partial(self._judged, seeded=seeded, key=run_key(key, index))
         parts, pull, (diverged, steps) = jax.vjp(judged, vector, fitted, has_aux=True)
         gradients = jnp.stack([jnp.concatenate(pull(row)) for row in jnp.eye(len(parts))])
         return jnp.where(diverged, jnp.nan, parts), gradients, steps
+
+    def _forward(self, shared: tuple[Any, ...], index: Array) -> tuple[Array, Array, Array]:
+        """The same as `_differentiate`, with one run for each parameter."""
+        vector, fitted, seeded, key = shared
+
+        def judged(vector: Array) -> tuple[Array, Any]:
+            return self._judged(vector, fitted, seeded, run_key(key, index))
+
+        def along(direction: Array) -> Any:
+            return jax.jvp(judged, (vector,), (direction,), has_aux=True)
+
+        parts, slopes, (diverged, steps) = lax.map(along, jnp.eye(len(vector)))
+        return jnp.where(diverged[0], jnp.nan, parts[0]), slopes.T, steps[0]
 
     def __call__(self, vector: Any, seeded: float, key: Any, runs: int) -> Evaluation:
         shared = self._shared(vector, seeded, key)

@@ -15,7 +15,7 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost, as_matrices, per_step
 from lpvdpc_jax.control.reference import ReferenceFilter
-from lpvdpc_jax.data.dictionary import DataDictionary
+from lpvdpc_jax.data.functions import along
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.predictor import Predictor
 
@@ -23,7 +23,14 @@ Free = str | Sequence[str] | Mapping[str, str | None]
 
 _WEIGHTS = ("Q", "R", "rate", "terminal")
 _OF_INPUTS = ("R", "rate")
-_OTHERS = ("regularization", "backoff", "reference_pole", "reference_gain", "schedule")
+_OTHERS = (
+    "regularization",
+    "backoff",
+    "reference_pole",
+    "reference_gain",
+    "schedule",
+    "offset_free",
+)
 _STRUCTURES = ("scalar", "diagonal", "full", "per_step")
 
 
@@ -53,6 +60,13 @@ class Parameters:
         self.refits = bool({"regularization", "schedule"} & set(self.free))
         if self.refits and not isinstance(controller.predictor, Predictor):
             raise ValueError("regularization and schedule can be free only with a Predictor.")
+        if self.refits and controller.predictor._is_learned():
+            raise ValueError(
+                "regularization and schedule cannot be free with a learned predictor: refitting "
+                "would undo what learn has fitted. Tune the weights."
+            )
+        if "offset_free" in self.free and controller.offset_free is False:
+            raise ValueError("offset_free is free, but the controller has it off. Switch it on.")
         if "backoff" in self.free and controller.limits.y is None:
             raise ValueError("backoff is free, but there are no limits on y. Give the limits.")
         shape, coverage = controller.predictor._shape, controller.predictor._coverage
@@ -85,7 +99,7 @@ class Parameters:
                     "jax.tree_util.Partial, that holds them as JAX arrays."
                 )
             return jax.tree.map(jnp.zeros_like, leaves)
-        return jnp.zeros(() if name == "regularization" else len(self.y_scale))
+        return jnp.zeros(() if name in ("regularization", "offset_free") else len(self.y_scale))
 
     def _weight(self, name: str, theta: Array, seeded: Any) -> Array:
         (steps, n), cost, structure = self._sizes(name), self.start.cost, self.free[name]
@@ -110,9 +124,9 @@ class Parameters:
             size = jnp.sqrt(jnp.where(size > 0, size, 1))
             below = np.zeros((n * (n - 1) // 2, n, n))
             below[(np.arange(len(below)), *np.tril_indices(n, -1))] = 1
-            mixing = jnp.tensordot(theta[n:] / 3, below, 1) + jnp.eye(n)
+            mixing = jnp.tensordot(theta[n:] / 3, below, 1, precision="highest") + jnp.eye(n)
             mixing = mixing * (size * jnp.exp(theta[:n] / 2))[:, None] / size
-            matrices = mixing @ matrices @ mixing.T
+            matrices = jnp.einsum("ij,kjl,ml->kim", mixing, matrices, mixing, precision="highest")
         else:
             root = jnp.exp(theta / 2)
             matrices = root[..., :, None] * matrices * root[..., None, :]
@@ -140,18 +154,18 @@ class Parameters:
             ridge = jnp.where(ridge > 0, ridge, seeded * 1e-10) * jnp.exp(theta["regularization"])
         if "schedule" in theta:
             schedule, shape = self._schedule(theta), predictor._shape
-            computed = self.start.scheduling._computed(shape.ny, shape.np)
+            computed = self.start.scheduling._computed(shape)
 
             def rescheduled(old: Trajectory) -> Trajectory:
-                p = Trajectory(old.u, old.y, old.p[:, computed:]).with_schedule(schedule).p
+                p = jnp.hstack([along(schedule, old.u, old.y, len(old)), old.p[:, computed:]])
                 return Trajectory(old.u, old.y, p, old.dt, names=old.names)
 
             experiments = [rescheduled(experiment) for experiment in dictionary.experiments]
-            dictionary = DataDictionary(experiments, dictionary.past, dictionary.horizon)
+            dictionary = dictionary._with(experiments)
         return predictor._refitted(dictionary, ridge)
 
     def settings(self, vector: Array, seeded: Any) -> dict[str, Any]:
-        """The controller's arguments that the vector changes, but for the predictor."""
+        """The controller's fields that the vector changes, but for the predictor."""
         start, theta = self.start, self._unravel(vector)
         weights = {name: getattr(start.cost, name) for name in _WEIGHTS}
         for name in (name for name in _WEIGHTS if name in theta):
@@ -169,12 +183,18 @@ class Parameters:
                 odds *= jnp.exp(jnp.minimum(theta["reference_pole"], 15))
                 pole = odds / (1 + odds)
             settings["reference_filter"] = ReferenceFilter(pole, gain)
+        if "offset_free" in theta:
+            gain, factor = start.offset_free, jnp.exp(theta["offset_free"])
+            settings["_bias_gain"] = (
+                gain * factor / (1 - gain + gain * factor)
+            )  # It scales the odds.
         if "schedule" in theta:
             schedule = self._schedule(theta)
             settings["scheduling"] = replaced(start.scheduling, schedule=schedule)
         return settings
 
     def controller(self, vector: Array, seeded: Any = 1.0) -> Controller:
-        return self.start.replace(
-            predictor=self.predictor(vector, seeded), **self.settings(vector, seeded)
-        )
+        settings = self.settings(vector, seeded)
+        if "_bias_gain" in settings:
+            settings["offset_free"] = jnp.minimum(settings.pop("_bias_gain"), 1)
+        return self.start.replace(predictor=self.predictor(vector, seeded), **settings)

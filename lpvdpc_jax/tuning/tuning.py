@@ -41,6 +41,10 @@ _NO_GRADIENT = (
 )
 
 
+class Diverging(ValueError):
+    """There is no run to start from."""
+
+
 @dataclass(frozen=True)
 class Tuned(Tabular):
     """What `tune` returns.
@@ -157,10 +161,10 @@ def tune(
         key: A JAX random key.
         loss: From `dpc.losses`, or any JAX function of a `Run`. The default is `tracking()`.
         free: What may change: a list from `"Q"`, `"R"`, `"rate"`, `"terminal"`,
-            `"regularization"`, `"backoff"`, `"reference_pole"`, `"reference_gain"` and
-            `"schedule"`. In a dict, each weight takes its structure: `"scalar"`, `"diagonal"`
-            (the default), `"full"` or `"per_step"`; the others take `None`. The default is Q, R
-            and the rate weight if there is one.
+            `"regularization"`, `"backoff"`, `"reference_pole"`, `"reference_gain"`, `"schedule"`
+            and `"offset_free"`. In a dict, each weight takes its structure: `"scalar"`,
+            `"diagonal"` (the default), `"full"` or `"per_step"`; the others take `None`. The
+            default is Q, R and the rate weight if there is one.
         steps: The most gradient steps.
         runs: Fresh scenarios in each step.
         validation_runs: Held-out scenarios, which are run every five steps.
@@ -193,7 +197,7 @@ def tune(
     vector = best = np.asarray(parameters.zero)
     moments, first, header = optimizer.init(vector), validate(vector, 0.0), {}
     if first.failed == validation_runs:
-        raise ValueError(
+        raise Diverging(
             "Every run of the starting controller diverges or has a loss that is not finite, so "
             "there is no gradient. Check one with dpc.simulate, and start from a stable one. "
             f"{plant._advice()}".strip()

@@ -8,8 +8,9 @@ import pytest
 
 import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import write_archive
+from tests.support import nonlinear
 from tests.support.oracles import System
-from tests.support.samples import SAMPLES, sample_inputs
+from tests.support.samples import SAMPLES, sample_inputs, single_inputs
 
 
 def variants():
@@ -74,6 +75,24 @@ def test_a_loaded_controller_is_the_saved_one_and_so_is_the_kept_sample(tmp_path
     np.testing.assert_allclose(sample_inputs(loaded), expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("name", ["learned", "terms"])
+def test_a_kept_sample_of_version_2_gives_its_inputs(tmp_path, name):
+    """The first has a network and a dead time; the second, terms in inputs and a wrapped output."""
+    dpc.save(tmp_path / "again", kept := dpc.load(SAMPLES / f"controller-v2-{name}.npz"))
+    assert eqx.tree_equal(dpc.load(tmp_path / "again"), kept, rtol=1e-12, atol=1e-12)
+    expected = json.loads((SAMPLES / "controller-v2-inputs.json").read_text())[name]
+    np.testing.assert_allclose(single_inputs(kept), expected, atol=1e-7)
+
+
+def test_a_function_of_a_window_is_passed_again(tmp_path):
+    scheduling = dpc.Linearized(nonlinear.SCHEDULE)
+    controller = dpc.Controller(nonlinear.predictor(), dpc.Cost(), scheduling=scheduling)
+    dpc.save(path := tmp_path / "c.npz", controller)
+    assert eqx.tree_equal(dpc.load(path, nonlinear.SCHEDULE), controller, rtol=1e-12, atol=1e-12)
+    with pytest.raises(ValueError, match="other values"):
+        dpc.load(path, dpc.Windowed(lambda u, y: u[0, :1], 2))
+
+
 class Stretched(eqx.Module):
     factor: jax.Array
 
@@ -111,7 +130,7 @@ def test_bad_files_get_clear_errors(tmp_path, disc):
         (lambda: np.savez(path, u=np.ones(3)), "not a saved controller"),
         (lambda: np.savez(path, header=np.array([{}])), "truncated or damaged"),
         (lambda: write_archive(path, "study", 1, {}, {}), "not a saved controller"),
-        (lambda: write_archive(path, "controller", 2, {}, {}), "version 2.*Upgrade"),
+        (lambda: write_archive(path, "controller", 3, {}, {}), "version 3.*Upgrade"),
         (
             lambda: write_archive(
                 path, "controller", 1, {"controller": {"class": "eval", "arguments": {}}}, {}

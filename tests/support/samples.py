@@ -41,3 +41,13 @@ def sample_inputs(controller):
         state, plan = controller.step(state, [0.1 * k, -0.1], [1.0, -0.5], p=0.4, **more)
         inputs.append(plan.u)
     return np.array(inputs)
+
+
+def single_inputs(controller):
+    """A few steps of a controller with one input and one output."""
+    past, inputs = controller.predictor.past, []
+    state = controller.init(dpc.Trajectory(np.full(past, 0.5), np.full(past, 0.15)))
+    for k in range(3):
+        state, plan = controller.step(state, 0.15 + 0.01 * k, 0.3)
+        inputs.append(plan.u)
+    return np.array(inputs)

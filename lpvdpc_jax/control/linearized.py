@@ -1,0 +1,201 @@
+"""Planning on the predictor's true derivatives: Gauss–Newton, with a QP in each iteration."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from lpvdpc_jax.base.checks import as_count
+from lpvdpc_jax.base.linalg import entry, mm
+from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.control.limits import broken_by
+from lpvdpc_jax.control.plan import Plan, Status
+from lpvdpc_jax.control.planner import Planner, Solved, Task
+from lpvdpc_jax.control.scheduling import AbstractScheduling, Guess, optional_function
+from lpvdpc_jax.prediction.base import Prediction
+from lpvdpc_jax.prediction.following import Path, follow, linearise
+
+_PROBES = (0.4, 1.2, 4.0)  # Steps of an input, in units of its typical change.
+_MISSES = 0.01  # Of an output's typical change: a plan that ends further off may have stalled.
+_BETTER = 0.99  # A second start must cut the cost to this share, or noise would switch plans.
+_ROUNDING = 1e-5  # Of an output's typical change: what the last iteration may leave of an excess.
+
+
+class Linearized(AbstractScheduling):
+    """Plans on the true derivatives of the prediction, those of p included.
+
+    Each iteration predicts along the plan so far, starting from the previous step's, and solves
+    the QP of the linearised prediction. A plan that ends away from the reference is tried again
+    from another input, so that a dead zone does not hold it. `plan.y` is the prediction itself,
+    not its linearisation, and `plan.converged` says whether the iterations sufficed.
+
+    Args:
+        schedule: As for `Frozen`.
+        iterations: The QPs to solve from each start.
+        preview: Whether external signals are known over the horizon, or frozen.
+    """
+
+    schedule: Callable[..., Any] | None
+    iterations: int = eqx.field(static=True)
+    preview: bool = eqx.field(static=True)
+
+    def __init__(
+        self, schedule: Callable[..., Any] | None, iterations: int = 3, *, preview: bool = False
+    ) -> None:
+        self.schedule = optional_function(schedule)
+        self.iterations = as_count(iterations, "iterations")
+        self.preview = bool(preview)
+
+    def _previews(self) -> bool:
+        return self.preview
+
+    def _iterates(self) -> bool:
+        return self.schedule is not None
+
+    def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
+        if self.schedule is None:  # The prediction is linear as it is.
+            return super()._plan(planner, p, guess, warm)
+        external = p[:, self._computed(planner.predictor._shape) :]
+        search = _Search(planner, self.schedule, external, self.iterations)
+        shifted = planner.allowed(planner.of_moved(guess.u))
+
+        # Both starts share one body, which halves what there is to compile.
+        def attempt(best: tuple[Plan, Any], again: Array) -> tuple[tuple[Plan, Any], None]:
+            plan = best[0]
+            u, wanted = lax.cond(
+                again & search.may_have_stalled(plan),
+                lambda: search.other_start(plan),
+                lambda: (shifted, ~again),
+            )
+
+            def descend() -> tuple[Plan, Any]:
+                found = search.descend(u, best[1])
+                take = ~again | _is_better(found[0], plan)
+                return jax.tree.map(lambda new, old: jnp.where(take, new, old), found, best)
+
+            return lax.cond(wanted, descend, lambda: best), None
+
+        return lax.scan(attempt, (search.blank(p), warm), jnp.array([False, True]))[0]
+
+
+def _is_better(new: Plan, old: Plan) -> Array:
+    excess, before = new.excess.sum(), old.excess.sum()
+    cheaper = (excess <= before) & (new.cost < _BETTER * old.cost)
+    return (new.status <= Status.ITERATION_LIMIT) & (cheaper | (excess < _BETTER * before))
+
+
+class _Search(NamedTuple):
+    """One step's nonlinear problem."""
+
+    planner: Planner
+    schedule: Any
+    external: Array
+    iterations: int
+
+    def follow(self, u: Array) -> Path:
+        return follow(self.planner.predictor, self.schedule, self.planner.start, u, self.external)
+
+    def tracking(self, outputs: Array) -> Array:
+        planner = self.planner
+        return planner.objective.tracking(outputs, planner.reference, planner.terminal)
+
+    def point(self, u: Array) -> Array:
+        return jnp.concatenate([jnp.ones(1, u.dtype), self.planner.of_moved(u).ravel()])
+
+    def cost(self, task: Task, path: Path) -> Array:
+        """The true cost of a path."""
+        point = self.point(path.u)
+        linear, true = (self.tracking(y[..., None]) for y in (mm(task.outputs[0], point), path.y))
+        return mm(point, mm(task.form, point)) + (true - linear)[0, 0]
+
+    def blank(self, p: Array) -> Plan:
+        """A plan of the right shapes, for a loop to start with."""
+        shape, y = self.planner.predictor._shape, jnp.zeros_like(self.planner.reference)
+        u, excess = jnp.zeros((len(y), shape.nu)), broken_by(self.planner.limits, y, y[0])
+        no, zero = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
+        return Plan(u, y, p, zero, excess, y[0, 0], no, zero, no, shape.names, shape.dt)
+
+    def descend(self, u: Array, warm: Any) -> tuple[Plan, Any]:
+        planner = self.planner
+
+        def iterate(carry: tuple[Path, Plan, Any], _: None) -> tuple[tuple[Path, Plan, Any], None]:
+            path, before, warm = carry
+            outputs, drift = linearise(
+                planner.predictor, self.schedule, planner.start, path, planner.inputs
+            )
+            task = planner.task(path.p, Prediction(outputs, None, drift))
+            solved = planner.solve(task, warm)
+            plan, full = solved.plan, self.follow(solved.plan.u)
+            share = self.share(*lax.stop_gradient((task, solved, path, self.cost(task, full))))
+            taken = lax.cond(
+                share < 1, lambda: self.follow(path.u + share * (full.u - path.u)), lambda: full
+            )
+            plan = replaced(
+                plan,
+                cost=self.cost(task, taken),
+                iterations=before.iterations + plan.iterations,
+                converged=planner.settled(path.u, full.u),
+            )
+            return (taken, plan, solved.warm), None
+
+        path = self.follow(u)
+        start = (path, self.blank(path.p), warm)
+        path, plan, warm = lax.scan(iterate, start, length=self.iterations)[0]
+        excess = broken_by(planner.limits, path.y, planner.scales()[1], _ROUNDING)
+        unfinished = (plan.status == Status.SOLVED) & jnp.any(excess != 0)
+        status = jnp.where(unfinished, Status.ITERATION_LIMIT, plan.status).astype(jnp.int32)
+        outside = planner.outside(*path)
+        found = {"excess": excess, "status": status, "extrapolated": outside}
+        return replaced(plan, **path._asdict(), **found), warm
+
+    def share(self, task: Task, solved: Solved, path: Path, cost: Array) -> Array:
+        """How much of the QP's step to take, given the true cost at its end.
+
+        Where the reference is out of reach, full steps jump to and fro across the optimum. The
+        cost is no measure of progress while an output limit binds, so those steps stay whole.
+        """
+        problem, point = task.problem, self.point(path.u)
+        step = (self.point(solved.plan.u) - point)[1:]
+        curvature, before = mm(step, mm(problem.hessian, step)), mm(point, mm(task.form, point))
+        promised, surprise = before - solved.plan.cost, cost - solved.plan.cost
+        slope = (promised + curvature) / 2
+        free = ~jnp.any((solved.solution.side != 0) & (problem.compliance > 0))
+        free &= jnp.all(problem.excess(problem.values(point[1:])) <= 1)
+        noticed = promised > 1e4 * jnp.finfo(step.dtype).eps * jnp.abs(task.form[0, 0])
+        shorten = free & noticed & (surprise > 0.5 * jnp.maximum(curvature, promised))
+        # A power of two does not move with the data, so the step's derivative needs none of it.
+        halvings = jnp.round(jnp.log2(jnp.where(shorten, 1 + surprise / slope, 1)))
+        return jnp.exp2(-jnp.minimum(halvings, 10))
+
+    def may_have_stalled(self, plan: Plan) -> Array:
+        miss = jnp.abs(plan.y[-1] - self.planner.reference[-1]) > _MISSES * self.planner.scales()[1]
+        return jnp.any(miss) | jnp.any(plan.excess != 0)
+
+    def other_start(self, plan: Plan) -> tuple[Array, Array]:
+        """Of some held inputs, the one in whose direction the cost falls most, and if it does.
+
+        The direction counts, not the cost at its end: a probe that gets out of a dead zone
+        usually overshoots.
+        """
+        planner = self.planner
+        moves, scale = planner.of_moved((plan.u, planner.scales()[0]))
+        sizes = np.outer([1, -1], _PROBES).reshape(-1, 1, 1)
+        steps = (sizes * np.eye(len(scale))).reshape(-1, len(scale)) * scale
+
+        def probe(step: Array) -> tuple[Array, Array]:
+            path = self.follow(planner.allowed(jnp.broadcast_to(moves[0] + step, moves.shape)))
+            form = self.tracking(jnp.stack([plan.y, path.y - plan.y], axis=-1))
+            share = jnp.clip(-form[0, 1] / (form[1, 1] + jnp.finfo(form.dtype).tiny), 0, 1)
+            fall = -share * (2 * form[0, 1] + share * form[1, 1])
+            excess = broken_by(planner.limits, path.y, planner.scales()[1]).sum()
+            relief = 1 - excess / jnp.maximum(plan.excess.sum(), jnp.finfo(form.dtype).tiny)
+            gain = jnp.where(jnp.any(plan.excess != 0), relief, fall / plan.cost)
+            return path.u, jnp.where(jnp.isfinite(gain), gain, 0)
+
+        starts, gains = lax.map(probe, steps)
+        return entry(starts, jnp.argmax(lax.stop_gradient(gains))), gains.max() > 1 - _BETTER

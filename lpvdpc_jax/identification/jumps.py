@@ -1,0 +1,32 @@
+"""Jumps of a recorded output, and whether the inputs account for them."""
+
+import numpy as np
+import scipy.signal
+
+from lpvdpc_jax.identification.deadtime import LONGEST
+
+
+def quantum(signal: np.ndarray) -> float:
+    """The step that a signal is rounded to, or a value too small to matter."""
+    steps = np.diff(np.unique(signal))
+    return float(steps.min()) if len(steps) else 0.0
+
+
+def driven(u: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For each change `y[k + 1] - y[k]`: whether the inputs' changes bring about one like it.
+
+    Each is predicted from all the others, so that a glitch cannot explain itself.
+    """
+    moves, changes = np.diff(u, axis=0), np.diff(y)
+    top = np.quantile(np.abs(changes), 0.98) or np.abs(changes).max()
+    columns = []
+    for move in moves.T:
+        likeness = scipy.signal.correlate(np.clip(changes, -top, top), move)[len(move) - 1 :]
+        lag = int(np.abs(likeness[: LONGEST + 2]).argmax())
+        lags = range(max(0, lag - 1), lag + 3)
+        columns += [np.pad(move, (each, 0))[: len(move)] for each in lags]
+    basis, sizes, _ = np.linalg.svd(np.column_stack(columns), full_matrices=False)
+    basis = basis[:, sizes > 1e-9 * sizes[0]]
+    own = (basis**2).sum(1)
+    predicted = (basis @ (basis.T @ changes) - own * changes) / np.maximum(1 - own, 1e-6)
+    return (predicted * changes > 0.25 * changes**2) & (np.abs(predicted) < 4 * np.abs(changes))
