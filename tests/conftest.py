@@ -7,10 +7,16 @@ import pytest
 import lpvdpc_jax as dpc
 
 jax.config.update("jax_enable_x64", True)
+QUICK_XLA = ""
 if jax.__version_info__[:2] == (0, 10):
-    # Its older code generator compiles a third faster. Subprocesses keep the default one.
+    # These halve the compiling. The command's subprocesses and the newest JAX keep the defaults.
+    QUICK_XLA = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true "
+        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+    )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        patch.setenv("XLA_FLAGS", QUICK_XLA)
         jax.jit(abs)(0)
 matplotlib.use("Agg")
 
@@ -22,6 +28,11 @@ def measured():
     if not folder.is_dir():
         pytest.skip("the measured records (../shared/data) are absent")
     return folder
+
+
+@pytest.fixture
+def quick_subprocesses(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", QUICK_XLA)
 
 
 @pytest.fixture(params=[dpc.ActiveSet(), dpc.OSQP()], ids=["ActiveSet", "OSQP"])

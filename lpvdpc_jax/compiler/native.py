@@ -29,8 +29,10 @@ _DEAR = re.compile(r"lapack|blas|callback")  # A program that calls these is mea
 _MARKED_CALL = re.compile(r"call @[^(]+\(([^)]*)\).*xla_cpu_small_call")
 _BATCHED_LAPACK = re.compile(r'= \(?\w+\[\d+,\d+,\d.*custom_call_target="lapack_')
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # Those need it too.
-# Before JAX 0.12, only the older code generator can write a scatter as part of a function.
-_FOR_SCATTER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
+if jax.__version_info__ < (0, 12):
+    # Only the older code generator can then write a scatter as part of a function. It also
+    # compiles a third faster, to code that is as fast.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 # Callers keep every core busy with runs of their own, so splitting one operation only adds waits.
 _ONE_THREAD: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
@@ -95,7 +97,7 @@ def _in_one_piece(marked: Function, args: tuple[Any, ...]) -> tuple[Function | N
     if [call.count("%") for call in _MARKED_CALL.findall(text)] != [count]:
         return None, "JAX changed the arguments of its call"
     try:
-        return lowered.compile(_OPTIONS | (_FOR_SCATTER if ".scatter" in text else {})), None
+        return lowered.compile(_OPTIONS), None
     except jax.errors.JaxRuntimeError as error:
         return None, f"XLA refused it ({str(error).splitlines()[0]})"
 

@@ -1,6 +1,7 @@
-"""JAX's settings, changed for one thread and for a while."""
+"""JAX's settings, changed for a while."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -36,3 +37,19 @@ def constants_embedded() -> contextlib.AbstractContextManager[None]:
     # An older JAX embeds them anyway, and a changed setting would make it trace everything again.
     hoists = dict(current_settings()).get("jax_use_simplified_jaxpr_constants", True)
     return using((("jax_embedded_constants_max_bytes", sys.maxsize),) if hoists else ())
+
+
+@contextlib.contextmanager
+def without_unrolling() -> Iterator[None]:
+    """For a command whose time goes into compiling, of which this saves about a third.
+
+    XLA takes that option only from the environment, and reads it once, at its first use.
+    """
+    given = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in given:
+        flag = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+        os.environ["XLA_FLAGS"] = f"{given} {flag}" if given[:2] in ("", "--") else given
+    try:
+        yield
+    finally:
+        os.environ["XLA_FLAGS"] = given
