@@ -17,6 +17,8 @@ from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.functions import Windowed
 from lpvdpc_jax.data.terms import Schedule, sinc
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.design.result import Design
+from lpvdpc_jax.design.route import design
 from lpvdpc_jax.identification.learning import Learned, learn
 from lpvdpc_jax.identification.selection import Selection, select
 from lpvdpc_jax.identification.validation import Score, Validation, validate
@@ -24,6 +26,7 @@ from lpvdpc_jax.io.iosystem import to_iosystem
 from lpvdpc_jax.io.logs.reader import read
 from lpvdpc_jax.io.storage import load, save
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor, StateSpaceModel
@@ -45,6 +48,7 @@ __all__ = [
     "Cost",
     "DataDictionary",
     "DataWarning",
+    "Design",
     "Diagnosis",
     "Direct",
     "Extrapolated",
@@ -74,9 +78,11 @@ __all__ = [
     "Terminal",
     "Trajectory",
     "Tuned",
+    "Twin",
     "Validation",
     "Windowed",
     "compare",
+    "design",
     "examples",
     "learn",
     "load",

@@ -23,6 +23,7 @@ LAYERS += [
     "simulation",
     "studies",
     "tuning",
+    "design",
     "io",
     "signals",
     "losses",
@@ -30,7 +31,16 @@ LAYERS += [
     "cli",
 ]
 RESULTS = {"Comparison", "Diagnosis", "Loss", "Plan", "Run", "Score", "Selection", "State", "Study"}
-RESULTS |= {"Summary", "Tuned", "Validation", "Example", "DataWarning", "Status"}
+RESULTS |= {
+    "Design",
+    "Learned",
+    "Summary",
+    "Tuned",
+    "Validation",
+    "Example",
+    "DataWarning",
+    "Status",
+}
 
 
 def signature(function):
@@ -103,7 +113,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_code_runs_without_a_warning(page, tmp_path):
+def test_the_manuals_code_runs_without_a_warning(page, tmp_path, quick_subprocesses):
     command = [sys.executable, "-W", "error::UserWarning", "-c", code_in(page)]
     environment = os.environ | {"MPLBACKEND": "Agg"}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)

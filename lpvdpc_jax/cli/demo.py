@@ -1,7 +1,10 @@
-"""Run an example beside its model-based controller, or tune one, and save a figure."""
+"""Design from a made-up log, run an example beside its model, or tune one; save a figure."""
 
 import argparse
+import dataclasses
+import shlex
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,8 +12,9 @@ import numpy as np
 
 from lpvdpc_jax import examples
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.cli.settings import SOLVERS, add_solver_flag
+from lpvdpc_jax.cli import design, oven
 from lpvdpc_jax.cli.report import Report, check_output
+from lpvdpc_jax.cli.settings import SOLVERS, add_solver_flag
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
 from lpvdpc_jax.simulation import losses
 from lpvdpc_jax.simulation.loop import simulate
@@ -26,7 +30,7 @@ _TITLES = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", choices=(*_TITLES, "tune"))
+    parser.add_argument("name", choices=("design", *_TITLES, "tune"))
     text = "for rig: its record (default: download it once from its authors)"
     parser.add_argument("record", nargs="?", metavar="RECORD", help=text)
     parser.add_argument("--figure", help="where to save it (default: NAME.png)")
@@ -113,7 +117,22 @@ def _tune(args: argparse.Namespace, path: str) -> Report:
     return Report(table.text(), data)
 
 
+def _design(args: argparse.Namespace, path: str) -> Report:
+    if args.record is not None:
+        raise ValueError("This demo makes up its log. For your own, use 'lpvdpc design'.")
+    log, output = (str(Path(path).with_name(f"demo-oven.{kind}")) for kind in ("csv", "npz"))
+    oven.write_log(log)
+    flags = [log, "--u", "valve", "--y", "temperature", "--u-min", "0", "--u-max", "100"]
+    flags += ["-o", output]
+    design.configure(parser := argparse.ArgumentParser())
+    report, result = design.designed(parser.parse_args(flags, argparse.Namespace(command="design")))
+    assert result is not None
+    save_figure(result.plot(), path)
+    text = f"$ lpvdpc design {shlex.join(flags)}\n\n{report.text}\nSaved {path}"
+    return dataclasses.replace(report, text=text, data=report.data | {"figure": path})
+
+
 def run(args: argparse.Namespace) -> Report:
     path = args.figure or f"{args.name}.png"
     check_output(path, args.record)
-    return (_tune if args.name == "tune" else _example)(args, path)
+    return {"design": _design, "tune": _tune}.get(args.name, _example)(args, path)

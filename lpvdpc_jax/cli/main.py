@@ -11,12 +11,13 @@ from typing import Any, NoReturn
 import jax
 
 from lpvdpc_jax.base.checks import DataWarning
-from lpvdpc_jax.cli import check, demo, excite, fit, montecarlo, step
+from lpvdpc_jax.cli import check, demo, design, excite, fit, montecarlo, step
 from lpvdpc_jax.cli.report import json_line
 from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.io.cache import keeping_programs
 
 _COMMANDS = {
+    "design": design,
     "demo": demo,
     "excite": excite,
     "check": check,

@@ -1,0 +1,93 @@
+"""From a log to a tuned and rehearsed controller, with a report that says whether to trust it.
+
+Only the input limits are required. Weights and limits take one value, or one for each channel.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lpvdpc_jax.cli.choice import describe
+from lpvdpc_jax.cli.logs import add_log_flags, load_source
+from lpvdpc_jax.cli.report import Report, check_output, joined_text
+from lpvdpc_jax.cli.settings import add_weight_flags, limits_of, values
+from lpvdpc_jax.compiler.settings import without_unrolling
+from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.data.diagnosis import Unusable
+from lpvdpc_jax.design.result import Design
+from lpvdpc_jax.design.route import design, span_weights
+from lpvdpc_jax.identification.screening import screen
+from lpvdpc_jax.io.storage import save
+
+_WEIGHTS = {
+    "Q": "weight of the tracking error (default: tuned; with another weight given, 1 / span²)",
+    "R": "the same as --rate, since the controller is offset-free",
+    "rate": "weight of the input's change (default: as for --Q)",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_log_flags(parser, "other measured columns that change the plant, to be sent at each step")
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
+    add("--report", metavar="FILE", help="where to write it (default: the output, with .html)")
+    add("--horizon", type=int, help="samples to predict (default: chosen)")
+    add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")
+    add("--force", action="store_true", help="save the controller even if it is not trusted")
+    add_weight_flags(parser, _WEIGHTS)
+
+
+def _cost(args: argparse.Namespace, experiments: Any, limits: Limits) -> Cost | None:
+    if all(getattr(args, name) is None for name in (*_WEIGHTS, "terminal")):
+        return None
+    tracking, movement = span_weights(screen(experiments), limits)
+    nu, ny = len(movement), len(tracking)
+    rate = values(args, "rate", nu, movement if args.R is None else None)
+    tracking, effort = values(args, "Q", ny, tracking), values(args, "R", nu, 0.0)
+    return Cost(tracking, effort, rate, values(args, "terminal", ny))
+
+
+@without_unrolling()
+def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
+    report = args.report or str(Path(args.output).with_suffix(".html"))
+    check_output(args.output, args.log)
+    if Path(report).resolve() == Path(args.output).resolve():
+        raise ValueError(f"The report would replace {args.output}. Give --report another name.")
+    check_output(report, args.log)
+    if args.u_min is None or args.u_max is None or not np.isfinite(args.u_min + args.u_max).all():
+        raise ValueError("design needs the input's limits. Give --u-min and --u-max.")
+    source = load_source(args)
+    names, data = source.experiments[0].names, {"log": source.data(), "output": None}
+    limits = limits_of(args, len(names.u), len(names.y))
+    options = {"horizon": args.horizon, "key": jax.random.key(args.seed % 2**63)}
+    try:
+        result = design(
+            source.experiments, limits, cost=_cost(args, source.experiments, limits), **options
+        )
+    except Unusable as error:
+        text = joined_text([f"Refused. {error}", source.table().text(), "Nothing was saved."])
+        data |= {"trusted": False, "findings": [str(error)], "report": None}
+        return Report(text, data, 1), None
+    result = dataclasses.replace(result, _work=result._work._replace(source=source.table()))
+
+    result.report(report)
+    if result.trusted or args.force:
+        save(args.output, result.controller)
+        lines, data["output"] = [f"Saved {args.output} and {report}"], args.output
+        lines += [f"Each step needs p: the values of {', '.join(names.p)}."] * bool(names.p)
+    else:
+        lines = [f"No controller was saved; --force saves it anyway. The report is {report}"]
+        lines += [f"{args.output} is still the earlier one."] * Path(args.output).exists()
+    data |= {"trusted": result.trusted, "findings": result.findings, "report": report}
+    data |= {"predictor": describe(result.learned.predictor), "external": names.p}
+    text = joined_text([result, source.table().text(), result.controller, "\n".join(lines)])
+    return Report(text, data, 0 if result.trusted else 1), result
+
+
+def run(args: argparse.Namespace) -> Report:
+    return designed(args)[0]

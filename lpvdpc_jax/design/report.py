@@ -1,0 +1,184 @@
+"""The report of a design, as one HTML page. It reads the result by its attributes."""
+
+import base64
+import io
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from lpvdpc_jax.base.tables import Table
+from lpvdpc_jax.design.rehearsal import Runs
+from lpvdpc_jax.design.verdict import input_limits, settling
+from lpvdpc_jax.studies.study import share_interval
+
+_STYLE = """
+.lpvdpc{font:16px/1.5 system-ui,sans-serif;color:#1c2330;background:#fff;max-width:60rem;
+margin:0 auto;padding:1rem;overflow-wrap:anywhere}
+.lpvdpc h1{font-size:1.5rem;margin:0 0 .4rem}
+.lpvdpc h2{font-size:1.2rem;margin:2rem 0 .5rem;border-bottom:1px solid #d5dae3}
+.lpvdpc .verdict{padding:1rem;border-left:.5rem solid #b3261e;background:#fcefee}
+.lpvdpc .trusted{border-color:#1b7a3d;background:#edf7f0}
+.lpvdpc .wide{overflow-x:auto;margin:1rem 0}
+.lpvdpc table{border-collapse:collapse;margin:.3rem 0;overflow-wrap:normal}
+.lpvdpc td,.lpvdpc th{padding:.2rem .9rem .2rem 0;border-bottom:1px solid #e6e9ef}
+.lpvdpc p{margin:.4rem 0}
+.lpvdpc img{display:block;width:100%;min-width:var(--least);max-width:none}
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def _percent(share: Any) -> str:
+    return f"{100 * float(share):.3g} %"
+
+
+def _compared(result: Any) -> dict[str, Runs]:
+    work = result._work
+    other = {"PI": work.baseline.rehearsal.noisy} if work.baseline else {}
+    return {"this controller": work.rehearsal.noisy, **other}
+
+
+def performance(result: Any) -> Table:
+    compared, names = _compared(result), result.twin._names
+
+    def column(runs: Runs) -> dict[str, Any]:
+        errors = np.median(settling(runs, result.twin, result.controller).error, axis=0)
+        return {
+            "loss, median": float(np.median(runs.loss)),
+            "loss, worst tenth": float(np.quantile(runs.loss, 0.9, method="higher")),
+            **{f"settled error of {n}": _percent(e) for n, e in zip(names.y, errors, strict=True)},
+            "left the recorded range": _percent(runs.outside.any(1).mean()),
+        }
+
+    columns = [column(runs) for runs in compared.values()]
+    rows = [(name, *(each[name] for each in columns)) for name in columns[0]]
+    title = f"On the twin, in {len(compared['this controller'].loss)} fresh runs with noise"
+    return Table(title, rows, ("", *compared))
+
+
+def _limits(result: Any) -> Table:
+    controller, names, compared = result.controller, result.twin._names, _compared(result)
+    shape = controller.predictor._shape
+    limits = controller.limits._over(shape.horizon, shape.nu, shape.ny)
+    broken: dict[str, Any] = {}
+    for side, sign, bounds in zip(("at least", "at most"), (-1, 1), limits.y or (), strict=False):
+        for i, bound in enumerate(np.asarray(bounds)[0]):
+            if np.isfinite(bound):
+                label = f"{names.y[i]} {side} {bound:.4g}"
+                broken[label] = [sign * (runs.y[..., i] - bound) > 0 for runs in compared.values()]
+    for face in range(shape.ny, compared["this controller"].excess.shape[-1]):
+        label = f"face {face - shape.ny} of the output polytope"
+        broken[label] = [runs.excess[..., face] > 0 for runs in compared.values()]
+
+    def chance(beyond: np.ndarray) -> str:
+        low, high = map(_percent, share_interval(int(beyond.any(1).sum()), len(beyond)))
+        runs = f"{_percent(beyond.any(1).mean())} of runs ({low} to {high})"
+        return f"{runs}, {_percent(beyond.mean())} of samples"
+
+    rows = [(label, *map(chance, each)) for label, each in broken.items()]
+    for i, (low, high) in enumerate(zip(*input_limits(controller), strict=True)):
+        on = (
+            np.mean((runs.u[..., i] <= low) | (runs.u[..., i] >= high))
+            for runs in compared.values()
+        )
+        cells = (f"never; on it in {_percent(share)} of samples" for share in on)
+        rows.append((f"{names.u[i]} from {low:.4g} to {high:.4g}", *cells))
+    note = "In brackets is the 95 % confidence interval." if broken else "No output is limited."
+    return Table("The chance of breaking each limit", rows, ("limit", *compared), [note])
+
+
+def _settings(result: Any) -> list[Table]:
+    table, baseline, tuned = result.controller._table(), result._work.baseline, result.tuned
+    rows = [*table.rows, ("gain of the offset filter", float(result.controller.offset_free))]
+    notes = (
+        [f"Tuning took the loss from {tuned.initial_loss:.4g} to {tuned.loss:.4g}."]
+        if tuned
+        else []
+    )
+    tables = [Table(table.title, rows, notes=notes)]
+    if baseline:
+        rows = list(
+            zip(("Kp", "Ki, for each sample", "set-point weight b"), baseline, strict=False)
+        )
+        law = (
+            "u = Kp (b r − y) + Ki Σ (r − y), without windup, tuned on the twin for the same loss."
+        )
+        tables.append(Table("The PI controller beside it", rows, notes=[law]))
+    return tables
+
+
+def _picture(figure: Any, text: str) -> str:
+    import matplotlib.pyplot as plt
+
+    figure.savefig(file := io.BytesIO(), format="png", dpi=120, metadata={"Software": None})
+    least = round(55 * figure.get_figwidth())  # Narrower than this, it scrolls and stays legible.
+    plt.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return f'<div class="wide"><img alt="{text}" style="--least:{least}px" src="{source}"></div>'
+
+
+def _tables(*tables: Table | None) -> str:
+    def one(table: Table) -> str:
+        bare = Table(table.title, table.rows, table.header)
+        return f'<div class="wide">{bare.html()}</div>{_paragraphs(table.notes)}'
+
+    return "".join(one(table) for table in tables if table)
+
+
+def _paragraphs(texts: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+
+def _verdict(result: Any) -> str:
+    items = (
+        f"<p>{escape(reason)}<br><b>Next:</b> {escape(remedy)}</p>"
+        for reason, remedy in result._work.objections
+    )
+    passed = (
+        "<p>On a twin that predicts held-out samples well, it reaches its set points and does not "
+        "oscillate. The twin knows only the record, so watch the first runs on the real plant.</p>"
+    )
+    body = "".join(items) or passed
+    kind = "verdict trusted" if result.trusted else "verdict"
+    return f'<div class="{kind}"><h1>{escape(result._headline())}</h1>{body}</div>'
+
+
+def _record(result: Any) -> Table:
+    parts = result._work.experiments
+    signals = (np.vstack([getattr(each, name) for each in parts]) for name in "uyp")
+    return type(parts[0])(*signals, dt=result.twin.dt, names=parts[0].names)._table()
+
+
+def _body(result: Any) -> str:
+    work = result._work
+    found = work.notes or ["No filler, spike, wrapped output or dead time was found."]
+    sections = {
+        "What was read and found": _tables(work.source, _record(result)) + _paragraphs(found),
+        "The held-out fit": _tables(result.learned._table())
+        + _picture(result.learned.plot(), "Held-out errors, free run and steady state")
+        + _tables(result.twin._table()),
+        "Step responses": _picture(result.plot(), "Step responses on the twin")
+        + _tables(performance(result)),
+        "Limits": _tables(_limits(result)),
+        "Settings": _tables(*_settings(result)),
+    }
+    rest = "".join(f"<h2>{title}</h2>{text}" for title, text in sections.items())
+    return f'<div class="lpvdpc">{_verdict(result)}{rest}</div>'
+
+
+def framed(result: Any) -> str:
+    """The report within another page, such as a notebook, whose formulas it is kept from."""
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>{_body(result)}</div>'
+    )
+
+
+def page(result: Any) -> str:
+    return (
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>Controller report</title><style>body{{margin:0}}{_STYLE}</style></head>"
+        f"<body>{_body(result)}</body></html>\n"
+    )

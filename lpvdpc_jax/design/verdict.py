@@ -1,0 +1,130 @@
+"""Whether to trust a controller, from its rehearsal and from the twin's own errors."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.plan import Status
+from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
+from lpvdpc_jax.plants.twin import RELIABLE, Twin
+
+SETTLED = 0.03  # Of the set points' span.
+_SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set point should be held.
+_RARE = 0.06  # The share of set points that may fail.
+_NOISY = 0.04
+_COVERED = 0.5  # The least share of an input's limits that the record must have tried.
+_FAILED_STEPS = 0.01
+
+
+class Objection(NamedTuple):
+    reason: str
+    remedy: str
+
+
+class Settling(NamedTuple):
+    """For each set point of each run, over the last fifth of its time."""
+
+    error: np.ndarray  # (set point, ny): RMS, as a share of the span.
+    swing: np.ndarray  # The most that a signal moves back and forth, as a share of its span.
+    pinned: np.ndarray  # Whether an input rests on a limit, so that no controller could do more.
+
+
+def input_limits(controller: Controller) -> tuple[np.ndarray, np.ndarray]:
+    shape = controller.predictor._shape
+    lower, upper = np.asarray(controller.limits._over(shape.horizon, shape.nu, shape.ny).u)[:, 0]
+    return lower, upper
+
+
+def settling(runs: Runs, twin: Twin, controller: Controller) -> Settling:
+    (lower, upper), hold = input_limits(controller), twin._hold
+    span = np.ptp(np.asarray(twin._points).mean(0)[:, len(lower) :], axis=0) + 1e-300
+
+    def ends(signal: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(signal, nan=1e100).reshape(-1, hold, signal.shape[-1])[:, -hold // 5 :]
+
+    u, error = ends(runs.u), np.clip(ends(runs.y - runs.reference) / span, -1e3, 1e3)
+    moves = np.diff(
+        np.concatenate([(u - lower) / (upper - lower + 1e-300), error], axis=-1), axis=1
+    )
+    swing = (np.abs(moves).sum(1) - np.abs(moves.sum(1))).max(1)
+    pinned = (np.all(u <= lower, axis=1) | np.all(u >= upper, axis=1)) & (lower < upper)
+    return Settling(np.sqrt((error**2).mean(1)), swing, pinned.any(1))
+
+
+def _of_the_twin(twin: Twin) -> Iterator[Objection]:
+    for name, share in zip(twin._names.y, twin._model_error, strict=True):
+        if share > RELIABLE:
+            yield Objection(
+                f"The twin predicts {name!r} badly: on held-out samples its error beyond noise is "
+                f"{100 * share:.0f} % of that output's spread, and at most {100 * RELIABLE:.0f} % "
+                "can be trusted.",
+                "Record for longer, with larger steps that are held until the output settles. Log "
+                "any disturbance that can be measured, and give it as p.",
+            )
+
+
+def _of_the_range(twin: Twin, controller: Controller) -> Iterator[Objection]:
+    limits, nu = input_limits(controller), len(twin._delays)
+    tried = (np.asarray(bound)[:nu] for bound in twin._record[:2])
+    for name, least, most, low, high in zip(twin._names.u, *limits, *tried, strict=True):
+        if min(high, most) - max(low, least) < _COVERED * (most - least):
+            yield Objection(
+                f"The record has {name!r} only from {low:.4g} to {high:.4g}, and the controller "
+                f"may use {least:.4g} to {most:.4g}, where nothing is known of the plant.",
+                f"Record steps of {name!r} over the whole of its limits, or narrow the limits to "
+                "the recorded range.",
+            )
+
+
+def _of_quiet_runs(runs: Runs, twin: Twin, controller: Controller) -> Iterator[Objection]:
+    quiet = settling(runs, twin, controller)
+    swinging = quiet.swing > _SWINGS
+    missed = (quiet.error.max(1) > SETTLED) & ~quiet.pinned & ~swinging
+    levels = runs.reference[:, :: twin._hold].reshape(len(missed), -1)
+    for failed, fault, setting in (
+        (swinging, "oscillates at", "give the input's movement more weight"),
+        (missed, "misses", "give tracking more weight and a longer horizon"),
+    ):
+        if failed.mean() > _RARE:
+            spans = zip(twin._names.y, *np.quantile(levels[failed], [0.1, 0.9], 0), strict=True)
+            where = " and ".join(f"{name!r} from {a:.3g} to {b:.3g}" for name, a, b in spans)
+            yield Objection(
+                f"On the twin the loop {fault} {100 * failed.mean():.0f} % of its set points.",
+                f"Record more steps with {where}, or {setting}.",
+            )
+
+
+def _of_noise(runs: Runs, twin: Twin, controller: Controller) -> Iterator[Objection]:
+    noisy = settling(runs, twin, controller)
+    errors = noisy.error[~noisy.pinned].max(1, initial=0)
+    if errors.size and (error := np.quantile(errors, 0.75)) > _NOISY:
+        yield Objection(
+            f"Noise and disturbances keep the output {100 * error:.0f} % of its span off its set "
+            "points.",
+            "Record with a quieter sensor, or log the disturbance and give it as p.",
+        )
+
+
+def _of_failures(runs: Runs) -> Iterator[Objection]:
+    if diverged := int(np.isinf(runs.loss).sum()):
+        yield Objection(
+            f"On the twin {diverged} of {len(runs.loss)} runs diverge.",
+            "Record more steps near the ends of the range, or limit the outputs.",
+        )
+    if (failed := runs.status > Status.ITERATION_LIMIT).mean() > _FAILED_STEPS:
+        worst = Status(np.bincount(runs.status[failed]).argmax())
+        reason = f"On the twin {100 * failed.mean():.0f} % of the steps are {worst.name}."
+        yield Objection(reason, worst.message)
+
+
+def objections_to(controller: Controller, twin: Twin, rehearsal: Rehearsal) -> list[Objection]:
+    """Every reason not to trust it. With none, it is trusted."""
+    quiet = list(_of_quiet_runs(rehearsal.quiet, twin, controller))
+    return [
+        *_of_the_twin(twin),
+        *_of_the_range(twin, controller),
+        *(quiet or _of_noise(rehearsal.noisy, twin, controller)),
+        *_of_failures(rehearsal.noisy),
+    ]
