@@ -9,7 +9,8 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SECTIONS = (
     *("machine", "speed", "lti", "realtime", "scaling", "gradients", "tuning", "precision"),
-    *("noise", "rigs", "swing_up"),
+    *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
+    *("design", "verdicts", "faults"),
 )
 
 

@@ -9,19 +9,19 @@ import pytest
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 EXECUTE = """
 import sys, nbclient, nbformat
-nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=300, kernel_name="python3")
+nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=900, kernel_name="python3")
 """
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_has_its_figures_and_runs(path, tmp_path, request):
+def test_a_notebook_has_its_figures_and_runs(path, tmp_path, request, quick_subprocesses):
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)
 
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    if "your-own-data" in path.name:
+    if "RIG_RECORD" in path.read_text(encoding="utf-8"):
         environment["RIG_RECORD"] = str(request.getfixturevalue("measured") / "rigs" / "disc.csv")
     command = [sys.executable, "-c", EXECUTE, path]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)

@@ -1,0 +1,203 @@
+"""A design takes a minute, so two serve every test: the demo's, and one that is not trusted."""
+
+import contextlib
+import io
+import json
+import sys
+from html.parser import HTMLParser
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import lpvdpc_jax as dpc
+from benchmarks import faults
+from lpvdpc_jax.cli import design as command
+from lpvdpc_jax.cli.main import main
+from lpvdpc_jax.cli.oven import oven
+
+HOSTILE = "<script>$x^$</script>"
+
+
+def run(*arguments, result=None):
+    """The command's exit code, its output, and the design, which may be given."""
+    made, out, err = [], io.StringIO(), io.StringIO()
+
+    def design(*arguments, **options):
+        made.append(result or dpc.design(*arguments, **options))
+        return made[0]
+
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        patch.setattr(command, "design", design)
+        code = main([*map(str, arguments), "--json"])
+    data = json.loads(out.getvalue())
+    return SimpleNamespace(code=code, data=data, err=err.getvalue(), result=made and made[0])
+
+
+def write_log(path, u, y, name="y"):
+    np.savetxt(path, np.column_stack([u, y]), "%.8g", ",", header=f"u,{name}", comments="")
+    return ["design", path, "--u", "u", "--y", 1, "--u-min", 0, "--u-max", 100]
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    return run("demo", "design", "--figure", tmp_path_factory.mktemp("demo") / "design.png")
+
+
+@pytest.fixture(scope="module")
+def narrow(tmp_path_factory):
+    """A record of a fifth of the input's range, with weights, a horizon and an output limit."""
+    folder = tmp_path_factory.mktemp("narrow")
+    u, y = faults.experiment(faults.oven(), 20, (0, 20), 15, 0.05)
+    flags = write_log(folder / "log.csv", u[:500], y[:500], HOSTILE)
+    flags += ["--Q", 2, "--rate", 0.5, "--horizon", 8, "--y-max", 28, "-o", folder / "c.npz"]
+    found = run(*flags)
+    found.flags, found.folder = flags, folder
+    return found
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def on_the_oven(controller, reference):
+    past = controller.predictor.past
+    loop = dpc.RealTime(controller, dpc.Trajectory(np.zeros(past), np.full(past, 20.0)))
+    advance, rng, y = oven(), np.random.default_rng(0), [20.0]
+    for wanted in reference[:-1]:
+        y.append(advance(loop.step(y[-1] + 0.5 * rng.normal(size=1), np.array([wanted]))[0][0]))
+    return np.array(y)
+
+
+def test_the_demo_names_what_it_found_and_shows_progress(demo):
+    assert (demo.code, demo.data["trusted"], demo.data["warnings"]) == (0, True, [])
+    said = " ".join(demo.data["findings"])
+    assert "rows 412, 1093" in said and "dead time of 5 samples" in said
+    assert all(f"[{stage}/4]" in demo.err for stage in (1, 2, 3, 4))
+    assert demo.result.tuned.loss <= demo.result.tuned.initial_loss
+
+
+def test_the_saved_controller_settles_on_the_true_plant_and_the_twin_foresees_its_cost(demo):
+    controller, twin = dpc.load(demo.data["output"]), demo.result.twin
+    reference = np.repeat([150.0, 60.0, 200.0, 35.0], 50)
+    errors = on_the_oven(controller, reference) - reference
+    assert np.sqrt(np.mean(errors.reshape(4, 50)[:, -10:] ** 2, axis=1)).max() < 0.03 * 165
+
+    draw = twin.draw(reference, u0=0.0)
+    study = dpc.monte_carlo(controller, draw, 20, jax.random.key(0), progress=False)
+    assert study.summary().mean_loss == pytest.approx(np.mean(errors**2), rel=0.1)
+
+
+def test_the_twin_has_the_records_noise_and_members_of_its_own(demo):
+    twin, learned = demo.result.twin, demo.result.learned
+    assert twin.reliable and float(twin.noise[0]) == pytest.approx(0.5, rel=0.25)
+    u, advance = np.repeat([30.0, 90.0, 10.0], 40), oven()
+    true = np.array([20.0, *map(advance, u[:-1])])
+    runs = np.array([twin._alone(member).record(u, x0=20.0).y[:, 0] for member in np.arange(5)])
+    assert np.abs(runs - true).mean(1).max() < 1.5
+    own = learned.simulate(dpc.Trajectory(np.zeros(20), np.full(20, 20.0)), u)[:, 0]
+    assert np.abs(np.diff([*runs, own], axis=0)).max(1).min() > 0.01
+
+
+def test_the_twin_says_where_a_run_left_the_record_and_gives_no_preview(demo):
+    twin = demo.result.twin
+    outside = twin.outside(dpc.Trajectory([50.0, 120.0, 50.0], [100.0, 100.0, 400.0]))
+    assert outside.tolist() == [[False, False], [True, False], [False, True]]
+    scenario = twin.draw()(jax.random.key(0))
+    assert not scenario.preview and twin.draw(preview=True)(jax.random.key(0)).preview
+    assert 20 <= scenario.reference.min() < scenario.reference.max() <= 240
+    with pytest.raises(ValueError, match="u0"):
+        twin.draw(u0=[1.0, 2.0])
+
+
+def test_a_twin_plays_external_signals_and_measured_inputs_again():
+    u, p = np.repeat(np.random.default_rng(0).uniform(-1, 1, (50, 2)), 4, axis=0), np.arange(200.0)
+    y = np.zeros(200)
+    for k in range(199):
+        y[k + 1] = (0.5 + p[k] / 1000) * y[k] + u[k] @ [1, 0.5]
+    twin = dpc.Twin(dpc.Trajectory(u, y, p, names={"u": ["heat", "load"]}), progress=False)
+    np.testing.assert_allclose(twin.record(u, p, x0=0.0).y[20:, 0], y[20:], atol=1e-4)
+    scenario = twin.draw(np.zeros(30), measured=["load"])(jax.random.key(0))
+    rows = np.round(scenario.p[:30, 0]).astype(int)
+    assert np.all(np.abs(np.diff(rows)) == 1)
+    np.testing.assert_allclose(scenario.measured[:30, 0], u[rows, 1])
+
+
+def test_the_report_leads_with_the_verdict_and_needs_nothing_else(demo):
+    with open(demo.data["report"], encoding="utf-8") as file:
+        page = Page(file.read())
+    order = ["Trusted", "read and found", "held-out fit", "Step responses", "Limits", "The PI"]
+    assert sorted(order, key=page.text.index) == order
+    assert not page.tags & {"script", "link", "iframe"}
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 2
+    assert "Trusted" in Page(demo.result._repr_html_()).text
+
+
+def test_a_narrow_record_is_not_trusted_and_nothing_is_saved_unless_forced(narrow):
+    assert (narrow.code, narrow.data["trusted"], narrow.data["output"]) == (1, False, None)
+    assert "Record steps of 'u' over the whole of its limits" in narrow.data["findings"][0]
+    assert {path.name for path in narrow.folder.iterdir()} == {"log.csv", "c.html"}
+    assert run(*narrow.flags, "--force", result=narrow.result).code == 1
+    assert dpc.load(narrow.folder / "c.npz").predictor.horizon == 8
+
+
+def test_given_settings_are_kept_and_names_stay_text(narrow):
+    controller = narrow.result.controller
+    assert (controller.cost.Q, controller.cost.rate, controller.limits.y[1]) == (2, 0.5, 28)
+    page = Page((narrow.folder / "c.html").read_text(encoding="utf-8"))
+    assert "script" not in page.tags and f"{HOSTILE} at most 28" in page.text
+
+
+def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
+    route, result = sys.modules["lpvdpc_jax.design.route"], narrow.result
+    script = route.Script(result.twin, jax.random.key(0), 10)
+
+    def reasons(controller):
+        rehearsal = route.rehearse(controller, script, dpc.losses.tracking())
+        return " ".join(e.reason for e in route.objections_to(controller, result.twin, rehearsal))
+
+    assert "misses" in reasons(result.controller.replace(cost=dpc.Cost([2.0], [0.0], [1e5])))
+    # It was made for a quarter of this plant's gain.
+    u, y = faults.experiment(faults.oven(), 20, (0, 20), 15, 0.05)
+    weak = dpc.Predictor(dpc.DataDictionary(dpc.Trajectory(4 * u, y), 2, 8))
+    eager = dpc.Controller(weak, dpc.Cost(rate=1e-6), dpc.Limits((0, 100)), solver=dpc.ActiveSet())
+    assert "oscillates" in reasons(eager)
+
+
+def test_a_pi_loops_log_is_refused(tmp_path):
+    flags = write_log(tmp_path / "log.csv", *faults.closed_loop())
+    found = run(*flags, "-o", tmp_path / "c.npz", "--force")
+    assert found.code == 1 and "only follows" in found.data["findings"][0]
+    assert [path.name for path in tmp_path.iterdir()] == ["log.csv"]
+
+
+def test_an_interruption_leaves_no_broken_file(demo, tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    (path := tmp_path / "report.html").write_text("earlier")
+    monkeypatch.setattr("os.fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        demo.result.report(path)
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("earlier", [path])
+
+
+@pytest.mark.parametrize("limits", [dpc.Limits(), dpc.Limits(u=(0, None)), dpc.Limits(y=(0, 1))])
+def test_both_input_limits_are_required(limits):
+    with pytest.raises(ValueError, match="a lower and an upper limit"):
+        dpc.design(dpc.Trajectory(*faults.dead_time()), limits)
