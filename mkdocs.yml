@@ -4,6 +4,9 @@ theme:
   font: false
 nav:
   - Getting started: index.md
+  - Screening, the twin and the verdict: design.md
+  - Learning the scheduling: learning.md
+  - With a known scheduling: by-hand.md
   - The method: method.md
   - Recording good data: data.md
   - Choosing settings: settings.md
