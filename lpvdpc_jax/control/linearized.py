@@ -1,22 +1,19 @@
 """Planning on the predictor's true derivatives: Gauss–Newton, with a QP in each iteration."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.checks import as_count
 from lpvdpc_jax.base.linalg import entry, mm
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.planner import Planner, Solved, Task
-from lpvdpc_jax.control.scheduling import AbstractScheduling, Guess, optional_function
+from lpvdpc_jax.control.scheduling import AbstractIterating, Guess
 from lpvdpc_jax.prediction.base import Prediction
 from lpvdpc_jax.prediction.following import Path, follow, linearise
 
@@ -26,7 +23,7 @@ _BETTER = 0.99  # A second start must cut the cost to this share, or noise would
 _ROUNDING = 1e-5  # Of an output's typical change: what the last iteration may leave of an excess.
 
 
-class Linearized(AbstractScheduling):
+class Linearized(AbstractIterating):
     """Plans on the true derivatives of the prediction, those of p included.
 
     Each iteration predicts along the plan so far, starting from the previous step's, and solves
@@ -39,23 +36,6 @@ class Linearized(AbstractScheduling):
         iterations: The QPs to solve from each start.
         preview: Whether external signals are known over the horizon, or frozen.
     """
-
-    schedule: Callable[..., Any] | None
-    iterations: int = eqx.field(static=True)
-    preview: bool = eqx.field(static=True)
-
-    def __init__(
-        self, schedule: Callable[..., Any] | None, iterations: int = 3, *, preview: bool = False
-    ) -> None:
-        self.schedule = optional_function(schedule)
-        self.iterations = as_count(iterations, "iterations")
-        self.preview = bool(preview)
-
-    def _previews(self) -> bool:
-        return self.preview
-
-    def _iterates(self) -> bool:
-        return self.schedule is not None
 
     def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
         if self.schedule is None:  # The prediction is linear as it is.

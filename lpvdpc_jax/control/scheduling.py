@@ -99,16 +99,8 @@ class Frozen(AbstractScheduling):
         self.schedule = optional_function(schedule)
 
 
-class Iterated(AbstractScheduling):
-    """The scheduling follows the predicted outputs, starting from the previous plan's.
-
-    The number of solves is fixed, and the iteration is not guaranteed to converge.
-
-    Args:
-        schedule: As for `Frozen`.
-        iterations: The QPs to solve in each step.
-        preview: Whether external signals are known over the horizon, or frozen.
-    """
+class AbstractIterating(AbstractScheduling):
+    """Solves several QPs in a step, unless there is no function to follow."""
 
     schedule: Callable[..., Any] | None
     iterations: int = eqx.field(static=True)
@@ -126,6 +118,18 @@ class Iterated(AbstractScheduling):
 
     def _iterates(self) -> bool:
         return self.schedule is not None
+
+
+class Iterated(AbstractIterating):
+    """The scheduling follows the predicted outputs, starting from the previous plan's.
+
+    The number of solves is fixed, and the iteration is not guaranteed to converge.
+
+    Args:
+        schedule: As for `Frozen`.
+        iterations: The QPs to solve in each step.
+        preview: Whether external signals are known over the horizon, or frozen.
+    """
 
     def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
         if self.schedule is None:
