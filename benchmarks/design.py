@@ -43,7 +43,8 @@ def row(name: str) -> tuple[Any, ...]:
         cells.append(f"{cost / ideal_cost(name):.3f}; {settled:.1f} %; {verdict}")
     lti = dpc.select(data, plant.horizon, schedules={}, progress=False).predictor
     for controller in (result.controller, controller_for(plant, lti, dpc.Frozen(None))):
-        cells.append(" / ".join(f"{r:.2f}" for r in twin_ratios(plant, result.twin, controller)))
+        ratios = twin_ratios(plant, result.twin, controller)
+        cells.append(" / ".join(f"{r:.2f}" if r < 1e6 else "runs away" for r in ratios))
     return name, *cells
 
 

@@ -23,7 +23,7 @@ from lpvdpc_jax.design.horizon import choose_horizon
 from lpvdpc_jax.design.rehearsal import Script, rehearse
 from lpvdpc_jax.design.result import Design, Work
 from lpvdpc_jax.design.verdict import Objection, objections_to
-from lpvdpc_jax.identification.exploration import explore
+from lpvdpc_jax.identification.exploration import SHORT, explore
 from lpvdpc_jax.identification.learning import learned_from
 from lpvdpc_jax.identification.screening import USUAL_HORIZON, Screening, screen
 from lpvdpc_jax.plants.scenario import Scenario
@@ -182,6 +182,9 @@ def design(
     else:
         reason = "The record shows no set point that can be held within the limits."
         objections.append(Objection(reason, "Record steps within them, or check the limits."))
+    doubts = [doubt for doubt in explored.doubts if not doubt.startswith(SHORT)]
+    if len(doubts) < len(explored.doubts):
+        objections.append(Objection(SHORT, "Record at least several hundred samples."))
     horizon = horizon or choose_horizon(explored, np.asarray(twin._points).mean(0), *weights)
     learned = learned_from(explored, horizon)
 
@@ -203,6 +206,6 @@ def design(
     rehearsal = rehearse(controller, script, loss)
     objections += objections_to(controller, twin, rehearsal)
     baseline = tuned_pi(controller, script, loss) if nu == ny == 1 else None
-    notes = (*screening.findings, *screening.uncovered(horizon), *explored.doubts)
+    notes = (*screening.findings, *screening.uncovered(horizon), *doubts)
     work = Work(tuple(experiments), notes, tuple(objections), rehearsal, baseline)
     return Design(controller, twin, learned, tuned, work)

@@ -14,7 +14,8 @@ SETTLED = 0.03  # Of the set points' span.
 _SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set point should be held.
 _RARE = 0.06  # The share of set points that may fail.
 _NOISY = 0.04
-_COVERED = 0.5  # The least share of an input's limits that the record must have tried.
+_UNSURE = 0.04  # Of an output's spread: how far the twin's members may differ.
+_COVERED = 1 / 3  # The least share of an input's limits that the record must have tried.
 _FAILED_STEPS = 0.01
 
 
@@ -54,7 +55,8 @@ def settling(runs: Runs, twin: Twin, controller: Controller) -> Settling:
 
 
 def _of_the_twin(twin: Twin) -> Iterator[Objection]:
-    for name, share in zip(twin._names.y, twin._model_error, strict=True):
+    apart = np.asarray(twin.disagreement / twin._frame.scale[len(twin._delays) :])
+    for name, share, spread in zip(twin._names.y, twin._model_error, apart, strict=True):
         if share > RELIABLE:
             yield Objection(
                 f"The twin predicts {name!r} badly: on held-out samples its error beyond noise is "
@@ -62,6 +64,13 @@ def _of_the_twin(twin: Twin) -> Iterator[Objection]:
                 "can be trusted.",
                 "Record for longer, with larger steps that are held until the output settles. Log "
                 "any disturbance that can be measured, and give it as p.",
+            )
+        elif spread > _UNSURE:
+            yield Objection(
+                f"The record leaves {name!r} uncertain: the twin's members differ by "
+                f"{100 * spread:.1f} % of its spread, and at most {100 * _UNSURE:.0f} % can be "
+                "trusted.",
+                "Record for longer, most of all near the ends of the range.",
             )
 
 

@@ -23,6 +23,7 @@ from lpvdpc_jax.identification.training import Trainer
 
 _FEWEST = 50  # Samples to learn from at all,
 _FEW = 130  # and to judge the result by.
+SHORT = "The record is too short to be sure of: too few samples can be held out."
 
 
 class Exploration(NamedTuple):
@@ -48,8 +49,7 @@ def _checked(experiments: Sequence[Trajectory]) -> list[str]:
     if diagnosis.problems:
         raise Unusable(" ".join(diagnosis.problems))
     doubts = [f"{FEEDTHROUGH_ADVICE} Only select and fit take feedthrough."] * diagnosis.feedthrough
-    short = f"The record is too short to be sure of: only {samples // 5} samples are held out."
-    return doubts + [f"{short} Record for longer."] * (samples < _FEW)
+    return doubts + [f"{SHORT} Record for longer."] * (samples < _FEW)
 
 
 @one_blas_thread()
