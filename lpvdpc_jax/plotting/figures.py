@@ -20,6 +20,10 @@ def plain(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def listed(ax: Any) -> list[Any]:
+    return list(ax.axes) if hasattr(ax, "savefig") else list(np.ravel(ax))
+
+
 def axes_for(ax: Any, rows: int, columns: int = 1, sharex: bool = False) -> tuple["Figure", Any]:
     """The user's axes, or those of their figure, or those of a new figure."""
     import matplotlib.pyplot as plt
@@ -27,7 +31,7 @@ def axes_for(ax: Any, rows: int, columns: int = 1, sharex: bool = False) -> tupl
     if ax is None:
         size = (max(7.5, 4.8 * columns), 1.9 * rows + 1.2)
         ax = plt.subplots(rows, columns, figsize=size, sharex=sharex, layout="constrained")[1]
-    axes = list(ax.axes) if hasattr(ax, "savefig") else list(np.ravel(ax))
+    axes = listed(ax)
     if len(axes) != rows * columns:
         raise ValueError(f"ax must hold {rows * columns} axes for this plot, not {len(axes)}.")
     for each in axes:

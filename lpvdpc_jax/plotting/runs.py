@@ -4,7 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpvdpc_jax.plotting.figures import LIMIT, REFERENCE, axes_for, legend_above, plain, time_axis
+from lpvdpc_jax.plotting.figures import (
+    LIMIT,
+    REFERENCE,
+    axes_for,
+    legend_above,
+    listed,
+    plain,
+    time_axis,
+)
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -28,7 +36,11 @@ def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
     if y.ndim != 2:
         raise ValueError("This is a batch of runs. Pick one: jax.tree.map(lambda a: a[0], run).")
     ny, nu = y.shape[1], u.shape[1]
-    figure, axes = axes_for(ax, ny + nu + bool(p.shape[1]), sharex=True)
+    # An LTI run and an LPV run may share a figure, which has a panel for p or has none.
+    given = 0 if ax is None else len(listed(ax))
+    panels = given if given - ny - nu in (0, 1) else ny + nu + bool(p.shape[1])
+    figure, axes = axes_for(ax, panels, sharex=True)
+    scheduling = run.names.p if panels > ny + nu else ()
     time, unit = time_axis(len(y), run.dt)
     earlier = sum(line.get_gid() == "run" for line in axes[0].lines)
     style = {"color": f"C{earlier}", "linestyle": "--" if earlier % 2 else "-", "gid": "run"}
@@ -46,13 +58,13 @@ def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
         panel.step(time, u[:, channel], where="post", **style)
         if not earlier:
             draw_limits(panel, time, run._limits.u, channel, u[:, channel])
-    for channel, name in enumerate(run.names.p):
+    for channel, name in enumerate(scheduling):
         shade = {"alpha": 1 / (1 + channel), "label": None if earlier else plain(name)}
         axes[-1].plot(time, p[:, channel], **style | shade)
-    scheduling = run.names.p if p.shape[1] < 2 else ["scheduling"]
-    for panel, name in zip(axes, [*run.names.y, *run.names.u, *scheduling], strict=True):
+    last = scheduling if len(scheduling) < 2 else ["scheduling"]
+    for panel, name in zip(axes, [*run.names.y, *run.names.u, *last], strict=False):
         panel.set_ylabel(panel.get_ylabel() or plain(name))
-    if p.shape[1] > 1:
+    if len(scheduling) > 1:
         legend_above(axes[-1])
     legend_above(axes[0])
     axes[-1].set_xlabel(unit)

@@ -1,5 +1,7 @@
 """Scenarios, runs, and derivatives through the closed loop."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -124,6 +126,15 @@ def test_a_scenarios_signals_act_where_they_should():
     history = dpc.Trajectory(run.u[7:9], run.measurement[7:9])
     expected = system.mpc(history, run.measurement[9], 0.0, np.zeros((4, 0)), 1.0, 0.1, u_ref=0.3)
     np.testing.assert_allclose(run.u[9], expected[0], atol=1e-10)
+
+
+def test_runs_with_and_without_scheduling_share_a_figure(disc):
+    lpv = dpc.simulate(disc.controller, disc.scenario)
+    lti = dataclasses.replace(lpv, p=lpv.p[:, :0], names=lpv.names._replace(p=()))
+    for first, second, panels in ((lpv, lti, 3), (lti, lpv, 2)):
+        figure = second.plot(first.plot())
+        assert len(figure.axes) == panels
+        assert sum(line.get_gid() == "run" for line in figure.axes[1].lines) == 2
 
 
 def test_a_run_plots_tabulates_and_animates(disc):
