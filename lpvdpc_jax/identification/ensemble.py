@@ -9,6 +9,7 @@ from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.identification.equation import Equation
 from lpvdpc_jax.identification.exploration import Exploration
 from lpvdpc_jax.identification.search import EXACT, most_units
+from lpvdpc_jax.identification.steady import chatters
 from lpvdpc_jax.identification.training import Candidate, Trainer, no_signals
 
 MEMBERS = 5
@@ -34,18 +35,25 @@ def _member(explored: Exploration, trainer: Trainer, rng: np.random.Generator) -
     # The chosen network has seen this member's held-out part, so it only sets the standard.
     standard = trainer.judge(explored.equation).error
     tried: list[Candidate] = []
+    shakes = chatters(explored.equation, trainer.record)
+
+    def sound(candidate: Candidate) -> bool:
+        return shakes or not chatters(candidate.equation, trainer.record)
+
     sizes = [(each.equation.lag, each.equation.signals.samples) for each in found.networks[:2]]
     for size in (sizes * _STARTS)[:_STARTS] if found.chosen.error > EXACT else ():
-        tried += trainer.grown(*size, most_units(trainer), rng)
-        if min(each.error for each in tried) < _AS_GOOD * standard or trainer.work > _BUDGET:
+        tried += filter(sound, trainer.grown(*size, most_units(trainer), rng))
+        if any(each.error < _AS_GOOD * standard for each in tried) or trainer.work > _BUDGET:
             break
     fresh = min(tried, key=lambda each: each.error, default=None)
-    fresh = fresh and trainer.polished(fresh)
+    fresh = fresh and next(filter(sound, [trainer.polished(fresh)]), fresh)
     if fresh is not None and fresh.error < _AS_GOOD * standard:
         return fresh.equation
     signals = chosen.signals if chosen.signals.count else no_signals(trainer.record)
     again = trainer.polished(trainer.fitted(chosen.lag, signals, 25))
-    return (again if fresh is None or _AS_GOOD * again.error < fresh.error else fresh).equation
+    if fresh is None or (_AS_GOOD * again.error < fresh.error and sound(again)):
+        return again.equation
+    return fresh.equation
 
 
 def _robust_std(values: np.ndarray) -> np.ndarray:

@@ -45,6 +45,17 @@ def resting_outputs(equation: Equation, record: Scaled, u: np.ndarray) -> np.nda
     return np.where(np.all(near & (np.abs(drift(y)) < 1e-8), axis=1, keepdims=True), y, np.nan)
 
 
+def chatters(equation: Equation, record: Scaled) -> bool:
+    """Whether under some held input it keeps shaking, and harder than the record ever did.
+
+    A network that has fitted dry friction can, where the record never rests.
+    """
+    recorded = record.signals[:: -(-len(record) // 16), 1:]
+    y = equation.simulate(_at_rest(equation, recorded, _SETTLING)).signals[:, -50:, -record.ny :]
+    bends = np.abs(np.diff(record.signals[:, -record.ny :], 2, axis=0))
+    return bool(np.any(np.diff(y, 2, axis=1).std(1) > np.quantile(bends, 0.9, axis=0)))
+
+
 def steady_curves(equation: Equation, record: Scaled) -> tuple[np.ndarray, np.ndarray]:
     """Each input over its range, with the others at their mean, and the outputs at rest.
 
