@@ -15,7 +15,7 @@ _SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set poi
 _RARE = 0.06  # The share of set points that may fail.
 _NOISY = 0.04
 _UNSURE = 0.04  # Of an output's spread: how far the twin's members may differ.
-_COVERED = 1 / 3  # The least share of an input's limits that the record must have tried.
+_COVERED = 0.5  # The least share of an input's limits that the record must have tried.
 _FAILED_STEPS = 0.01
 
 
