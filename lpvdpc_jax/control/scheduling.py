@@ -103,8 +103,8 @@ class AbstractIterating(AbstractScheduling):
     """Solves several QPs in a step, unless there is no function to follow."""
 
     schedule: Callable[..., Any] | None
-    iterations: int = eqx.field(static=True)
-    preview: bool = eqx.field(static=True)
+    iterations: int = eqx.field(static=True, default=3)
+    preview: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self, schedule: Callable[..., Any] | None, iterations: int = 3, *, preview: bool = False
