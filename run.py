@@ -1,6 +1,7 @@
 """Set up `.venv` with nothing but Python, and run something in it.
 
 python run.py test         lint, type-check, test, and build the manual
+python run.py test --quick only lint, and the tests of the core
 python run.py newest       only the tests that it repeats on the newest Python and JAX
 python run.py notebooks    open the notebooks in JupyterLab
 python run.py docs         serve the manual
@@ -20,7 +21,16 @@ ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 NEWEST = "3.13"  # The newest JAX needs a newer Python than our oldest.
 ON_NEWEST = ("tests/compiler", "tests/control/test_realtime.py", "tests/studies")
+QUICK = ("tests/control/test_realtime.py", "tests/control/test_paper.py", "tests/compiler")
+QUICK += (
+    "tests/qp",
+    "tests/data",
+    "tests/base",
+    "tests/io/logs",
+    "tests/prediction/test_predictor.py",
+)
 PYTEST = ("pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile")
+PYTEST += ("--no-loadscope-reorder",)
 
 
 def python_in(venv: Path) -> str:
@@ -84,6 +94,8 @@ def main() -> None:
     if task == "test":
         call("ruff", "check", ".")
         call("ruff", "format", "--check", ".")
+        if rest[:1] == ["--quick"]:
+            return call(*PYTEST, *QUICK, *rest[1:])
         call("pyright", "--pythonpath", python_in(VENV))
         call("mkdocs", "build", "--strict", "--quiet")
         call(*PYTEST, *rest)

@@ -22,6 +22,7 @@ from lpvdpc_jax.design.route import design
 from lpvdpc_jax.identification.learning import Learned, learn
 from lpvdpc_jax.identification.selection import Selection, select
 from lpvdpc_jax.identification.validation import Score, Validation, validate
+from lpvdpc_jax.io.cache import keep_compiled
 from lpvdpc_jax.io.iosystem import to_iosystem
 from lpvdpc_jax.io.logs.reader import read
 from lpvdpc_jax.io.storage import load, save
@@ -84,6 +85,7 @@ __all__ = [
     "compare",
     "design",
     "examples",
+    "keep_compiled",
     "learn",
     "load",
     "losses",

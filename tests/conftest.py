@@ -21,6 +21,12 @@ if jax.__version_info__[:2] == (0, 10):
 matplotlib.use("Agg")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files come first, so that no worker is left with one at the end."""
+    longest = ("test_notebooks", "test_project", "test_tuning", "test_design", "test_loop")
+    items.sort(key=lambda item: item.path.stem not in longest)
+
+
 @pytest.fixture(scope="session")
 def measured():
     """The folder of measured records, which is not part of the project."""
@@ -56,9 +62,7 @@ def rig(measured):
 
 
 @pytest.fixture(autouse=True)
-def _isolated(tmp_path_factory, monkeypatch):
-    """No test touches the user's cache, or leaves a figure open."""
-    monkeypatch.setenv("LPVDPC_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
+def _close_figures():
     yield
     import matplotlib.pyplot as plt
 
@@ -67,12 +71,13 @@ def _isolated(tmp_path_factory, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="session")
 def _compile_each_program_once(tmp_path_factory):
-    """Compiling is most of the tests' time. Subprocesses share this cache too."""
+    """Compiling is most of the tests' time. Subprocesses share these caches too."""
     settings = {
         "jax_compilation_cache_dir": str(tmp_path_factory.mktemp("compiled")),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
     with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LPVDPC_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
         for name, value in settings.items():
             jax.config.update(name, value)
             patch.setenv(name.upper(), str(value))

@@ -1,6 +1,6 @@
-"""Dense kernels. Small ones avoid BLAS and LAPACK, so that a whole loop compiles to one function.
+"""Dense kernels. For XLA, small ones avoid BLAS and LAPACK, whose calls would cost more than they.
 
-See `compiler.native` for why that pays.
+While a function is traced `for_machine`, some call their namesakes in `compiler.kernels` instead.
 """
 
 import math
@@ -16,13 +16,48 @@ LAPACK_FROM = 49  # Rows from which a library factorisation wins despite the cal
 _BLAS_FROM = 40_000  # Multiplications from which a library product does.
 _UNROLLED_UP_TO = 8
 
+for_machine = jax.make_user_context(False)
+
+
+def _kernel(name: str, like: Any, *arguments: Array) -> Any:
+    results = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), like)
+    return jax.ffi.ffi_call(f"lpvdpc_{name}", results, vmap_method="sequential")(*arguments)
+
+
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    return _kernel("factor", (matrix, jax.ShapeDtypeStruct((len(matrix),), matrix.dtype)), matrix)
+
+
+@jax.custom_jvp
+def _invert(matrix: Array) -> Array:
+    return _kernel("invert", matrix, *_factor(matrix))
+
+
+@jax.custom_jvp
+def _solve(matrix: Array, right: Array) -> Array:
+    return _kernel("solve", right, *_factor(matrix), right)
+
+
+_invert.defjvps(lambda change, inverse, _: -mm(mm(inverse, change), inverse))
+_solve.defjvps(
+    lambda change, x, matrix, _: -mm(_invert(matrix), mm(change, x)),
+    lambda change, _, matrix, __: mm(_invert(matrix), change),
+)
+
+
+def in_any_run(flag: Array) -> Array:
+    """True if `flag` is, and perhaps otherwise: runs that go side by side all get one answer.
+
+    A branch on it keeps them together. It must change nothing for a run whose own flag is false.
+    """
+    return _kernel("any_run", flag, flag) if for_machine.value else flag
+
 
 def by_precision(like: Any, double: float, single: float) -> float:
     """A tolerance that suits the floating type of `like`."""
     return double if like.dtype == jnp.float64 else single
 
 
-@jax.custom_jvp
 def computed(*arrays: Array) -> tuple[Array, ...]:
     """The same arrays, but in memory.
 
@@ -30,18 +65,26 @@ def computed(*arrays: Array) -> tuple[Array, ...]:
     computed many times and the loop no longer vectorises. It looks through
     `lax.optimization_barrier`, but not through a branch. This one is always taken.
     """
-    if max(array.size for array in arrays) <= _UNROLLED_UP_TO:
+    if for_machine.value or max(array.size for array in arrays) <= _UNROLLED_UP_TO:
         return arrays
+    return _computed(*arrays)
+
+
+@jax.custom_jvp
+def _computed(*arrays: Array) -> tuple[Array, ...]:
     first = arrays[0].ravel()[0]
     always = (first == first) | jnp.isnan(first)
     return lax.cond(always, lambda: arrays, lambda: tuple(map(jnp.sin, arrays)))
 
 
-computed.defjvp(lambda arrays, tangents: (computed(*arrays), tuple(tangents)))
+_computed.defjvp(lambda arrays, tangents: (_computed(*arrays), tuple(tangents)))
 
 
 def mm(a: Array, b: Array) -> Array:
     """`a @ b` for a matrix or vector on either side."""
+    if for_machine.value:
+        sides = (((a.ndim - 1,), (0,)), ((), ()))
+        return lax.dot_general(a, b, sides, preferred_element_type=jnp.result_type(a, b))
     if a.size * math.prod(b.shape[1:]) >= _BLAS_FROM or max(a.size, b.size) >= LAPACK_FROM**2:
         # GPUs round float32 products to fewer bits unless told otherwise.
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -69,6 +112,8 @@ def entry(array: Array, k: Array, axis: int = 0) -> Array:
 
 def inverse_spd(matrix: Array) -> Array:
     """The inverse of a symmetric positive definite matrix."""
+    if for_machine.value:
+        return _invert(matrix)
     if len(matrix) >= LAPACK_FROM:
         root = lax.linalg.cholesky(matrix, symmetrize_input=False)
         root = jsl.solve_triangular(root, jnp.eye(len(matrix), dtype=root.dtype), lower=True)
@@ -79,6 +124,8 @@ def inverse_spd(matrix: Array) -> Array:
 def solve_spd(matrix: Array, right: Array) -> tuple[Array, Array]:
     """Solve a symmetric positive definite system. Also gives the pivots of the elimination."""
     size = len(right)
+    if for_machine.value:
+        return _solve(matrix, right), _factor(lax.stop_gradient(matrix))[1]
     if size >= LAPACK_FROM:
         root = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jsl.cho_solve((root, True), right), diagonal(root) ** 2
@@ -114,7 +161,7 @@ def solve_spd(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 def solve_pivoted(matrix: Array, right: Array, *, library: bool) -> Array:
     """Solve a square system by elimination with row pivoting."""
-    if library:
+    if library and not for_machine.value:
         return jnp.linalg.solve(matrix, right)
     size = len(matrix)
     index = jnp.arange(size)

@@ -15,7 +15,6 @@ from lpvdpc_jax.cli.choice import describe
 from lpvdpc_jax.cli.logs import add_log_flags, load_source
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.cli.settings import add_weight_flags, limits_of, values
-from lpvdpc_jax.compiler.settings import without_unrolling
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.diagnosis import Unusable
@@ -52,7 +51,6 @@ def _cost(args: argparse.Namespace, experiments: Any, limits: Limits) -> Cost | 
     return Cost(tracking, effort, rate, values(args, "terminal", ny))
 
 
-@without_unrolling()
 def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     report = args.report or str(Path(args.output).with_suffix(".html"))
     check_output(args.output, args.log)

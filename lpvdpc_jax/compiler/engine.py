@@ -1,49 +1,62 @@
-"""Compiling the translation for this processor, and calling it."""
+"""From a StableHLO module to machine code for this processor, by way of the cache."""
 
 import ctypes
 import functools
-import os
+import hashlib
+import json
 import weakref
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
+from jax.extend.mlir import passmanager
+from jax.extend.mlir.dialects import stablehlo
 
-from lpvdpc_jax.compiler.settings import constants_embedded
-from lpvdpc_jax.compiler.translation import translate
-from lpvdpc_jax.compiler.writer import Unsupported
-
-# This kind of call keeps the interpreter's lock. To win it back from another thread can take 5 ms.
-_Step = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)
+from lpvdpc_jax.base import cache
+from lpvdpc_jax.compiler import scalars
+from lpvdpc_jax.compiler.translation import Form, Layout, translate
+from lpvdpc_jax.compiler.values import Unsupported
 
 
-class Machine:
-    """A float64 vector `host`, and `run()`, which replaces it by `function` of it.
+class Code:
+    """The functions of `translate`, loaded. They last as long as any that `function` gave."""
 
-    The vector is in the host's memory, so the code is for the CPU whatever other devices there
-    are. It has one working memory, so one object serves one thread.
-
-    Raises:
-        Unsupported: If XLA must run the function. The message says why.
-    """
-
-    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
-        if os.environ.get("LPVDPC_NATIVE") == "0":
-            raise Unsupported("LPVDPC_NATIVE=0")
-        self.host = host = np.zeros(size)
-        with constants_embedded():
-            traced = jax.jit(function, keep_unused=True).trace(host)
-            module = traced.lower(lowering_platforms=("cpu",)).compiler_ir("stablehlo")
-        engine = _compile(translate(module))
-        step: Any = _Step(engine.get_function_address("step"))
-        step.host = host  # The vector and the code must last as long as `run` does.
+    def __init__(self, module: Any, form: Form) -> None:
+        llvm, target, processor = _host()
+        text = str(module)
+        name = hashlib.sha256(repr((_build(), processor, form, text)).encode()).hexdigest()
+        if (entry := cache.fetch(name)) is None:
+            _expand(module, text)
+            cache.keep(name, entry := _compile(llvm, target, *translate(module, form)))
+        header, _, code = entry.partition(b"\n")
+        layout, needed = json.loads(header)
+        self.layout = Layout(*layout)
+        self._engine = llvm.create_mcjit_compiler(_parse(llvm, target, ""), target)
         # Held from outside, because collecting a cycle could free its context before the engine.
-        weakref.finalize(step, engine.close).atexit = False
-        self.run: Callable[[], None] = functools.partial(step, ctypes.c_void_p(host.ctypes.data))
+        weakref.finalize(self, self._engine.close).atexit = False
+        # A missing function would end the process when the code is linked.
+        if missing := [name for name in needed if not llvm.address_of_symbol(name)]:
+            raise Unsupported(f"a C library without {', '.join(missing)}")
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+
+    def function(self, name: str, *, brief: bool = False) -> Any:
+        """A `brief` call keeps the interpreter's lock, which can take 5 ms to win back."""
+        kind = (ctypes.PYFUNCTYPE if brief else ctypes.CFUNCTYPE)(None, ctypes.c_void_p)
+        function: Any = kind(self._engine.get_function_address(name))
+        function.code = self
+        return function
 
 
-def _compile(text: str) -> Any:
+@functools.cache
+def _build() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _host() -> tuple[Any, Any, tuple[Any, ...]]:
+    """llvmlite, a code generator, and all that its code depends on."""
     try:
         import llvmlite.binding as llvm
 
@@ -56,21 +69,31 @@ def _compile(text: str) -> Any:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=features, opt=1, jit=True
-    )
+    triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
+    target = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=1, jit=True)
+    return llvm, target, (llvm.llvm_version_info, triple, cpu, features)
+
+
+def _expand(module: Any, text: str) -> None:
+    """Have StableHLO spell out special functions, if the C library lacks one of them."""
+    special = {part.split(maxsplit=1)[0].rstrip('("') for part in text.split("chlo.")[1:]}
+    if not special <= scalars.NAMES:
+        stablehlo.register_stablehlo_passes()
+        with module.context:
+            steps = "builtin.module(func.func(chlo-legalize-to-stablehlo))"
+            passmanager.PassManager.parse(steps).run(module.operation)
+
+
+def _parse(llvm: Any, target: Any, text: str) -> Any:
     # LLVM's shared context is not safe between threads, and never frees its constants.
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = target.triple, str(target.target_data)
-    module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_interleaving = False  # It costs compile time, and short loops gain nothing.
-    passes = llvm.create_pass_builder(target, options)
-    passes.getModulePassManager().run(module, passes)
-    needed = [f.name for f in module.functions if f.is_declaration and "." not in f.name]
-    engine = llvm.create_mcjit_compiler(module, target)
-    # A missing function would end the process when the code is linked.
-    if missing := [name for name in needed if not llvm.address_of_symbol(name)]:
-        raise Unsupported(f"a C library without {', '.join(missing)}")
-    engine.finalize_object()
-    return engine
+    return module
+
+
+def _compile(llvm: Any, target: Any, text: str, layout: Layout) -> bytes:
+    """A line of JSON, and the object file."""
+    with _parse(llvm, target, text) as module:
+        module.verify()
+        needed = [f.name for f in module.functions if f.is_declaration and "." not in f.name]
+        return json.dumps([layout, needed]).encode() + b"\n" + target.emit_object(module)

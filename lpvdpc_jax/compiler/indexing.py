@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from lpvdpc_jax.compiler import scalars
-from lpvdpc_jax.compiler.writer import BOOL, Index, Shape, Tensor, Value, Writer
+from lpvdpc_jax.compiler.values import BOOL, Index, Position, Shape, Tensor, Value
+from lpvdpc_jax.compiler.writer import Writer
 
 
 def clamped(out: Writer, start: Value, kind: str, last: int) -> tuple[Value, Value]:
@@ -15,9 +16,9 @@ def clamped(out: Writer, start: Value, kind: str, last: int) -> tuple[Value, Val
     return within, scalars.compare(out, "eq", wide, within, start)
 
 
-def corner(out: Writer, starts: Sequence[Tensor], whole: Shape, part: Shape) -> Index:
-    spans = zip(starts, whole, part, strict=True)
-    return [clamped(out, start.at([]), start.kind, n - size)[0] for start, n, size in spans]
+def corner(out: Writer, starts: Sequence[Tensor], whole: Shape, part: Shape) -> list[Value]:
+    rooms = zip(starts, map(int.__sub__, whole, part), strict=True)
+    return [room and clamped(out, start.at([]), start.kind, room)[0] for start, room in rooms]
 
 
 class Windows(NamedTuple):
@@ -37,7 +38,7 @@ class Windows(NamedTuple):
 
     def locate(self, out: Writer, stack: Shape, index: Index) -> tuple[Index, Value]:
         """The array's entry for one of the stack, and whether its window fits without moving."""
-        place: list[Value] = [0] * len(self.whole)
+        place: list[Position] = [0] * len(self.whole)
         sizes, fits = [1] * len(self.whole), "true"
         kept = [axis for axis in range(len(place)) if axis not in self.dropped + self.batched]
         for axis, inner in zip(kept, self.within, strict=True):

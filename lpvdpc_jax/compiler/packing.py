@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpvdpc_jax.compiler.engine import Machine
-from lpvdpc_jax.compiler.native import compile_native
-from lpvdpc_jax.compiler.writer import Unsupported
+from lpvdpc_jax.compiler.program import Machine, reason
 
 
 class Packing:
@@ -51,16 +49,10 @@ class SharedBuffer:
         try:
             machine = Machine(function, size)
         except Exception as error:  # If the function itself is at fault, XLA raises that again.
-            self.fallback = _reason(error)
+            self.fallback = reason(error)
         else:
             self.host, self.run = machine.host, machine.run
             return
         self.host = host = np.zeros(size)
-        compiled = compile_native(function, jax.device_put(host, device), warn=False)
-        self.run: Callable[[], None] = lambda: np.copyto(host, compiled(host)[1])
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, Unsupported):
-        return str(error)
-    return f"an unexpected {type(error).__name__} in the translator: {error}".splitlines()[0]
+        compiled = jax.jit(function).lower(jax.device_put(host, device)).compile()
+        self.run: Callable[[], None] = lambda: np.copyto(host, compiled(host))

@@ -1,6 +1,7 @@
 """StableHLO's elementwise operations on one entry, with XLA's results in the corner cases."""
 
-from lpvdpc_jax.compiler.writer import BOOL, FLOATS, Unsupported, Value, Writer, literal
+from lpvdpc_jax.compiler.values import BOOL, FLOATS, Unsupported, Value, bits, literal
+from lpvdpc_jax.compiler.writer import Writer
 
 _BITWISE = {"and": "and", "or": "or", "xor": "xor"}
 _ON_BOOLS = _BITWISE | {"add": "or", "maximum": "or", "multiply": "and", "minimum": "and"}
@@ -43,35 +44,27 @@ def _sign(kind: str) -> str:
     return "u" if is_unsigned(kind) else "s"
 
 
-def _suffix(kind: str) -> str:
-    return {"double": "f64", "float": "f32"}.get(kind, kind)
-
-
-def _bits(kind: str) -> int:
-    return int(_suffix(kind)[1:])
-
-
 def compare(out: Writer, direction: str, kind: str, a: Value, b: Value) -> Value:
     if kind in FLOATS:
-        return out.let(f"fcmp {'u' if direction == 'ne' else 'o'}{direction} {kind} {a}, {b}")
+        return out.apply(f"fcmp {'u' if direction == 'ne' else 'o'}{direction}", kind, a, b)
     order = "" if direction in ("eq", "ne") else _sign(kind)
-    return out.let(f"icmp {order}{direction} {kind} {a}, {b}")
+    return out.apply(f"icmp {order}{direction}", kind, a, b)
 
 
 def compare_totally(out: Writer, direction: str, kind: str, a: Value, b: Value) -> Value:
     """Floats in the order -NaN, -inf, -0, 0, inf, NaN."""
-    whole = f"i{_bits(kind)}"
+    whole = f"i{bits(kind)}"
 
     def rank(value: Value) -> Value:
-        bits = bitcast(out, kind, whole, value)
-        flipped = apply(out, "xor", whole, bits, 2 ** (_bits(kind) - 1) - 1)
-        return out.select(compare(out, "lt", whole, bits, 0), whole, flipped, bits)
+        raw = bitcast(out, kind, whole, value)
+        flipped = apply(out, "xor", whole, raw, 2 ** (bits(kind) - 1) - 1)
+        return out.select(compare(out, "lt", whole, raw, 0), whole, flipped, raw)
 
     return compare(out, direction, whole, rank(a), rank(b))
 
 
 def bitcast(out: Writer, source: str, target: str, value: Value) -> Value:
-    return out.let(f"bitcast {source} {value} to {target}")
+    return out.cast("bitcast", source, target, value)
 
 
 def convert(out: Writer, source: str, target: str, value: Value) -> Value:
@@ -80,17 +73,16 @@ def convert(out: Writer, source: str, target: str, value: Value) -> Value:
     if target == BOOL:
         return compare(out, "ne", source, value, literal(0, source))
     if source in FLOATS and target not in FLOATS:  # Saturates, and takes NaN to zero.
-        name = f"llvm.fpto{_sign(target)}i.sat.{target}.{_suffix(source)}"
-        return out.call(name, target, source, value)
+        return out.intrinsic(f"fpto{_sign(target)}i.sat", source, value, result=target)
     if source in FLOATS:
         cast = "fpext" if target == "double" else "fptrunc"
     elif target in FLOATS:
         cast = f"{_sign(source)}itofp"
-    elif _bits(source) < _bits(target):
+    elif bits(source) < bits(target):
         cast = "zext" if is_unsigned(source) else "sext"
     else:
-        cast = "bitcast" if _bits(source) == _bits(target) else "trunc"
-    return out.let(f"{cast} {source} {value} to {target}")
+        cast = "bitcast" if bits(source) == bits(target) else "trunc"
+    return out.cast(cast, source, target, value)
 
 
 def apply(out: Writer, name: str, kind: str, *values: Value) -> Value:
@@ -98,7 +90,7 @@ def apply(out: Writer, name: str, kind: str, *values: Value) -> Value:
     floating = kind in FLOATS
     instructions = _ON_FLOATS if floating else _ON_BOOLS if kind == BOOL else _ON_INTEGERS
     if name in instructions:
-        return out.let(f"{instructions[name]} {kind} {', '.join(map(str, values))}")
+        return out.apply(instructions[name], kind, *values)
     if name == "select":
         return out.select(values[0], kind, values[1], values[2])
     if name == "clamp":
@@ -111,9 +103,9 @@ def apply(out: Writer, name: str, kind: str, *values: Value) -> Value:
 def _on_floats(out: Writer, name: str, kind: str, *values: Value) -> Value:
     x, one = values[0], literal(1, kind)
     if name in _INTRINSICS:
-        return out.call(f"llvm.{_INTRINSICS[name]}.{_suffix(kind)}", kind, kind, *values)
+        return out.intrinsic(_INTRINSICS[name], kind, *values)
     if name in _LIBM:
-        return out.call(_LIBM[name] + "f" * (kind == "float"), kind, kind, *values)
+        return out.call(_LIBM[name] + "f" * (kind == "float"), kind, *values)
     if name == "rsqrt":
         return apply(out, "divide", kind, one, apply(out, "sqrt", kind, x))
     if name == "logistic":
@@ -122,15 +114,15 @@ def _on_floats(out: Writer, name: str, kind: str, *values: Value) -> Value:
     if name == "is_finite":
         return compare(out, "lt", kind, apply(out, "abs", kind, x), literal(float("inf"), kind))
     if name == "sign":
-        unit = out.call(f"llvm.copysign.{_suffix(kind)}", kind, kind, one, x)
-        return out.select(out.let(f"fcmp one {kind} {x}, 0.0"), kind, unit, x)
+        unit = out.intrinsic("copysign", kind, one, x)
+        return out.select(out.apply("fcmp one", kind, x, literal(0, kind)), kind, unit, x)
     raise Unsupported(f"{name} of {kind}")
 
 
 def _on_integers(out: Writer, name: str, kind: str, *values: Value) -> Value:
     x, y = values[0], values[-1]
     if name in ("maximum", "minimum"):
-        return out.call(f"llvm.{_sign(kind)}{name[:3]}.{kind}", kind, kind, x, y)
+        return out.intrinsic(f"{_sign(kind)}{name[:3]}", kind, x, y)
     if name == "not":
         return apply(out, "xor", kind, x, -1)
     if name == "negate":
@@ -141,16 +133,16 @@ def _on_integers(out: Writer, name: str, kind: str, *values: Value) -> Value:
         return apply(out, "clamp", kind, -1, x, 1)
     if name in _SHIFTS:
         # LLVM leaves a shift by the whole width undefined, and in XLA every bit goes.
-        last = _bits(kind) - 1
-        fits = out.let(f"icmp ule {kind} {y}, {last}")
-        shifted = out.let(f"{_SHIFTS[name]} {kind} {x}, {out.select(fits, kind, y, last)}")
+        last = bits(kind) - 1
+        fits = out.apply("icmp ule", kind, y, last)
+        shifted = out.apply(_SHIFTS[name], kind, x, out.select(fits, kind, y, last))
         return shifted if name == "shift_right_arithmetic" else out.select(fits, kind, shifted, 0)
     if name in ("divide", "remainder"):
         # The processor traps on a divisor of 0, and on the least integer over -1.
         zero = compare(out, "eq", kind, y, 0)
         minus_one = "false" if is_unsigned(kind) else compare(out, "eq", kind, y, -1)
         safe = out.select(apply(out, "or", BOOL, zero, minus_one), kind, 1, y)
-        result = out.let(f"{_sign(kind)}{name[:3]} {kind} {x}, {safe}")
+        result = out.apply(f"{_sign(kind)}{name[:3]}", kind, x, safe)
         if name == "remainder":
             return out.select(zero, kind, x, result)
         result = out.select(minus_one, kind, apply(out, "negate", kind, x), result)

@@ -1,12 +1,11 @@
 """JAX's settings, changed for a while."""
 
 import contextlib
-import os
 import sys
 from collections.abc import Iterator
 from typing import Any
 
-from jax._src import config  # Few settings have a public context manager.
+from jax._src import config, core  # Few settings have a public context manager.
 
 Settings = tuple[tuple[str, Any], ...]
 
@@ -39,17 +38,8 @@ def constants_embedded() -> contextlib.AbstractContextManager[None]:
     return using((("jax_embedded_constants_max_bytes", sys.maxsize),) if hoists else ())
 
 
-@contextlib.contextmanager
-def without_unrolling() -> Iterator[None]:
-    """For a command whose time goes into compiling, of which this saves about a third.
-
-    XLA takes that option only from the environment, and reads it once, at its first use.
-    """
-    given = os.environ.get("XLA_FLAGS", "")
-    if "xla_backend_extra_options" not in given:
-        flag = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
-        os.environ["XLA_FLAGS"] = f"{given} {flag}" if given[:2] in ("", "--") else given
-    try:
-        yield
-    finally:
-        os.environ["XLA_FLAGS"] = given
+def is_plain_call() -> bool:
+    """Whether no transformation is under way, and none of JAX's aids for debugging is on."""
+    debugging = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+    at_top = getattr(core, "trace_state_clean", bool)
+    return at_top() and not any(_STATES[name].value for name in debugging if name in _STATES)

@@ -1,173 +1,210 @@
-"""Writing one LLVM function as text: values, loops and the memory of arrays."""
+"""Arrays in memory: reading them, and the loops that write them."""
 
 import contextlib
-import itertools
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-Value = str | int  # A register or a literal.
-Index = Sequence[Value]
-Shape = tuple[int, ...]
-
-FLOATS = ("double", "float")
-BOOL = "i1"
-
-
-class Unsupported(Exception):
-    """The function cannot be translated here, and XLA must run it."""
-
-
-class Tensor(NamedTuple):
-    """An array, as a function that writes the code for one entry and returns its value."""
-
-    shape: Shape
-    kind: str  # The LLVM type of an entry, or u8 to u64 for an integer without a sign.
-    at: Callable[[Index], Value]
-    cost: int = 0  # The operations that each reading of an entry repeats.
-    memory: str | None = None  # Where it lies in row-major order, if it does.
-
-
-def literal(number: float, kind: str) -> Value:
-    return f"0x{int(np.float64(number).view(np.uint64)):016X}" if kind in FLOATS else int(number)
-
-
-def filled(shape: Shape, kind: str, value: Value) -> Tensor:
-    return Tensor(shape, kind, lambda _: value)
+from lpvdpc_jax.compiler.memory import ALIGNMENT, Buffer, arrange
+from lpvdpc_jax.compiler.text import Text, spelled
+from lpvdpc_jax.compiler.values import (
+    BOOL,
+    WIDTH,
+    Index,
+    NotWide,
+    Place,
+    Position,
+    Ramp,
+    Shape,
+    Tensor,
+    Value,
+    Wide,
+    dtype_of,
+    long_axes,
+)
 
 
 def _in_memory(kind: str) -> str:
-    return "i8" if kind == BOOL else kind  # Loops over single bits do not vectorise.
+    return "i8" if kind == BOOL else kind
 
 
-class Writer:
-    """The text of `void step(ptr %vector)`.
-
-    Each array in memory is a global of its own. So a call allocates nothing, needs little
-    stack, and LLVM knows that no two arrays overlap.
-    """
+class Writer(Text):
+    """All arrays but constants lie in the block that a function is given, so threads share code."""
 
     def __init__(self) -> None:
-        self._globals: dict[str, str] = {}
-        self._lines = ["start:"]
-        self._block = "start"
-        self._count = itertools.count()
+        super().__init__()
+        self._buffers: dict[Buffer, int] = {}
 
-    def text(self) -> str:
-        head = "define void @step(ptr noalias %vector) nounwind {"
-        text = "\n".join([*self._globals.values(), head, *self._lines, "ret void", "}"])
-        return re.sub(r"\bu(?=\d)", "i", text)  # In LLVM, only operations know of signs.
+    def finish(self) -> tuple[str, int]:
+        """The text, and the size of the block. Buffers have their offsets from now on."""
+        size, buffers = arrange(self._buffers), list(self._buffers)
+        code = "\n".join(self._frames[0].lines)
+        code = re.sub(r"#(\d+)", lambda found: str(buffers[int(found[1])].offset), code)
+        return "\n".join([*self._globals.values(), code]), size
 
-    def name(self) -> str:
-        return f"v{next(self._count)}"
+    def offset(self, shape: Shape, index: Index) -> Position:
+        """An entry's number in row-major order."""
+        if len(index) == 1:
+            return index[0]
+        offset: Position = 0
+        for axis, i in enumerate(index):  # Outer indices first, so that their part is hoisted.
+            offset = self.affine(offset, i, math.prod(shape[axis + 1 :]))
+        return offset
 
-    def do(self, instruction: str) -> None:
-        self._lines.append(instruction)
-
-    def let(self, instruction: str) -> str:
-        name = f"%{self.name()}"
-        self.do(f"{name} = {instruction}")
-        return name
-
-    def begin(self, block: str) -> None:
-        self.do(f"{block}:")
-        self._block = block
-
-    def call(self, function: str, result: str, kind: str, *values: Value) -> str:
-        """Call a pure function whose arguments are all of `kind`."""
-        kinds = ", ".join([kind] * len(values))
-        self._globals[function] = (
-            f"declare {result} @{function}({kinds}) nounwind willreturn memory(none)"
+    def _address(self, place: Place, shape: Shape, kind: str, index: Index) -> tuple[str, bool]:
+        """A pointer, and whether `WIDTH` entries from there on are meant."""
+        buffer, offset = place.buffer, self.offset(shape, index)
+        several = isinstance(offset, Ramp)
+        if isinstance(offset, Ramp):
+            if offset.stride * place.step != 1:
+                raise NotWide
+            offset = offset.first
+        self.touch(buffer)
+        start = buffer.name or self.let(
+            f"getelementptr inbounds i8, ptr %memory, i64 #{self._buffers[buffer]}"
         )
-        return self.let(f"call {result} @{function}({', '.join(f'{kind} {v}' for v in values)})")
+        if (offset := self.add(place.offset, offset, place.step)) == 0:
+            return start, several
+        text = f"getelementptr inbounds {spelled(_in_memory(kind))}, ptr {start}, i64 {offset}"
+        return self.let(text), several
 
-    def select(self, test: Value, kind: str, yes: Value, no: Value) -> str:
-        return self.let(f"select i1 {test}, {kind} {yes}, {kind} {no}")
-
-    def affine(self, start: Value, index: Value, stride: int = 1) -> Value:
-        """`start + index * stride`."""
-        if isinstance(index, int):
-            index *= stride
-        elif stride != 1:
-            index = self.let(f"mul nsw i64 {index}, {stride}")
-        if start == 0 or index == 0:
-            return start or index
-        return self.let(f"add nsw i64 {start}, {index}")
-
-    @contextlib.contextmanager
-    def _loop(self, length: int) -> Iterator[Value]:
-        before, body, after, index = self._block, self.name(), self.name(), f"%{self.name()}"
-        self.do(f"br label %{body}")
-        self.begin(body)
-        head = len(self._lines)
-        self.do("")  # The counter's definition names the body's last block, which is yet to come.
-        yield index
-        following = self.affine(1, index)
-        self._lines[head] = f"{index} = phi i64 [0, %{before}], [{following}, %{self._block}]"
-        more = self.let(f"icmp ult i64 {following}, {length}")
-        self.do(f"br i1 {more}, label %{body}, label %{after}")
-        self.begin(after)
-
-    @contextlib.contextmanager
-    def when(self, test: Value) -> Iterator[None]:
-        """A branch around the code that the caller writes."""
-        body, after = self.name(), self.name()
-        self.do(f"br i1 {test}, label %{body}, label %{after}")
-        self.begin(body)
-        yield
-        self.do(f"br label %{after}")
-        self.begin(after)
-
-    def each(self, shape: Shape) -> Iterator[Index]:
-        """A loop nest around the code that the caller writes for the one index yielded, if any."""
-        if math.prod(shape):
-            with contextlib.ExitStack() as nest:
-                yield [nest.enter_context(self._loop(n)) if n > 1 else 0 for n in shape]
-
-    def _address(self, memory: str | None, shape: Shape, kind: str, index: Index) -> str:
-        offset: Value = 0
-        for length, i in zip(shape, index, strict=True):
-            offset = self.affine(i, offset, length)
-        return self.let(f"getelementptr inbounds {_in_memory(kind)}, ptr {memory}, i64 {offset}")
-
-    def view(self, memory: str | None, shape: Shape, kind: str) -> Tensor:
+    def view(self, place: Place, shape: Shape, kind: str, wide: bool = False) -> Tensor:
         def at(index: Index) -> Value:
-            address = self._address(memory, shape, kind, index)
-            value = self.let(f"load {_in_memory(kind)}, ptr {address}")
-            return self.let(f"trunc i8 {value} to i1") if kind == BOOL else value
+            address, several = self._address(place, shape, kind, index)
+            several |= wide
+            text = f"load {spelled(_in_memory(kind), several)}, ptr {address}, align 1"
+            value = self.let(text, several)
+            return self.cast("trunc", "i8", BOOL, value) if kind == BOOL else value
 
-        return Tensor(shape, kind, at, memory=memory)
+        found, buffer = Tensor(shape, kind, at, wide, flat=True, memory=place), {place.buffer}
+        if place.offset == 0:
+            return found._replace(aligned=frozenset(buffer))
+        return found._replace(reads=frozenset(buffer))
 
-    def allocate(self, shape: Shape, kind: str, constant: np.ndarray | None = None) -> Tensor:
-        name, entry = f"@{self.name()}", _in_memory(kind)
-        array = f"[{math.prod(shape)} x {entry}]"
-        if constant is None:
-            self._globals[name] = f"{name} = internal global {array} zeroinitializer"
-        else:
-            entries = ", ".join(f"{entry} {literal(number, kind)}" for number in constant.flat)
-            self._globals[name] = f"{name} = internal constant {array} [{entries}]"
-        return self.view(name, shape, kind)
+    def part(self, whole: Tensor, first: Value, shape: Shape) -> Tensor:
+        """The entries of an array in memory from number `first` on."""
+        assert whole.memory is not None
+        buffer, offset, step = whole.memory
+        place = Place(buffer, self.add(offset, first, step), step)
+        return self.view(place, shape, whole.kind, whole.wide)
+
+    def lane(self, array: Tensor, lane: Value) -> Tensor:
+        """One run's own array."""
+        if not array.wide:
+            return array
+        if array.memory is not None:
+            place = array.memory._replace(offset=self.add(array.memory.offset, lane))
+            return self.view(place, array.shape, array.kind)
+
+        def at(index: Index) -> Value:
+            if any(isinstance(i, Ramp) for i in index):
+                raise NotWide
+            return self.extract(array.kind, array.at(index), lane)
+
+        return array._replace(at=at, wide=False)
+
+    def allocate(self, shape: Shape, kind: str, wide: bool = False, kept: bool = False) -> Tensor:
+        """An array that is `kept` has its place for ever, so that the caller can reach it."""
+        step = WIDTH if wide else 1
+        size = math.prod(shape) * step * dtype_of(kind).itemsize
+        buffer = Buffer(size, *((0, math.inf) if kept else (self._clock, self._clock)))
+        self._buffers[buffer] = len(self._buffers)
+        return self.view(Place(buffer, 0, step), shape, kind, wide)
+
+    def constant(self, values: np.ndarray, shape: Shape, kind: str) -> Tensor:
+        name, data = f"@{self.name()}", values.astype(dtype_of(kind)).tobytes()
+        escaped = data.hex("\\")
+        self._globals[name] = (
+            f'{name} = internal constant [{len(data)} x i8] c"\\{escaped}", align {ALIGNMENT}'
+        )
+        return self.view(Place(Buffer(len(data), 0, 0, name)), shape, kind)
 
     def put(self, target: Tensor, index: Index, value: Value) -> None:
+        assert target.memory is not None
+        address, several = self._address(target.memory, target.shape, target.kind, index)
+        several |= target.wide
+        assert several or not isinstance(value, Wide)
+        value = self.splat(target.kind, value) if several else value
         if target.kind == BOOL:
-            value = self.let(f"zext i1 {value} to i8")
-        address = self._address(target.memory, target.shape, target.kind, index)
-        self.do(f"store {_in_memory(target.kind)} {value}, ptr {address}")
+            value = self.cast("zext", BOOL, "i8", value)
+        kind = spelled(_in_memory(target.kind), several)
+        self.do(f"store {kind} {value}, ptr {address}, align 1")
 
-    def write(self, target: Tensor, source: Tensor, corner: Index | None = None) -> None:
-        """Write `source`, which must not read `target`, into it from `corner` on."""
-        for index in self.each(source.shape):
+    def _columns(self, shape: Shape, once: bool) -> Iterator[Index]:
+        axis = long_axes(shape)[-1]
+        rest = shape[axis] % WIDTH if once else 0
+        for index in self.each((*shape[:axis], 1, *shape[axis + 1 :])):
+            with self.tiles(shape[axis] - rest, WIDTH) as first:
+                yield [*index[:axis], Ramp(first), *index[axis + 1 :]]
+            for (i,) in self.each((rest,)):
+                yield [*index[:axis], self.affine(shape[axis] - rest, i), *index[axis + 1 :]]
+
+    def visit(
+        self, shape: Shape, body: Callable[[Index], None], wide: bool, once: bool = False
+    ) -> None:
+        """Run `body` on every index, and on some of them twice unless `once`."""
+        if not wide and math.prod(shape) > 1 and shape[long_axes(shape)[-1]] >= WIDTH:
+            with contextlib.suppress(NotWide), self.nest():
+                for index in self._columns(shape, once):
+                    body(index)
+                return
+        with self.nest():
+            for index in self.each(shape):
+                body(index)
+
+    def write(self, target: Tensor, source: Tensor, corner: Sequence[Value] | None = None) -> None:
+        """Write `source` into `target`, from `corner` on. It may read `target` only if aligned."""
+        assert target.memory is not None
+        if corner is not None and is_contiguous(source.shape, target.shape):
+            target, corner = self.part(target, self.first(target, corner), source.shape), None
+
+        def body(index: Index) -> None:
             place = index if corner is None else list(map(self.affine, corner, index))
             self.put(target, place, source.at(index))
 
-    def copy(self, source: Tensor) -> Tensor:
-        target = self.allocate(source.shape, source.kind)
+        shape = (source.size,) if source.flat and corner is None else source.shape
+        once = not target.aligned.isdisjoint(source.aligned)
+        self.visit(shape, body, target.wide, once)
+
+    def first(self, array: Tensor, corner: Sequence[Value]) -> Value:
+        offset = self.offset(array.shape, corner)
+        assert not isinstance(offset, Ramp)
+        return offset
+
+    def copy(self, source: Tensor, wide: bool = False) -> Tensor:
+        target = self.allocate(source.shape, source.kind, wide or source.wide)
         self.write(target, source)
         return target
 
     def computed(self, source: Tensor) -> Tensor:
         """The same array, cheap to read many times."""
         return self.copy(source) if source.cost else source
+
+    def assign(self, targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+        """Write all targets as if at once, with as few copies as it takes."""
+        pairs = zip(targets, sources, strict=True)
+        pending = {k: pair for k, pair in enumerate(pairs) if pair[0].memory != pair[1].memory}
+
+        def readers(k: int) -> list[int]:
+            own = pending[k][0].aligned
+            return [
+                j
+                for j, (_, x) in pending.items()
+                if not own.isdisjoint(x.reads) or (j != k and not own.isdisjoint(x.aligned))
+            ]
+
+        while pending:
+            ready = next((k for k in pending if not readers(k)), None)
+            if ready is not None:
+                self.write(*pending.pop(ready))
+            else:
+                k = min((j for k in pending for j in readers(k)), key=lambda j: pending[j][1].size)
+                pending[k] = (pending[k][0], self.copy(pending[k][1]))
+
+
+def is_contiguous(part: Shape, whole: Shape) -> bool:
+    """Whether a block of this shape is one stretch of the whole."""
+    after = (long_axes(part) or [len(part)])[0] + 1
+    return part[after:] == whole[after:]

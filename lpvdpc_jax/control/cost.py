@@ -39,6 +39,11 @@ def _weight(value: Any, name: str) -> Array:
     return as_array(weight, name)
 
 
+def is_steady(weight: Array, channels: int) -> bool:
+    """Whether `per_step` gives every step the same."""
+    return weight.shape in ((), (1,), (channels,), (channels, channels))
+
+
 def per_step(weight: Array, name: str, steps: int, channels: int) -> Array:
     """A weight as diagonals (steps, channels) or as matrices (steps, channels, channels)."""
     if _is_matrix(weight):

@@ -8,12 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import entry, mm
+from lpvdpc_jax.base.linalg import entry, in_any_run, mm
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.limits import broken_by
+from lpvdpc_jax.control.objective import Form
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.planner import Planner, Solved, Task
 from lpvdpc_jax.control.scheduling import AbstractIterating, Guess
+from lpvdpc_jax.prediction.affine import Affine
 from lpvdpc_jax.prediction.base import Prediction
 from lpvdpc_jax.prediction.following import Path, follow, linearise
 
@@ -47,18 +49,22 @@ class Linearized(AbstractIterating):
         # Both starts share one body, which halves what there is to compile.
         def attempt(best: tuple[Plan, Any], again: Array) -> tuple[tuple[Plan, Any], None]:
             plan = best[0]
+            stalled = search.may_have_stalled(plan)
+
+            def other_start() -> tuple[Array, Array]:
+                u, promising = search.other_start(plan)
+                return u, promising & stalled & again
+
             u, wanted = lax.cond(
-                again & search.may_have_stalled(plan),
-                lambda: search.other_start(plan),
-                lambda: (shifted, ~again),
+                in_any_run(again & stalled), other_start, lambda: (shifted, ~again)
             )
 
             def descend() -> tuple[Plan, Any]:
                 found = search.descend(u, best[1])
-                take = ~again | _is_better(found[0], plan)
+                take = ~again | (wanted & _is_better(found[0], plan))
                 return jax.tree.map(lambda new, old: jnp.where(take, new, old), found, best)
 
-            return lax.cond(wanted, descend, lambda: best), None
+            return lax.cond(in_any_run(wanted), descend, lambda: best), None
 
         return lax.scan(attempt, (search.blank(p), warm), jnp.array([False, True]))[0]
 
@@ -80,18 +86,20 @@ class _Search(NamedTuple):
     def follow(self, u: Array) -> Path:
         return follow(self.planner.predictor, self.schedule, self.planner.start, u, self.external)
 
-    def tracking(self, outputs: Array) -> Array:
+    def tracking(self, y: Array, direction: Array | None = None) -> Form:
+        """The outputs' cost, as a function of the distance in that direction."""
         planner = self.planner
+        outputs = Affine(y, jnp.zeros((*y.shape, 0)) if direction is None else direction[..., None])
         return planner.objective.tracking(outputs, planner.reference, planner.terminal)
 
     def point(self, u: Array) -> Array:
-        return jnp.concatenate([jnp.ones(1, u.dtype), self.planner.of_moved(u).ravel()])
+        return self.planner.of_moved(u).ravel()
 
     def cost(self, task: Task, path: Path) -> Array:
         """The true cost of a path."""
         point = self.point(path.u)
-        linear, true = (self.tracking(y[..., None]) for y in (mm(task.outputs[0], point), path.y))
-        return mm(point, mm(task.form, point)) + (true - linear)[0, 0]
+        linear, true = (self.tracking(y).constant for y in (task.outputs.at(point)[0], path.y))
+        return task.form.at(point) + (true - linear)
 
     def blank(self, p: Array) -> Plan:
         """A plan of the right shapes, for a loop to start with."""
@@ -140,13 +148,13 @@ class _Search(NamedTuple):
         cost is no measure of progress while an output limit binds, so those steps stay whole.
         """
         problem, point = task.problem, self.point(path.u)
-        step = (self.point(solved.plan.u) - point)[1:]
-        curvature, before = mm(step, mm(problem.hessian, step)), mm(point, mm(task.form, point))
+        step = self.point(solved.plan.u) - point
+        curvature, before = mm(step, mm(problem.hessian, step)), task.form.at(point)
         promised, surprise = before - solved.plan.cost, cost - solved.plan.cost
         slope = (promised + curvature) / 2
         free = ~jnp.any((solved.solution.side != 0) & (problem.compliance > 0))
-        free &= jnp.all(problem.excess(problem.values(point[1:])) <= 1)
-        noticed = promised > 1e4 * jnp.finfo(step.dtype).eps * jnp.abs(task.form[0, 0])
+        free &= jnp.all(problem.excess(problem.values(point)) <= 1)
+        noticed = promised > 1e4 * jnp.finfo(step.dtype).eps * jnp.abs(task.form.constant)
         shorten = free & noticed & (surprise > 0.5 * jnp.maximum(curvature, promised))
         # A power of two does not move with the data, so the step's derivative needs none of it.
         halvings = jnp.round(jnp.log2(jnp.where(shorten, 1 + surprise / slope, 1)))
@@ -169,11 +177,12 @@ class _Search(NamedTuple):
 
         def probe(step: Array) -> tuple[Array, Array]:
             path = self.follow(planner.allowed(jnp.broadcast_to(moves[0] + step, moves.shape)))
-            form = self.tracking(jnp.stack([plan.y, path.y - plan.y], axis=-1))
-            share = jnp.clip(-form[0, 1] / (form[1, 1] + jnp.finfo(form.dtype).tiny), 0, 1)
-            fall = -share * (2 * form[0, 1] + share * form[1, 1])
+            _, (slope,), ((curvature,),) = self.tracking(plan.y, path.y - plan.y)
+            tiny = jnp.finfo(slope.dtype).tiny
+            share = jnp.clip(-slope / (curvature + tiny), 0, 1)
+            fall = -share * (2 * slope + share * curvature)
             excess = broken_by(planner.limits, path.y, planner.scales()[1]).sum()
-            relief = 1 - excess / jnp.maximum(plan.excess.sum(), jnp.finfo(form.dtype).tiny)
+            relief = 1 - excess / jnp.maximum(plan.excess.sum(), tiny)
             gain = jnp.where(jnp.any(plan.excess != 0), relief, fall / plan.cost)
             return path.u, jnp.where(jnp.isfinite(gain), gain, 0)
 

@@ -1,29 +1,77 @@
-"""The cost of one step, as a quadratic form in `[1, x]`."""
+"""The cost of one step, as a quadratic form."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import mm
-from lpvdpc_jax.control.cost import Cost, add, as_matrices, per_step, weigh
+from lpvdpc_jax.control.cost import Cost, add, as_matrices, is_steady, per_step, weigh
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.prediction.affine import constant, selector
-from lpvdpc_jax.prediction.base import Prediction, Shape
+from lpvdpc_jax.prediction.affine import Affine, selector
+from lpvdpc_jax.prediction.base import Shape
 
 
-def gram(weight: Array, signal: Array) -> Array:
-    """The weighted sum of squares of an affine map (steps, channels, columns)."""
-    columns = signal.shape[-1]
-    return mm(signal.reshape(-1, columns).T, weigh(weight, signal).reshape(-1, columns))
+class Form(NamedTuple):
+    """The cost `constant + 2 gradient @ x + x @ hessian @ x`."""
+
+    constant: Array
+    gradient: Array
+    hessian: Array
+
+    @staticmethod
+    def of(gram: Array) -> "Form":
+        """From `[1, x] @ gram @ [1, x]`."""
+        return Form(gram[0, 0], gram[0, 1:], gram[1:, 1:])
+
+    def plus(self, other: "Form", factor: Array | None = None) -> "Form":
+        other = other if factor is None else Form(*(factor * part for part in other))
+        return jax.tree.map(jnp.add, self, other)
+
+    def at(self, x: Array) -> Array:
+        return self.constant + mm(x, 2 * self.gradient + mm(self.hessian, x))
+
+
+def gram(weight: Array, gain: Array) -> Array:
+    """The Hessian of the weighted sum of squares of a linear map (steps, channels, variables)."""
+    rows = (gain.shape[0] * gain.shape[1], gain.shape[2])
+    return mm(gain.reshape(rows).T, weigh(weight, gain).reshape(rows))
+
+
+def squares(weight: Array, signal: Affine, hessian: Array | None = None) -> Form:
+    """The weighted sum of squares, whose `hessian` may be known."""
+    free, gain = signal
+    pull = weigh(weight, free[..., None]).ravel()
+    gradient = mm(pull, gain.reshape(free.size, gain.shape[-1]))
+    return Form(
+        mm(pull, free.ravel()), gradient, gram(weight, gain) if hessian is None else hessian
+    )
+
+
+def _shifted_gram(weight: Array, gain: Array) -> Array:
+    """`gram` for one weight and a `shifted` gain, without its cube of the horizon.
+
+    Moving both inputs one step earlier adds one sample to their sum, which is like the last one.
+    """
+    steps, _, n = gain.shape
+
+    def earlier(later: Array, last: Array) -> tuple[Array, Array]:
+        rows = last + jnp.pad(later[:, n // steps :], [(0, 0), (0, n // steps)])
+        return rows, rows
+
+    last = gram(weight, gain[-1:]).reshape(steps, -1, n)
+    return lax.scan(earlier, jnp.zeros_like(last[0]), last, reverse=True)[1].reshape(n, n)
 
 
 class Objective(NamedTuple):
     """The weights in the form that every step needs, so that a loop prepares them once."""
 
     of_y: Array
+    steady: Array | None  # One step's Q, if all have the same,
+    of_last: Array | None  # and what the last step has on top of its own.
     of_u: Array | None  # None where no reference for u applies.
     of_first_move: Array | None
     input_hessian: Array
@@ -42,6 +90,7 @@ class Objective(NamedTuple):
             return weight[:, moved] if weight.ndim == 2 else weight[:, moved][:, :, moved]
 
         of_y = per_step(cost.Q, "Q", steps, shape.ny)
+        steady, last = of_y[:1] if is_steady(cost.Q, shape.ny) else None, None
         if cost.terminal is not None:
             last = per_step(cost.terminal, "terminal", 1, shape.ny)
             of_y = add(of_y, jnp.pad(last, [(steps - 1, 0)] + [(0, 0)] * (last.ndim - 1)))
@@ -60,35 +109,35 @@ class Objective(NamedTuple):
             hessian += gram(rate, jnp.diff(inputs, axis=0, prepend=0))
             definite |= _dominant(rate)
         first_move = None if rate is None else rate[:1]
-        return Objective(of_y, None if set_point else of_u, first_move, hessian, definite)
+        of_u = None if set_point else of_u
+        return Objective(of_y, steady, last, of_u, first_move, hessian, definite)
 
-    def tracking(self, outputs: Array, reference: Array, terminal: Terminal | None) -> Array:
-        """The outputs' part of `form`."""
-        error = outputs - constant(reference, outputs.shape[-1])
-        if terminal is None:
-            return gram(self.of_y, error)
-        resting = gram(self.of_y, outputs - outputs[-1])
-        return resting + terminal.weight * gram(self.of_y[-1:], error[-1:])
+    def tracking(
+        self, outputs: Affine, reference: Array, terminal: Terminal | None, shifts: bool = False
+    ) -> Form:
+        """The outputs' part of `form`. If it `shifts`, their gain is `shifted`."""
+        error = outputs._replace(free=outputs.free - reference)
+        if terminal is not None:
+            resting = squares(self.of_y, outputs.map(lambda part: part - part[-1]))
+            last = squares(self.of_y[-1:], error.map(lambda part: part[-1:]))
+            return resting.plus(last, terminal.weight)
+        if not shifts or self.steady is None:
+            return squares(self.of_y, error)
+        hessian = _shifted_gram(self.steady, outputs.gain)
+        if self.of_last is not None:
+            hessian += gram(self.of_last, outputs.gain[-1:])
+        return squares(self.of_y, error, hessian)
 
-    def form(
-        self,
-        prediction: Prediction,
-        reference: Array,
-        u_reference: Array | None,
-        last_u: Array,
-        terminal: Terminal | None,
-    ) -> Array:
-        """`G`, such that the cost is `[1, x] @ G @ [1, x]`."""
-        columns, n = prediction.outputs.shape[-1], len(self.input_hessian)
-        total = self.tracking(prediction.outputs, reference, terminal)
-        total += jnp.pad(self.input_hessian, (1, columns - 1 - n))
+    def form(self, tracking: Form, u_reference: Array | None, last_u: Array) -> Form:
+        """The whole cost, but for that of any variables beyond the inputs."""
+        constant, gradient, hessian = tracking
+        hessian += jnp.pad(self.input_hessian, (0, len(hessian) - len(self.input_hessian)))
         for weight, centre in ((self.of_u, u_reference), (self.of_first_move, last_u[None])):
             if weight is not None and centre is not None:
                 pull = weigh(weight, centre[..., None]).ravel()
-                edge = jnp.concatenate([jnp.sum(pull * centre.ravel())[None] / 2, -pull])
-                edge = constant(jnp.pad(edge, (0, columns - len(edge))), columns)
-                total += edge + edge.T
-        return total if prediction.extra is None else total + prediction.extra.gram
+                constant += mm(pull, centre.ravel())
+                gradient -= jnp.pad(pull, (0, len(gradient) - len(pull)))
+        return Form(constant, gradient, hessian)
 
 
 def _dominant(weight: Array) -> Array:

@@ -1,5 +1,6 @@
 """Plan once: from a scheduling to a QP, and from its solution to a plan."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.control.limits import Limits, Pair, broken_by, noticeable
-from lpvdpc_jax.control.objective import Objective
+from lpvdpc_jax.control.objective import Form, Objective
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.program import (
     Rows,
@@ -21,7 +22,7 @@ from lpvdpc_jax.control.program import (
     within_limits,
 )
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.prediction.affine import constant, selector, widen
+from lpvdpc_jax.prediction.affine import Affine, constant, selector, shifted, widen
 from lpvdpc_jax.prediction.base import AbstractPredictor, Prediction, Window
 from lpvdpc_jax.prediction.following import Start
 from lpvdpc_jax.qp.problem import Problem, Solution
@@ -38,10 +39,9 @@ class Task(NamedTuple):
 
     problem: Problem
     damping: Array | None  # The part of the Hessian's diagonal that is not the user's.
-    form: Array
+    form: Form
     p: Array
-    inputs: Array
-    outputs: Array  # For the nominal scheduling, then for each other sequence.
+    outputs: Affine  # For the nominal scheduling, then for each other sequence.
     terminal: list[Rows]
 
 
@@ -74,6 +74,7 @@ class Planner(eqx.Module):
     reference: Array
     u_reference: Array | None
     moved: tuple[int, ...] = eqx.field(static=True)
+    shifts: bool = eqx.field(static=True)  # Whether the gain follows from one step's pulses.
 
     def of_moved(self, tree: Any, axis: int = -1) -> Any:
         if len(self.moved) == self.predictor._shape.nu:
@@ -92,51 +93,81 @@ class Planner(eqx.Module):
         window = Window.of(self.predictor._shape, u, y, jnp.vstack([before, p]), self.inputs)
         return window._replace(newest=newest, bias=bias)
 
+    def _shifted(self, p: Array) -> Affine:
+        """The outputs, for a predictor that `_shifts`."""
+        predictor, first = self.predictor, self.inputs[..., : 1 + len(self.moved)]
+
+        def roll(start: Start, inputs: Array) -> Affine:
+            planner = dataclasses.replace(self, start=start, inputs=inputs)
+            return Affine.of(predictor._roll(planner.window(p)))
+
+        if predictor._shape.np:
+            free, pulses = roll(self.start, first)
+            return Affine(free, shifted(pulses))
+        # Apart from all that changes, so that a loop has the gain before its first step.
+        unit = np.zeros(first.shape)
+        unit[0, self.moved, 1:] = np.eye(len(self.moved))
+        pulses = roll(jax.tree.map(jnp.zeros_like, self.start), jnp.asarray(unit)).gain
+        return Affine(roll(self.start, first[..., :1]).free, shifted(pulses))
+
+    def _ending(self, y: Array, inputs: Array, p: Array, drift: Array | None) -> list[Rows]:
+        """The terminal constraint, from joined maps."""
+        if self.terminal is None:
+            return []
+        shape, weight = self.predictor._shape, _TERMINAL_SHARE * self.limits.slack_weight
+        (u_scale, y_scale), moves = self.scales(), self.of_moved(inputs, 1)
+        imbalance = self.terminal._imbalance(self.predictor, inputs[-1], y[-1], p, self.start.bias)
+        imbalance = imbalance if drift is None else imbalance.at[0].add(drift)
+        resting = jnp.concatenate([y[shape.dead - shape.past : -1] - y[-1], imbalance])
+        held = moves[-shape.past : -1] - moves[-1]
+        return [
+            Rows(Affine.of(resting), 0.0, 0.0, y_scale, weight),
+            Rows(Affine.of(held), 0.0, 0.0, self.of_moved(u_scale), weight),
+        ]
+
     def task(
         self, p: Array, prediction: Prediction | None = None, sequences: Array | None = None
     ) -> Task:
         """The QP for the scheduling `p`. The output limits hold for the other `sequences` too."""
         predictor, limits, shape = self.predictor, self.limits, self.predictor._shape
-        window = self.window(p)
-        prediction = prediction or predictor._predict(window)
-        columns = prediction.outputs.shape[-1]
-        inputs, outputs = widen(self.inputs, columns), prediction.outputs[None]
+        window, shifts = self.window(p), self.shifts and prediction is None
+        if shifts:
+            nominal, extra, drift = self._shifted(p), None, None
+        else:
+            maps, extra, drift = prediction or predictor._predict(window)
+            nominal = Affine.of(maps)
+        columns = 1 + nominal.gain.shape[-1]
+        inputs, outputs = widen(self.inputs, columns), nominal.map(lambda part: part[None])
         if sequences is not None:
 
             def deviation(other: Array) -> Array:
                 return widen(predictor._roll(self.window(other)) - predictor._roll(window), columns)
 
-            outputs = jnp.concatenate([outputs, outputs + jax.vmap(deviation)(sequences)])
+            others = Affine.of(jax.vmap(deviation)(sequences))
+            outputs = outputs.map(lambda own, more: jnp.concatenate([own, own + more]), others)
 
         u_scale, y_scale = self.scales()
         last_u, moved_scale, box, rate = self.of_moved(
             (self.start.u[-1], u_scale, limits.u, limits.rate)
         )
-        moves = self.of_moved(inputs, 1)
-        chosen = shape.feedthrough or (prediction.extra is not None and window.newest is None)
+        chosen = shape.feedthrough or (extra is not None and window.newest is None)
         rows = output_rows(limits, outputs, 0 if chosen else 1, y_scale)
         if rate is not None:
-            changes = jnp.diff(moves, axis=0, prepend=constant(last_u[None], columns))
+            moves = np.zeros((shape.horizon, len(last_u), columns - 1))
+            moves[..., : moves[..., 0].size] = selector(*moves.shape[:2])
+            since = jnp.pad(-last_u[None], [(0, shape.horizon - 1), (0, 0)])
+            changes = Affine(since, jnp.asarray(np.diff(moves, axis=0, prepend=0)))
             rows.append(Rows(changes, rate[0], rate[1], moved_scale))
         if limits.u_polytope is not None:
-            rows.append(face_rows(limits.u_polytope, inputs, u_scale))
-        ending = []
-        if self.terminal is not None:
-            y, weight = prediction.outputs, _TERMINAL_SHARE * limits.slack_weight
-            drift = self.terminal._imbalance(predictor, inputs[-1], y[-1], p[-1], window.bias)
-            if prediction.drift is not None:
-                drift = drift.at[0].add(prediction.drift)
-            resting = jnp.concatenate([y[shape.dead - shape.past : -1] - y[-1], drift])
-            ending.append(Rows(resting, 0.0, 0.0, y_scale, weight))
-            ending.append(Rows(moves[-shape.past : -1] - moves[-1], 0.0, 0.0, moved_scale, weight))
+            rows.append(face_rows(limits.u_polytope, Affine.of(inputs), u_scale))
+        ending = self._ending(nominal.joined(), inputs, p[-1], drift)
 
-        u_reference = self.of_moved(self.u_reference)
-        form = self.objective.form(prediction, self.reference, u_reference, last_u, self.terminal)
+        tracking = self.objective.tracking(nominal, self.reference, self.terminal, shifts)
+        form = self.objective.form(tracking, self.of_moved(self.u_reference), last_u)
+        form = form if extra is None else form.plus(Form.of(extra.gram))
         definite = self.objective.definite
-        problem, damping = assemble(
-            form, definite, last_u, box, moved_scale, rows + ending, prediction.extra
-        )
-        return Task(problem, damping, form, p, inputs, outputs, ending)
+        problem, damping = assemble(form, definite, last_u, box, moved_scale, rows + ending, extra)
+        return Task(problem, damping, form, p, outputs, ending)
 
     def allowed(self, moves: Array) -> Array:
         """All inputs over the horizon, from the moved ones clipped to their box and rate."""
@@ -163,14 +194,14 @@ class Planner(eqx.Module):
         x = jnp.where(finite & usable, solution.x, 0)
         n, last_u = shape.horizon * len(self.moved), self.of_moved(self.start.u[-1])
         u = self.allowed(jnp.where(finite & usable, x[:n].reshape(shape.horizon, -1), last_u))
-        point = jnp.concatenate([jnp.ones(1, u.dtype), self.of_moved(u).ravel(), x[n:]])
+        point = jnp.concatenate([self.of_moved(u).ravel(), x[n:]])
 
-        y = mm(task.outputs, point)
+        y = task.outputs.at(point)
         excess = broken_by(self.limits, y, self.scales()[1]).max(0)
         broken = jnp.any(excess != 0)
         for rows in task.terminal:  # The QP leaves out those that no input can affect.
-            broken |= jnp.any(jnp.abs(mm(rows.maps, point)) > 10 * noticeable(rows.scale))
-        status, cost = self._status(solution, finite, broken), mm(point, mm(task.form, point))
+            broken |= jnp.any(jnp.abs(rows.maps.at(point)) > 10 * noticeable(rows.scale))
+        status, cost = self._status(solution, finite, broken), task.form.at(point)
         flags = (self.outside(u, y[0], task.p), solution.iterations, jnp.ones((), bool))
         plan = Plan(u, y[0], task.p, status, excess, cost, *flags, shape.names, shape.dt)
         return Solved(plan, warm, solution)

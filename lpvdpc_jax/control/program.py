@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import add_diagonal, by_precision, diagonal, mm
 from lpvdpc_jax.control.limits import Limits, Pair, clip
+from lpvdpc_jax.control.objective import Form
+from lpvdpc_jax.prediction.affine import Affine
 from lpvdpc_jax.prediction.base import Extra
 from lpvdpc_jax.qp.problem import Problem
 
@@ -19,12 +21,12 @@ _DAMPING = 1e-5
 
 
 class Rows(NamedTuple):
-    """Constraints `lower <= maps @ [1, x] <= upper`, with maps of shape (count, channels, 1 + n).
+    """Constraints `lower <= maps.at(x) <= upper`, on values of shape (count, channels).
 
     `weight` is the slack weight of soft rows, and `None` for hard ones.
     """
 
-    maps: Array
+    maps: Affine
     lower: Array | float
     upper: Array | float
     scale: Array
@@ -41,19 +43,20 @@ def typical(spread: Array | None, box: Pair | None, channels: int) -> Array:
     return jnp.where(width > 0, jnp.minimum(width, spread), spread)
 
 
-def face_rows(polytope: Pair, maps: Array, scale: Array, weight: Array | None = None) -> Rows:
+def face_rows(polytope: Pair, maps: Affine, scale: Array, weight: Array | None = None) -> Rows:
     normals, offsets = polytope
-    faces = (normals[..., None] * maps[:, None]).sum(2)
+    free, gain = maps.free[:, None], maps.gain[:, None]
+    faces = Affine((normals * free).sum(2), (normals[..., None] * gain).sum(2))
     size = mm(jnp.abs(normals), scale)
     return Rows(faces, -jnp.inf, offsets, jnp.where(size > 0, size, 1), weight)
 
 
-def output_rows(limits: Limits, outputs: Array, first: int, scale: Array) -> list[Rows]:
-    """The output limits from step `first` on, for maps of shape (sequence, step, ny, 1 + n)."""
-    maps = outputs[:, first:].reshape(-1, *outputs.shape[2:])
+def output_rows(limits: Limits, outputs: Affine, first: int, scale: Array) -> list[Rows]:
+    """The output limits from step `first` on, for outputs of shape (sequence, step, ny)."""
+    maps = outputs.map(lambda part: part[:, first:].reshape(-1, *part.shape[2:]))
 
     def repeated(bound: Array) -> Array:
-        return jnp.tile(bound[first:], (len(outputs), 1))
+        return jnp.tile(bound[first:], (len(outputs.free), 1))
 
     rows = []
     if limits.y is not None:
@@ -69,7 +72,7 @@ def output_rows(limits: Limits, outputs: Array, first: int, scale: Array) -> lis
 
 
 def _flatten(rows: Rows, inverse_curvature: Array) -> tuple[Array, ...]:
-    gain, free = rows.maps[..., 1:], rows.maps[..., 0]
+    free, gain = rows.maps
     lower, upper, compliance = rows.lower - free, rows.upper - free, jnp.zeros((), free.dtype)
     if rows.weight is not None:
         # How far the variables move each row for one unit of cost. Being in the row's own units,
@@ -110,7 +113,7 @@ def _tie_break(like: Array) -> float:
 
 
 def assemble(
-    form: Array,
+    form: Form,
     definite: Array,
     last_u: Array,
     box: Pair | None,
@@ -118,12 +121,12 @@ def assemble(
     constraints: list[Rows],
     extra: Extra | None,
 ) -> tuple[Problem, Array | None]:
-    """The QP for the cost `[1, x] @ form @ [1, x]`, where x is the moved inputs, then `extra`.
+    """The QP for this cost, whose variables are the moved inputs, then `extra`.
 
     Variables with a linear price need a ridge that is strong enough to bias them. That ridge is
     the second result, for `qp.proximal` to take out again.
     """
-    hessian, gradient = form[1:, 1:], form[0, 1:]
+    _, gradient, hessian = form
     n = len(gradient) - (0 if extra is None else extra.size)
     scale, centre = (jnp.tile(part, n // len(last_u)) for part in (u_scale, last_u))
     far = jnp.full_like(scale, jnp.inf)
@@ -135,18 +138,22 @@ def assemble(
         dearest = jnp.maximum(dearest, curvature[n:].max())
     dearest = jnp.where(dearest > 0, dearest, 1)
     # Semidefinite weights leave ties, as R = 0 does for the last input. Prefer the last applied.
-    ridge = jnp.where(definite, 0, _tie_break(form) * dearest / scale**2)
+    ridge = jnp.where(definite, 0, _tie_break(hessian) * dearest / scale**2)
     variables = _Variables(lower, upper, scale, ridge, centre)
     if extra is not None:
         pairs = zip(variables, _extra_variables(extra, curvature[n:], dearest), strict=True)
         variables = _Variables(*map(jnp.concatenate, pairs))
-        constraints = [*constraints, Rows(extra.equalities[:, None], 0.0, 0.0, jnp.ones(1))]
+        equalities = Rows(Affine.of(extra.equalities[:, None]), 0.0, 0.0, jnp.ones(1))
+        constraints = [*constraints, equalities]
     lower, upper, scale, ridge, centre = variables
     hessian, gradient = add_diagonal(hessian, ridge), gradient - ridge * centre
 
     inverse_curvature = 1 / diagonal(hessian)
     own = (jnp.zeros((0, len(scale)), scale.dtype), lower, upper, jnp.zeros_like(scale), scale)
-    blocks = [own, *(_flatten(rows, inverse_curvature) for rows in constraints if rows.maps.size)]
+    blocks = [
+        own,
+        *(_flatten(rows, inverse_curvature) for rows in constraints if rows.maps.free.size),
+    ]
     rows, lower, upper, compliance, scale = map(jnp.concatenate, zip(*blocks, strict=True))
     problem = Problem(hessian, gradient, rows, lower, upper, compliance, lax.stop_gradient(scale))
     return problem, ridge.at[:n].set(0) if priced else None

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array
 from lpvdpc_jax.base.checks import as_real, require_float64, require_type
 from lpvdpc_jax.compiler.devices import device_of
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
+from lpvdpc_jax.compiler.program import tracing
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.state import State
@@ -69,9 +69,9 @@ class RealTime:
     and goes on from the same state on its own.
 
     The step is machine code for the CPU that is called without JAX's runtime. XLA runs it instead,
-    with the same results and a higher cost for each call, if the problem is large enough to need
-    LAPACK, if a schedule uses an unusual operation, or if `LPVDPC_NATIVE=0` is set. The constructor
-    then gives a `RuntimeWarning`, and `fallback` says why.
+    with the same results and a higher cost for each call, for the direct forms, which need LAPACK,
+    if a schedule uses an unusual operation, or if `LPVDPC_NATIVE=0` is set. The constructor then
+    gives a `RuntimeWarning`, and `fallback` says why.
 
     Args:
         controller: The controller to run.
@@ -108,6 +108,7 @@ class RealTime:
             "was_applied": np.zeros(1),
         }
 
+        @jax.jit
         def advance(given: dict[str, Array], state: State) -> tuple[State, Plan]:
             applied = jnp.where(given["was_applied"] > 0, given["applied"], state._recent.u[-1])
             u_reference = given["u_reference"] if uses_u_reference else None
@@ -115,7 +116,8 @@ class RealTime:
             return stepper.step(state, controller._sample(given["y"], given["reference"], *signals))
 
         # Everything lives in one vector, so that a call converts and allocates nothing.
-        plan = eqx.filter_eval_shape(advance, given, start)[1]
+        with tracing():
+            plan = jax.eval_shape(advance, given, start)[1]
         self._packing = packing = Packing((given, start, plan))
 
         def step(vector: Array) -> Array:

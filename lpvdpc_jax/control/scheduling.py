@@ -44,6 +44,10 @@ class AbstractScheduling(eqx.Module):
         """Whether a step starts from the previous plan's inputs."""
         return False
 
+    def _holds(self, externals: int) -> bool:
+        """Whether it plans with one p for the whole horizon."""
+        return not self._iterates() and not (externals and self._previews())
+
     def _computed(self, shape: Shape) -> int:
         """How many of the scheduling signals the function gives."""
         return signal_count(self.schedule, shape.nu, shape.ny, shape.np)
@@ -174,6 +178,9 @@ class Extrapolated(AbstractScheduling):
         self.schedule = optional_function(schedule)
         self.degree = as_count(degree, "degree")
         self.window = as_count(window, "window", self.degree + 1)
+
+    def _holds(self, externals: int) -> bool:
+        return False
 
     def _memory(self) -> int:
         return self.window - 1

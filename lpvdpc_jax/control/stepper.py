@@ -109,6 +109,7 @@ class Stepper(eqx.Module):
             sample.reference,
             sample.u_reference,
             tuple(self.moved.tolist()),
+            predictor._shifts() and self.scheduling._holds(self.externals),
         )
 
     def _rescheduled(self, recent: Recent) -> Recent:

@@ -1,8 +1,7 @@
-"""Where downloads and compiled programs are kept."""
+"""Keeping what XLA compiles, in the folder of our own programs."""
 
 import contextlib
 import glob
-import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -11,30 +10,40 @@ from typing import Any
 
 import jax
 
+from lpvdpc_jax.base.cache import programs_folder, trim
+
 _UNREADABLE = r"Error reading persistent compilation cache entry for '(.*?)': "
 
 
-def cache_folder() -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lpvdpc-jax"
-    return Path(os.environ.get("LPVDPC_CACHE") or default)
+def keep_compiled() -> Path | None:
+    """Let later processes reuse what JAX compiles, too. Call it before any other work.
+
+    `simulate`, `monte_carlo`, `tune` and `RealTime` keep their code for the CPU anyway. This covers
+    the rest: `Controller.step`, your own `jit`, `vmap` and `grad`, and accelerators. It changes
+    JAX's settings for the whole process, unless JAX has been given a cache of its own.
+
+    Returns:
+        The folder, or `None` if JAX has its own or ours cannot be written.
+    """
+    folder = programs_folder()
+    if folder is None or jax.config.values["jax_compilation_cache_dir"] not in (None, str(folder)):
+        return None
+    trim(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return folder
 
 
 @contextlib.contextmanager
 def keeping_programs() -> Iterator[None]:
-    """Keep compiled programs in our folder, unless JAX has been given another.
+    """`keep_compiled`, and mend what is damaged.
 
     JAX writes an entry in place and never writes it again, so a full disk or a kill leaves one
     that it warns of for ever. Removing it at that warning lets JAX store the program anew.
     """
-    folder = cache_folder() / "compiled"
-    with contextlib.suppress(OSError):  # A read-only home costs only the compile time.
-        folder.mkdir(parents=True, exist_ok=True)
-    given = jax.config.values["jax_compilation_cache_dir"]
-    if given not in (None, str(folder)) or not os.access(folder, os.W_OK):
+    if (folder := keep_compiled()) is None:
         yield
         return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     show = warnings.showwarning
 
     def mend(message: Any, *details: Any, **more: Any) -> None:

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from lpvdpc_jax.base.atomic import atomic_write
+from lpvdpc_jax.base.cache import cache_folder
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.io.cache import cache_folder
 from lpvdpc_jax.io.logs.reader import read
 
 URL = (

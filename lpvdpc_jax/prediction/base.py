@@ -158,6 +158,10 @@ class AbstractPredictor(eqx.Module):
         """Whether it must not be refitted, and p does not show when a plan leaves the record."""
         return False
 
+    def _shifts(self) -> bool:
+        """Whether, while p is held, a later input has the same effect as an earlier one."""
+        return self._shape.rows == 1 and not self._shape.np
+
     def _own_schedule(self) -> Function:
         """The function that the equations were fitted together with, if any."""
         return None

@@ -180,6 +180,10 @@ class Predictor(Tabular, AbstractPredictor):
     def _weights(self, p: Array) -> Array:
         return affine_weights(self._coefficients, p - self._lift.p_offset)
 
+    def _shifts(self) -> bool:
+        # Each sample's weight follows that sample's p alone, so the past leaves the gain alone.
+        return self._shape.rows == 1 and self.direct is None
+
     def _predict(self, window: Window) -> Prediction:
         if self.direct is None or self._reduced is None:
             return Prediction(self._roll(window))

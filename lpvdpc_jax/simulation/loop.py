@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import require_float64, require_type
 from lpvdpc_jax.base.linalg import entry, mm
+from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.program import typical
@@ -137,7 +137,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
     return Run(*signals, diverged, limits, shape.names, dt, plant._advice())
 
 
-_compiled = eqx.filter_jit(close_loop)
+_compiled = machine_jit(close_loop)
 
 
 def simulate(controller: Controller, scenario: Scenario) -> Run:

@@ -1,9 +1,9 @@
 """Run one function for many indices, on all local cores or devices."""
 
 import contextlib
-import functools
 import os
-import threading
+import re
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,17 +11,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.compiler.devices import devices_like
-from lpvdpc_jax.compiler.native import compile_native, must_run_alone
+from lpvdpc_jax.compiler.program import SWITCHED_OFF, Program, on_host, reason
 from lpvdpc_jax.compiler.settings import current_settings
+from lpvdpc_jax.studies.sharded import Sharded
 
 _KEPT = 16  # Compiled batches.
-_alone = threading.Lock()
+# A run that calls a library or Python, as a fit for each run does, spends its time there anyway.
+_EXPECTED = re.compile(f"lapack|blas|callback|{SWITCHED_OFF}")
 
 
 def cores() -> int:
@@ -41,9 +41,8 @@ def spans(start: int, stop: int, most: int, workers: int) -> Iterator[tuple[int,
 class Batch:
     """`function(shared, index)`, compiled for up to `capacity` indices at a time.
 
-    On a CPU the runs follow each other inside one native loop, so that none waits for a slower
-    one and each keeps to the first-level cache. Elsewhere they are vectorised. Several devices
-    each take a shard.
+    On a CPU it is our own machine code, which a thread for each core calls. `fallback` says why,
+    if XLA runs it there instead.
     """
 
     def __init__(
@@ -53,78 +52,56 @@ class Batch:
         capacity: int,
         devices: Sequence[Any],
     ) -> None:
-        self._compile(function, shared, capacity, devices)
-        self._turn: Any = contextlib.nullcontext()
-        if must_run_alone(self._compiled):
-            if self.shards > 1:
-                self._compile(function, shared, capacity, devices[:1])
-            self._turn = _alone
-
-    def _compile(
-        self,
-        function: Callable[[Any, Any], Any],
-        shared: Any,
-        capacity: int,
-        devices: Sequence[Any],
-    ) -> None:
         arrays, static = eqx.partition(shared, eqx.is_array)
-        self.shards, self.serial = len(devices), _is_serial(devices[0])
-        self.capacity = -(-capacity // self.shards) * self.shards
+        self.capacity, self.fallback, serial = capacity, None, _is_serial(devices[0])
+
+        def one(arrays: Any, index: Any) -> Any:
+            return function(eqx.combine(arrays, static), index)
+
+        self.workers = cores()
+        if serial:
+            try:
+                self._compiled: Program | Sharded = Program(
+                    one, arrays, np.int32(0), capacity, True
+                )
+                return
+            except Exception as error:  # If the function itself is at fault, XLA raises that again.
+                self.fallback = reason(error)
+        self._compiled = Sharded(one, arrays, capacity, devices, serial)
+        self.capacity = self._compiled.capacity
         # XLA leaves one CPU device's other cores idle on work this small, so threads feed them.
-        self.workers = cores() if self.serial and self.shards == 1 else 1
-        mesh = Mesh(np.array(devices), ("runs",))
-        self._everywhere = NamedSharding(mesh, PartitionSpec())
-        self._spread = NamedSharding(mesh, PartitionSpec("runs"))
-
-        # Jitted, so that it is traced once however the loop around it ends up being compiled.
-        one = jax.jit(lambda arrays, index: function(eqx.combine(arrays, static), index))
-
-        def shard(arrays: Any, indices: Any) -> Any:
-            if not self.serial:
-                return jax.vmap(one, (None, 0))(arrays, jnp.maximum(indices, 0))
-
-            def fill(position: Any, results: Any) -> Any:
-                put = functools.partial(lax.dynamic_update_index_in_dim, index=position, axis=0)
-                return jax.tree.map(put, results, one(arrays, indices[position]))
-
-            shapes = one.eval_shape(arrays, indices[0])
-            empty = jax.tree.map(lambda s: jnp.zeros((len(indices), *s.shape), s.dtype), shapes)
-            return lax.fori_loop(0, jnp.sum(indices >= 0), fill, empty)
-
-        def across(shard: Callable[..., Any]) -> Callable[..., Any]:
-            if self.shards == 1:
-                return shard
-            whole, split = PartitionSpec(), PartitionSpec("runs")
-            return jax.shard_map(
-                shard, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        self.workers = cores() if serial and self._compiled.shards == 1 else 1
+        if self.fallback is not None and not _EXPECTED.search(self.fallback):
+            warnings.warn(
+                f"The runs take longer, as they cannot be our own machine code, because of "
+                f"{self.fallback}. The results are the same, and {SWITCHED_OFF} accepts this "
+                "without a warning.",
+                RuntimeWarning,
+                stacklevel=2,
             )
-
-        indices = jax.device_put(np.zeros(self.capacity, np.int32), self._spread)
-        self._compiled = compile_native(shard, self.place(arrays), indices, wrap=across)
 
     def place(self, shared: Any) -> Any:
         """The shared argument as `__call__` takes it."""
-        return jax.device_put(eqx.filter(shared, eqx.is_array), self._everywhere)
+        arrays, compiled = eqx.filter(shared, eqx.is_array), self._compiled
+        return compiled.place(arrays) if isinstance(compiled, Sharded) else on_host(arrays)
 
     def __call__(self, placed: Any, start: int, stop: int) -> Any:
         """NumPy results for at most `capacity` consecutive indices."""
-        # Deal the indices out like cards, so that a short chunk still uses every device.
-        indices = np.arange(start, start + self.capacity, dtype=np.int32)
-        dealt = np.where(indices < stop, indices, -1).reshape(-1, self.shards).T.ravel()
-        with self._turn, jax.enable_x64(True):  # The setting is per thread.
-            _, results = self._compiled(placed, jax.device_put(dealt, self._spread))
-            results = jax.tree.map(np.asarray, results)
+        if isinstance(self._compiled, Sharded):
+            return self._compiled(placed, start, stop)
+        return self._compiled(placed, [np.arange(start, stop, dtype=np.int32)])
 
-        def collect(column: np.ndarray) -> np.ndarray:
-            column = column.reshape(self.shards, len(column) // self.shards, *column.shape[1:])
-            return column.swapaxes(0, 1).reshape(self.capacity, *column.shape[2:])[: stop - start]
-
-        return jax.tree.map(collect, results)
+    @contextlib.contextmanager
+    def pool(self) -> Iterator[ThreadPoolExecutor]:
+        """A thread for each worker. BLAS, which only XLA calls, then gets none of its own."""
+        limit = contextlib.nullcontext() if self.fallback is None else one_blas_thread()
+        with limit, ThreadPoolExecutor(self.workers) as pool:
+            yield pool
 
     def gather(self, shared: Any, start: int, stop: int) -> Any:
         """The results for a whole range."""
         placed, chunks = self.place(shared), spans(start, stop, self.capacity, self.workers)
-        with ThreadPoolExecutor(self.workers) as pool:
+        with self.pool() as pool:
             results = list(pool.map(lambda span: self(placed, *span), chunks))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 

@@ -7,7 +7,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -47,7 +46,7 @@ def locally(job: Job, chunk: int, devices: Any, start: int, stop: int) -> Iterat
     """The outcomes of the runs from `start` to `stop`, chunk by chunk."""
     batch = job.batch(chunk, devices)
     placed = batch.place(job.shared())
-    with ThreadPoolExecutor(batch.workers) as pool:
+    with batch.pool() as pool:
         submit = functools.partial(pool.submit, batch, placed)
         chunks = spans(start, stop, batch.capacity, batch.workers)
         yield from _in_order(submit, chunks, lambda: batch.workers)

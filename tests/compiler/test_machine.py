@@ -11,8 +11,8 @@ from jax.scipy import special
 from jax.scipy.interpolate import RegularGridInterpolator
 
 from lpvdpc_jax.compiler import engine
-from lpvdpc_jax.compiler.engine import Machine
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
+from lpvdpc_jax.compiler.program import Machine, Program
 
 pytestmark = pytest.mark.newest
 
@@ -38,8 +38,10 @@ def _translate(monkeypatch):
 
 
 def assert_as_jax(function, cases, rtol=1e-13):
-    """`function` gives JAX's results for each tuple of arrays in `cases`."""
+    """`function` gives JAX's results for each tuple of arrays in `cases`, alone and in lanes."""
     jitted = jax.jit(function)
+    own = [np.stack(column) for column in zip(*cases, strict=True)]
+    lanes = Program(lambda _, own: function(*own), (), cases[0], len(cases), True)([], own)
     packing = Packing((cases[0], jitted(*cases[0])))
 
     def step(vector):
@@ -48,13 +50,14 @@ def assert_as_jax(function, cases, rtol=1e-13):
 
     machine = Machine(step, packing.size)
     given, found = packing.views(machine.host)
-    for case in cases:
+    for run, case in enumerate(cases):
         for view, value in zip(given, case, strict=True):
             view[...] = value
         machine.run()
-        pairs = zip(jax.tree.leaves(found), jax.tree.leaves(jitted(*case)), strict=True)
-        for k, (ours, theirs) in enumerate(pairs):
-            np.testing.assert_allclose(ours, np.asarray(theirs, float), rtol, err_msg=f"result {k}")
+        results = zip(*map(jax.tree.leaves, (found, lanes, jitted(*case))), strict=True)
+        for k, (alone, together, theirs) in enumerate(results):
+            for ours in (alone, together[run].astype(float)):
+                np.testing.assert_allclose(ours, np.asarray(theirs, float), rtol, err_msg=str(k))
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(jnp.float64, 1e-13), (jnp.float32, 1e-5)])
@@ -207,6 +210,37 @@ def test_array_operations(name):
     assert_as_jax(STRUCTURES[name], cases, 0)
 
 
+def _in_place(x):
+    """Carries that read themselves and each other, where an entry must not be written twice."""
+
+    def turn(_, carry):
+        a, b, c, d = carry
+        return 2 * a + b, b - a[1], c[::-1] + c[0], jnp.roll(d, 1, -1) - a
+
+    return lax.fori_loop(0, 3, turn, (x, x, x, -x)), lax.scan(lambda c, row: (c + row, c), x[0], x)
+
+
+@pytest.mark.parametrize("shape", [(2, 5), (9, 8), (13, 22), (31, 3)])
+def test_lengths_that_vectors_and_tiles_do_not_divide(shape):
+    def function(x, y):
+        products = (x @ y.T, x.T @ y, x @ y[0], x[:, 0] @ y, x[1:, :-1] @ y[:, 1:].T, x[1] @ y[1])
+        reduced = [f(x, axis) for f in (jnp.sum, jnp.argmax, jnp.min) for axis in (None, 0, 1)]
+        padded = (jnp.pad(x, (1, 2)), jnp.hstack([x, 2 * y]), jnp.where(jnp.eye(*shape) > 0, x, y))
+        return products, reduced, padded, jnp.any(x > 1.8, -1), _in_place(x)
+
+    rng = np.random.default_rng(0)
+    assert_as_jax(function, [tuple(rng.integers(-8, 9, (2, *shape)) / 4) for _ in range(5)], 0)
+
+
+def test_random_draws():
+    def function(seed):
+        key = jax.random.fold_in(jax.random.key(1), seed)
+        draws = (jax.random.normal, jax.random.uniform, jax.random.rademacher)
+        return [draw(key, (5,)) for draw in draws], jax.random.permutation(key, 6)
+
+    assert_as_jax(function, [(np.array(seed),) for seed in range(6)], 1e-12)
+
+
 GRID = np.linspace(-2, 2, 200)  # Too large for JAX to keep inside a program by itself.
 WEIGHTS = np.random.default_rng(0).normal(size=(2, 16, 16)) / 4
 
@@ -281,7 +315,8 @@ def assert_falls_back(function, reason):
         (lambda x: jnp.linalg.cholesky(x.reshape(2, 2)).ravel(), "a call of lapack"),
         (lambda x: jnp.sort(jnp.tile(x, 200))[::200], "a sort of over"),
         (lambda x: jnp.abs(x + 1j), "type"),
-        (lambda x: lax.top_k(x, 4)[0], "top_k"),
+        (lambda x: jnp.convolve(x, x, "same"), "convolution"),
+        (lambda x: jax.debug.callback(lambda: None) or x, "callback"),
     ],
 )
 def test_unknown_operations_fall_back(function, reason):
@@ -294,8 +329,8 @@ def test_the_switch_falls_back(monkeypatch):
 
 
 def test_an_error_in_the_translator_falls_back(monkeypatch):
-    monkeypatch.setattr(engine, "translate", lambda module: "no LLVM")
-    assert_falls_back(jnp.sin, "unexpected RuntimeError")
+    monkeypatch.setattr(engine, "translate", lambda module, form: ("no LLVM", None))
+    assert_falls_back(jnp.cosh, "unexpected RuntimeError")
 
 
 def test_an_error_in_the_function_is_raised():

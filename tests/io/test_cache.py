@@ -2,9 +2,18 @@ import os
 import subprocess
 import sys
 
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from lpvdpc_jax.base import cache
+from lpvdpc_jax.compiler import engine
+from lpvdpc_jax.compiler.program import Machine
+
 SCRIPT = """
 import jax
-from lpvdpc_jax.io.cache import cache_folder, keeping_programs
+from lpvdpc_jax.base.cache import cache_folder
+from lpvdpc_jax.io.cache import keeping_programs
 
 def run():
     jax.clear_caches()
@@ -25,3 +34,52 @@ def test_a_truncated_program_is_stored_again(tmp_path):
     del environment["JAX_COMPILATION_CACHE_DIR"]
     command = [sys.executable, "-W", "error::UserWarning", "-c", SCRIPT]
     subprocess.run(command, env=environment, check=True)
+
+
+@pytest.fixture
+def translations(tmp_path, monkeypatch):
+    """Grows with each program that is compiled, and not taken from an empty cache."""
+    found, translate = [], engine.translate
+    monkeypatch.setenv("LPVDPC_CACHE", str(tmp_path))
+    monkeypatch.setattr(engine, "translate", lambda *args: found.append(1) or translate(*args))
+    return found
+
+
+def assert_adds(values):
+    machine = Machine(lambda x: x + jnp.array(values), 2)
+    machine.run()
+    np.testing.assert_array_equal(machine.host, values)
+
+
+def test_machine_code_is_reused_unless_it_differs_or_is_damaged(translations):
+    assert_adds([1.0, 2.0])
+    assert_adds([1.0, 2.0])
+    assert len(translations) == 1
+    (entry,) = cache.programs_folder().iterdir()
+    entry.write_bytes(entry.read_bytes()[:-9])
+    for values, count in (([1.0, 2.0], 2), ([1.0, 2.0], 2), ([1.0, np.nextafter(2.0, 3)], 3)):
+        assert_adds(values)
+        assert len(translations) == count
+
+
+@pytest.mark.skipif(os.name == "nt", reason="it has other permissions")
+def test_code_is_not_taken_from_a_folder_that_anyone_can_write(translations):
+    assert_adds([1.0, 2.0])
+    cache.programs_folder().chmod(0o777)
+    assert_adds([1.0, 2.0])
+    assert len(translations) == 2
+
+
+def test_a_cache_that_cannot_be_made_costs_only_time(translations, tmp_path):
+    (tmp_path / "compiled").write_text("in the way")
+    assert_adds([1.0, 2.0])
+
+
+def test_the_entries_that_were_used_last_stay(translations, monkeypatch):
+    monkeypatch.setattr(cache, "_LARGEST", 2500)
+    for age, name in enumerate("ab"):
+        cache.keep(name, bytes(1000))
+        os.utime(cache.programs_folder() / name, (age, age))
+    assert cache.fetch("a") == bytes(1000)
+    cache.keep("c", bytes(1000))
+    assert sorted(entry.name for entry in cache.programs_folder().iterdir()) == ["a", "c"]

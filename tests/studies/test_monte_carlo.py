@@ -16,13 +16,12 @@ from scipy.stats import binomtest
 
 import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import read_archive
+from lpvdpc_jax.compiler.program import Program
 from lpvdpc_jax.examples import draw_disc
 from tests.support.programs import (
     first_order_controller,
     hoists_constants,
-    is_one_call,
     long_horizon,
-    needs_native,
 )
 
 KEY = jax.random.key(0)
@@ -99,13 +98,19 @@ def test_a_study_of_a_stiff_plant_names_the_remedy():
 
 
 @pytest.mark.newest
-@needs_native
-def test_the_loop_is_one_native_call(study):
-    assert is_one_call(study._job.batch(study._job.chunk(None), None)._compiled)
+def test_the_loop_is_machine_code_and_an_obstacle_is_named(study):
+    assert isinstance(study._job.batch(study._job.chunk(None), None)._compiled, Program)
+
+    def draw(key):
+        plant = dpc.plants.InputOutput(dpc.InputOutputModel([[-0.3]], [[0.5]]))
+        return dpc.Scenario(plant, jnp.fft.fft(jax.random.uniform(key, (4,))).real)
+
+    with pytest.warns(RuntimeWarning, match="take longer.*complex"):
+        slow = dpc.monte_carlo(first_order_controller(), draw, 3, KEY)
+    assert slow.to_pandas()["rms_error"][2] == pytest.approx(slow.replay(2).rms_error)
 
 
 @pytest.mark.newest
-@needs_native
 @hoists_constants
 def test_at_horizon_20_too_and_with_another_default_backend(monkeypatch):
     controller, scenario = long_horizon()
@@ -114,7 +119,7 @@ def test_at_horizon_20_too_and_with_another_default_backend(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda backend="gpu": local(backend=backend))
     found = dpc.monte_carlo(controller, lambda key: scenario, 3, KEY, chunk=2)
-    assert is_one_call(found._job.batch(2, None)._compiled)
+    assert isinstance(found._job.batch(2, None)._compiled, Program)
     np.testing.assert_allclose(found.to_pandas()["rms_error"], expected, 1e-9)
 
 

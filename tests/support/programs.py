@@ -1,4 +1,4 @@
-"""Looking at compiled programs, and controllers to compile."""
+"""Controllers to compile."""
 
 import functools
 
@@ -8,24 +8,12 @@ import numpy as np
 import pytest
 
 import lpvdpc_jax as dpc
-from lpvdpc_jax.compiler.native import native_enabled
 
 ANGLES = np.linspace(-3, 3, 200)
 
-needs_native = pytest.mark.skipif(not native_enabled(), reason="the native loop is switched off")
 hoists_constants = pytest.mark.skipif(
     jax.__version_info__ < (0, 12), reason="only a newer JAX passes constants as arguments"
 )
-
-
-def is_one_call(compiled):
-    """Whether XLA's runtime is left with our marked call and no loop.
-
-    XLA marks small loops by itself, but does not forbid inlining them.
-    """
-    entry = compiled.as_text().split("ENTRY")[1]
-    ours = 'inlineable="false",xla_cpu_small_call="true"'
-    return entry.count(" call(") == 1 and ours in entry and " while(" not in entry
 
 
 def first_order_controller(**options):
