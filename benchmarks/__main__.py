@@ -4,11 +4,23 @@ import argparse
 import importlib
 import os
 import re
+import tempfile
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SECTIONS = (
-    *("machine", "speed", "lti", "realtime", "scaling", "gradients", "tuning", "precision"),
+    *(
+        "machine",
+        "speed",
+        "lti",
+        "ipopt",
+        "realtime",
+        "earlier",
+        "scaling",
+        "gradients",
+        "tuning",
+        "precision",
+    ),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
     *("design", "verdicts", "faults"),
 )
@@ -20,8 +32,6 @@ def main() -> None:
     sections = parser.parse_args().sections or SECTIONS
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}")
-    # Threads inside BLAS only slow matrices this small down, the baseline's most of all.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ |= {"JAX_ENABLE_X64": "1", "MPLBACKEND": "Agg"}
     import jax
 
@@ -29,7 +39,9 @@ def main() -> None:
 
     (DOCS / "images").mkdir(exist_ok=True)
     for name in sections:
-        text = importlib.import_module(f"benchmarks.{name}").measure(DOCS)
+        with tempfile.TemporaryDirectory() as cache:  # Compile times are those of a first call.
+            os.environ["LPVDPC_CACHE"] = cache
+            text = importlib.import_module(f"benchmarks.{name}").measure(DOCS)
         print(f"## {name}\n\n{text or 'Skipped: the measured records are absent.'}\n", flush=True)
         block = re.compile(rf"(<!-- benchmark: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
         for page in DOCS.glob("*.md") if text else ():

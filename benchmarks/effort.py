@@ -5,7 +5,6 @@ import io
 import os
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
@@ -40,9 +39,7 @@ def one(job: str, name: str, rows: int) -> tuple[float, float]:
 
 
 def measure(folder: Path) -> str:
-    with mock.patch.dict(os.environ):
-        os.environ.pop("OPENBLAS_NUM_THREADS", None)  # A user has not set it.
-        found = [in_fresh_process("benchmarks.effort", f"one{job}") for job in _JOBS]
+    found = [in_fresh_process("benchmarks.effort", f"one{job}") for job in _JOBS]
     rows = [
         (f"`{job}`", name, f"{count:,}", *figures)
         for (job, name, count), figures in zip(_JOBS, found, strict=True)

@@ -14,7 +14,7 @@ from benchmarks.speed import Race
 
 
 def measure(folder: Path) -> str:
-    case = random_case("LTI, 2 × 2, horizon 10, 80 samples", 2, 10, 0.0, 3_000)
+    case = random_case("LTI, 2 × 2, horizon 10, 80 samples", 2, 10, 0.0, 40_000)
     plant = case.draw(jax.random.key(0)).plant
 
     def draw(key: Any) -> dpc.Scenario:
@@ -24,6 +24,8 @@ def measure(folder: Path) -> str:
 
     race = Race(dataclasses.replace(case, draw=draw))
     race.compiled("`monte_carlo`, `ActiveSet`", dpc.ActiveSet())
+    race.compiled("`monte_carlo`, `OSQP` (jaxopt)", dpc.OSQP(), 0.4, 3)
+    race.in_c()
     race.in_python("deepctools (IPOPT)", Deepctools, 30)
     race.in_python("direct-data-driven-mpc (CVXPY)", DirectDataDrivenMpc, 30)
     return race.report()

@@ -9,7 +9,7 @@ import jax
 from lpvdpc_jax.studies.batch import cores
 
 _PACKAGES = (
-    *("jax", "jaxopt", "numpy", "llvmlite", "daqp", "cvxpy", "qpax", "optuna"),
+    *("jax", "jaxopt", "numpy", "llvmlite", "daqp", "cvxpy", "qpax", "optuna", "casadi"),
     *("deepctools", "direct-data-driven-mpc"),
 )
 

@@ -50,7 +50,7 @@ class NumpyController:
         self.y_lower, self.y_upper = map(float, limits.y)
         self.lower, self.upper = (np.full(n + rows, float(bound)) for bound in limits.u)
         self.sense = np.zeros(n + rows, np.intc)
-        self.inside_c, self.constrained, self.u = 0.0, 0, np.zeros(nu)
+        self.constrained, self.u = 0, np.zeros(nu)
 
     def reset(self, y: np.ndarray) -> None:
         self.u = np.zeros(self.nu)
@@ -61,7 +61,6 @@ class NumpyController:
         x, _, flag, info = daqp.solve(*problem, self.sense, primal_tol=1e-9)
         if flag != 1:
             raise RuntimeError(f"DAQP stopped with flag {flag}.")
-        self.inside_c += info["solve_time"] + info["setup_time"]
         self.constrained += info["iterations"] > 1
         return x
 

@@ -1,4 +1,4 @@
-"""The three sizes that the speed benchmarks share."""
+"""The sizes that the speed benchmarks share."""
 
 import math
 from collections.abc import Callable
@@ -26,6 +26,7 @@ class Case:
     host_plant: HostPlant
     host_schedule: Callable[[np.ndarray], float]
     runs: int
+    plant: np.ndarray  # Its numbers, for the loop in C.
 
 
 def _steps(key: Any, channels: int, size: float) -> tuple[Any, Any]:
@@ -69,7 +70,9 @@ def _disc_case(name: str, controller: dpc.Controller, plant: Any, size: float, r
         angle = y.item()
         return math.sin(angle) / angle if angle else 1.0
 
-    return Case(name, controller, draw, host_plant, schedule, runs)
+    return Case(
+        name, controller, draw, host_plant, schedule, runs, np.array([gravity, damping, gain, h])
+    )
 
 
 def paper_disc() -> Case:
@@ -78,19 +81,23 @@ def paper_disc() -> Case:
     return _disc_case("The paper's disc", dpc.examples.disc().controller, plant, 0.8, 60_000)
 
 
-def rig_size() -> Case:
-    """Past 4 and horizon 20 on the rig's model. Its stiff friction would time the integrator."""
+def rig_size(name: str = "The rig, horizon 20", volts: float = 2.0, horizon: int = 20) -> Case:
+    """Past 4 on the rig's model. Its stiff friction would time the integrator."""
     plant = dpc.plants.UnbalancedDisc.rig(friction=None, substeps=1)
     u = dpc.signals.uniform(jax.random.key(1), 2000, bounds=(-3.0, 3.0), hold=3)
     data = plant.record(u, noise=1e-3, key=jax.random.key(2)).with_schedule(dpc.sinc)
     controller = dpc.Controller(
-        dpc.Predictor(dpc.DataDictionary(data, past=4, horizon=20)),
+        dpc.Predictor(dpc.DataDictionary(data, past=4, horizon=horizon)),
         dpc.Cost(Q=1.0, R=0.0, rate=0.05),
-        dpc.Limits(u=(-2.0, 2.0), y=(-1.0, 1.0)),
+        dpc.Limits(u=(-volts, volts), y=(-1.0, 1.0)),
         scheduling=dpc.Frozen(dpc.sinc),
         solver=dpc.ActiveSet(),
     )
-    return _disc_case("The rig, horizon 20", controller, plant, 0.45, 2_000)
+    return _disc_case(name, controller, plant, 0.45, 10_000)
+
+
+def saturated() -> Case:
+    return rig_size("The rig, with too little voltage for most set points", 0.6)
 
 
 def _first_output(y: Any) -> Any:
@@ -134,8 +141,10 @@ def random_case(name: str, channels: int, horizon: int, varying: float, runs: in
 
         return advance
 
-    return Case(name, controller, draw, host_plant, lambda y: math.tanh(y[0]), runs)
+    return Case(
+        name, controller, draw, host_plant, lambda y: math.tanh(y[0]), runs, weights.ravel()
+    )
 
 
 def large() -> Case:
-    return random_case("4 × 4, horizon 20", 4, 20, 1.0, 100)
+    return random_case("4 × 4, horizon 20", 4, 20, 1.0, 400)

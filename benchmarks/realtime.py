@@ -10,8 +10,12 @@ import lpvdpc_jax as dpc
 from benchmarks import problems
 from benchmarks.numpy_daqp import NumpyController
 from benchmarks.report import table, timed
+from lpvdpc_jax.base.threads import one_blas_thread
+
+_HORIZONS = (12, 25, 48, 50, 100, 200)
 
 
+@one_blas_thread()  # For the baseline's sake. Our step calls no BLAS.
 def _latencies(case: problems.Case, runs: int) -> list[tuple]:
     past, horizon = case.controller.predictor.past, case.controller.predictor.horizon
 
@@ -56,4 +60,15 @@ def measure(folder: Path) -> str:
         "Compile (s)",
         "Error in u",
     )
-    return table(header, [row for case in cases for row in _latencies(*case)])
+    sizes = table(header, [row for case in cases for row in _latencies(*case)])
+    medians = np.array(
+        [[row[2] for row in _latencies(problems.rig_size(horizon=n), 6)] for n in _HORIZONS]
+    )
+    rows = [("NumPy and DAQP", *medians[:, 0]), ("`RealTime`", *medians[:, 1])]
+    powers = np.diff(np.log(medians[:, 1])) / np.diff(np.log(_HORIZONS))
+    overall = np.polyfit(np.log(_HORIZONS), np.log(medians[:, 1]), 1)[0]
+    return (
+        f"{sizes}\n\n{table(('The rig: median (µs) at horizon', *map(str, _HORIZONS)), rows)}\n\n"
+        f"Our time grows as the horizon to the power {overall:.1f} over this range, and "
+        f"{powers[-1]:.1f} over its last doubling."
+    )

@@ -1,4 +1,4 @@
-"""Closed-loop steps a second, beside the peers, at three sizes."""
+"""Closed-loop steps a second, beside the peers, at several sizes."""
 
 import functools
 from collections.abc import Callable
@@ -10,10 +10,12 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks import problems
+from benchmarks.c_loop import CLoop
 from benchmarks.numpy_daqp import NumpyController, host_loop
 from benchmarks.peers import PaperInCvxpy, Qpax
 from benchmarks.problems import STEPS, Case
-from benchmarks.report import number, table, timed
+from benchmarks.report import best_of, number, table, timed
+from lpvdpc_jax.base.threads import one_blas_thread
 
 KEY = jax.random.key(0)
 _CHECKED = 20  # Runs whose inputs are compared.
@@ -40,16 +42,15 @@ class Race:
         times = [self._baseline_round()[0] for _ in range(_ROUNDS)]
         self.pace = float(np.median(times))
         self._add("NumPy and DAQP (the baseline)", self.pace, 1.0, "", "")
-        inside = 1e6 * self.baseline.inside_c / ((_ROUNDS + 1) * _CHECKED * STEPS)
-        self._add("DAQP's own time inside C", inside, self.pace / inside, "", "")
 
     def _add(self, name: str, pace: float, ratio: float, compiling: Any, error: Any) -> None:
         self.rows.append((name, pace, 1e6 / pace, ratio, compiling, error))
 
     def _baseline_round(self) -> tuple[float, np.ndarray]:
-        seconds, inputs = timed(
-            lambda: [host_loop(self.case, self.baseline, *s) for s in self.starts]
-        )
+        with one_blas_thread():  # Threads only slow matrices this small down.
+            seconds, inputs = timed(
+                lambda: [host_loop(self.case, self.baseline, *s) for s in self.starts]
+            )
         return 1e6 * seconds / (_CHECKED * STEPS), np.array(inputs)
 
     def _alternate(self, work: Callable[[], Any], runs: int, rounds: int) -> tuple[float, float]:
@@ -72,6 +73,19 @@ class Race:
         inputs = job.batch(checked, None, whole=True).gather(job.shared(), 0, checked)[0]
         self._add(name, pace, ratio, compiling, self._error(inputs))
 
+    def in_c(self) -> None:
+        case, peer = self.case, CLoop(self.case)
+        drawn = jax.vmap(lambda i: case.draw(jax.random.fold_in(KEY, i)))(np.arange(case.runs))
+        references = np.array(drawn.reference)
+        starts = np.zeros(references[:, 0].shape) if drawn.x0 is None else np.array(drawn.x0[:, :1])
+        peer.prepare(starts, references)
+        best = min(
+            (functools.partial(peer, flag) for flag in (True, False)),
+            key=lambda work: best_of(2, work),
+        )
+        pace, ratio = self._alternate(best, case.runs, _ROUNDS)
+        self._add("The loop in C around DAQP", pace, ratio, "", self._error(peer.inputs[:_CHECKED]))
+
     def vectorised(self, name: str, solver: Any, share: float, rounds: int) -> None:
         case, runs = self.case, max(_CHECKED, int(share * self.case.runs))
         controller, indices = case.controller.replace(solver=solver), np.arange(runs)
@@ -92,7 +106,8 @@ class Race:
 
         start, reference = self.starts[0]
         compiling, peer = timed(set_up)
-        seconds, inputs = timed(lambda: host_loop(self.case, peer, start, reference, steps))
+        with one_blas_thread():
+            seconds, inputs = timed(lambda: host_loop(self.case, peer, start, reference, steps))
         error = number(float(np.abs(inputs - self.inputs[0, :steps]).max()))
         error += f", {peer.failures} of {steps} steps failed" * bool(peer.failures)
         self._add(
@@ -114,13 +129,16 @@ def measure(folder: Path) -> str:
     for case, steps in (
         (problems.paper_disc(), 100),
         (problems.rig_size(), 10),
+        (problems.saturated(), 0),
         (problems.large(), 5),
     ):
         race = Race(case)
         race.compiled("`monte_carlo`, `ActiveSet`", dpc.ActiveSet())
         race.compiled("`monte_carlo`, `OSQP` (jaxopt)", dpc.OSQP(), 0.4, 3)
-        race.compiled("qpax in our loop", Qpax(), 0.01, 2)
-        race.vectorised("qpax under `jit` and `vmap`", Qpax(), 0.01, 2)
-        race.in_python("The paper's QP in CVXPY (Clarabel)", PaperInCvxpy, steps)
+        race.in_c()
+        if steps:
+            race.compiled("qpax in our loop", Qpax(), 0.003, 2)
+            race.vectorised("qpax under `jit` and `vmap`", Qpax(), 0.003, 2)
+            race.in_python("The paper's QP in CVXPY (Clarabel)", PaperInCvxpy, steps)
         reports.append(race.report())
     return "\n\n".join(reports)

@@ -11,6 +11,7 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.plants import Plant
+from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.studies.batch import cores
 
 
@@ -54,7 +55,7 @@ def outcome(plant: Plant, controller: dpc.Controller, seed: int = 0) -> Outcome:
 
 
 def _alone(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), one_blas_thread():  # Each core has a process already.
         warnings.simplefilter("ignore", dpc.DataWarning)
         result = function(*arguments)
     jax.clear_caches()

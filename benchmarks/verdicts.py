@@ -27,7 +27,7 @@ KINDS = {
     "40 % of the range": (1000, 1, 0.4),
     "15 % of the range": (1000, 1, 0.15),
 }
-_SEED = 30  # The verdict's thresholds were set on other seeds.
+_SEED = 50  # The verdict's thresholds were set on other seeds.
 
 
 def poor_record(name: str, kind: str, seed: int) -> tuple[Plant, dpc.Trajectory]:
