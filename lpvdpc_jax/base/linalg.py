@@ -169,8 +169,9 @@ def solve_pivoted(matrix: Array, right: Array, *, library: bool) -> Array:
     def eliminate(k: Array, work: Array) -> Array:
         best = jnp.argmax(jnp.where(index >= k, jnp.abs(entry(work, k, axis=1)), -1))
         row = entry(work, best) / entry(entry(work, best), k)
+        column = entry(work, k, axis=1)
+        below = jnp.where(index > k, jnp.where(index == best, entry(column, k), column), 0)
         work = jnp.where((index == best)[:, None], entry(work, k), work)
-        below = jnp.where(index > k, entry(work, k, axis=1), 0)
         return jnp.where((index == k)[:, None], row, work - below[:, None] * row)
 
     upper = lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))

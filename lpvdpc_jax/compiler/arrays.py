@@ -90,7 +90,10 @@ def _broadcast_in_dim(out: Writer, op: Op, x: Tensor) -> Tensor:
         return x._replace(shape=var.shape, flat=True)
     if var.size == x.size and list(order) == sorted(order):
         return _reshape(out, op, x)
-    axes, x = list(zip(order, x.shape, strict=True)), out.computed(x)
+    # With its own copy of a row, a matrix that subtracts that row can change in place.
+    changes = any(buffer.name is None for buffer in x.reads)
+    x = out.copy(x) if out.plain and changes else out.computed(x)
+    axes = list(zip(order, x.shape, strict=True))
     return _moved(op, x, lambda index: [index[axis] if n > 1 else 0 for axis, n in axes])
 
 

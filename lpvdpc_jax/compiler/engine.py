@@ -22,11 +22,9 @@ class Code:
 
     def __init__(self, module: Any, form: Form) -> None:
         llvm, target, processor = _host()
-        text = str(module)
-        name = hashlib.sha256(repr((_build(), processor, form, text)).encode()).hexdigest()
+        name = hashlib.sha256(repr((_build(), processor, form, str(module))).encode()).hexdigest()
         if (entry := cache.fetch(name)) is None:
-            _expand(module, text)
-            cache.keep(name, entry := _compile(llvm, target, *translate(module, form)))
+            cache.keep(name, entry := _compile(llvm, target, *translate(expanded(module), form)))
         header, _, code = entry.partition(b"\n")
         layout, needed = json.loads(header)
         self.layout = Layout(*layout)
@@ -74,14 +72,15 @@ def _host() -> tuple[Any, Any, tuple[Any, ...]]:
     return llvm, target, (llvm.llvm_version_info, triple, cpu, features)
 
 
-def _expand(module: Any, text: str) -> None:
+def expanded(module: Any) -> Any:
     """Have StableHLO spell out special functions, if the C library lacks one of them."""
-    special = {part.split(maxsplit=1)[0].rstrip('("') for part in text.split("chlo.")[1:]}
+    special = {part.split(maxsplit=1)[0].rstrip('("') for part in str(module).split("chlo.")[1:]}
     if not special <= scalars.NAMES:
         stablehlo.register_stablehlo_passes()
         with module.context:
             steps = "builtin.module(func.func(chlo-legalize-to-stablehlo))"
             passmanager.PassManager.parse(steps).run(module.operation)
+    return module
 
 
 def _parse(llvm: Any, target: Any, text: str) -> Any:

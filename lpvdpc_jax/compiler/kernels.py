@@ -27,8 +27,8 @@ def _subtract_rows(
 ) -> None:
     """`row = start - weights @ matrix[rows]` from column `first` on, and anything before it."""
     (n,), kind = row.shape, row.kind
-    unit = 1 if row.wide or n < WIDTH else WIDTH
-    count = max(1, min(4, n // (2 * unit)))
+    unit = 1 if row.wide or out.plain or n < WIDTH else WIDTH
+    count = 1 if out.plain else max(1, min(4, n // (2 * unit)))
     with out.nest(), out.loop(0, out.add(n, first, -1), count * unit) as block:
         left = out.intrinsic("smax", "i64", out.add(n - count * unit, block.index, -1), 0)
         firsts = [out.add(left, k, unit) for k in range(count)]

@@ -16,7 +16,7 @@ from lpvdpc_jax.base.linalg import for_machine
 from lpvdpc_jax.compiler.engine import Code
 from lpvdpc_jax.compiler.memory import ALIGNMENT
 from lpvdpc_jax.compiler.settings import constants_embedded
-from lpvdpc_jax.compiler.translation import Form
+from lpvdpc_jax.compiler.translation import Form, Layout
 from lpvdpc_jax.compiler.values import WIDTH, Unsupported
 
 SWITCHED_OFF = "LPVDPC_NATIVE=0"
@@ -36,22 +36,25 @@ def tracing() -> Iterator[None]:
         yield
 
 
-def _lowered(function: Callable[..., Any], *args: Any) -> Any:
+def lowered(function: Callable[..., Any], *args: Any) -> Any:
     """For the CPU, whatever other devices there are."""
-    if os.environ.get("LPVDPC_NATIVE") == "0":
-        raise Unsupported(SWITCHED_OFF)
     with tracing():
         traced = jax.jit(function, keep_unused=True).trace(*args)
-        lowered = traced.lower(lowering_platforms=("cpu",))
-    module: Any = lowered.compiler_ir("stablehlo")
+        staged = traced.lower(lowering_platforms=("cpu",))
+    module: Any = staged.compiler_ir("stablehlo")
     main = next(op for op in module.body if hasattr(op, "arguments") and op.name.value == "main")
     if len(main.arguments) != len(jax.tree.leaves(args)):
         raise Unsupported("constants or effects that are passed as arguments")
-    return lowered
+    return staged
 
 
-def _block(size: int) -> np.ndarray:
-    memory = np.zeros(size + ALIGNMENT, np.uint8)
+def _require_switched_on() -> None:
+    if os.environ.get("LPVDPC_NATIVE") == "0":
+        raise Unsupported(SWITCHED_OFF)
+
+
+def _block(layout: Layout) -> np.ndarray:
+    memory = np.zeros(sum(layout.sizes.values()) + ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % ALIGNMENT :]
 
 
@@ -88,17 +91,18 @@ class Program:
         capacity: int = 1,
         lanes: bool = False,
     ) -> None:
-        lowered = _lowered(function, shared, own)
-        self._results, self._tree = jax.tree.flatten(lowered.out_info)
+        _require_switched_on()
+        staged = lowered(function, shared, own)
+        self._results, self._tree = jax.tree.flatten(staged.out_info)
         capacity = -(-capacity // WIDTH) * WIDTH if lanes else capacity
         form = Form(len(jax.tree.leaves(shared)), capacity, lanes)
-        code = Code(lowered.compiler_ir("stablehlo"), form)
+        code = Code(staged.compiler_ir("stablehlo"), form)
         self._layout, self._steps = code.layout, [code.function(n) for n in ("prepare", "run")]
 
     def __call__(self, shared: list[np.ndarray], own: list[np.ndarray]) -> Any:
         """From the results of `on_host`. `own` and the results have a row for each run."""
         layout, count = self._layout, len(own[0]) if own else 1
-        block = _block(layout.size)
+        block = _block(layout)
         offsets = [layout.runs, *layout.arguments]
         for offset, value in zip(offsets, [np.array(count, np.int64), *shared, *own], strict=True):
             _array(block, offset, value.shape, value.dtype)[...] = value
@@ -120,11 +124,12 @@ class Machine:
     """
 
     def __init__(self, function: Callable[[Any], Any], size: int) -> None:
-        lowered = _lowered(function, np.zeros(size))
-        if (lowered.out_info.shape, lowered.out_info.dtype) != ((size,), np.float64):
+        _require_switched_on()
+        staged = lowered(function, np.zeros(size))
+        if (staged.out_info.shape, staged.out_info.dtype) != ((size,), np.float64):
             raise ValueError("The function must return a vector like its argument.")
-        code = Code(lowered.compiler_ir("stablehlo"), Form(in_place=True))
-        block, step = _block(code.layout.size), code.function("run", brief=True)
+        code = Code(staged.compiler_ir("stablehlo"), Form(in_place=True))
+        block, step = _block(code.layout), code.function("run", brief=True)
         code.function("prepare")(block.ctypes.data)
         self.host = _array(block, code.layout.arguments[0], (size,), np.float64)
         step.block = block  # It must last as long as `run` does.

@@ -35,8 +35,8 @@ def _ends(op: Op) -> bool:
 
 
 class _Builder:
-    def __init__(self, functions: dict[str, Block]) -> None:
-        self.functions, self.scopes = functions, list[_Scope]()
+    def __init__(self, functions: dict[str, Block], frugal: bool) -> None:
+        self.functions, self.frugal, self.scopes = functions, frugal, list[_Scope]()
 
     def enter(self, arguments: Sequence[Var], repeats: bool) -> Block:
         block = Block(_like(arguments, len(self.scopes)), [], [])
@@ -99,11 +99,15 @@ class _Builder:
         """Put it outside each loop that it does not depend on, or even ahead of all runs."""
         needed, depth = max((var.depth for var in op.inputs()), default=0), len(self.scopes) - 1
         types = ((var.shape, var.kind) for var in op.results)
-        key = op if op.regions else (op.name, *op.operands, *op.attributes.values(), *types)
-        for scope in self.scopes[needed:]:
+        own = op.regions or (self.frugal and op.name == "concatenate")
+        key = op if own else (op.name, *op.operands, *op.attributes.values(), *types)
+        near = self.frugal and any(var.size > 1 for var in op.results)
+        for scope in self.scopes[depth if near and depth > 1 else needed :]:
             if key in scope.known:
                 return scope.known[key]
-        if _ends(op):
+        if self.frugal:  # An array that is hoisted, or shared with an inner block, lasts longer.
+            depth = 0 if needed == 0 and depth == 1 else depth
+        elif _ends(op):
             while depth > needed and (needed == 0 or self.scopes[depth].repeats):
                 depth -= 1
         op.results = self.scopes[depth].known[key] = _like(op.results, depth, op)
@@ -146,9 +150,9 @@ def _prune(block: Block, needed: set[Var]) -> None:
     block.find_captured()
 
 
-def simplified(functions: dict[str, Block], shared: int) -> tuple[Block, Block]:
+def simplified(functions: dict[str, Block], shared: int, frugal: bool) -> tuple[Block, Block]:
     """What follows from the first `shared` arguments of `main` alone, and the rest of it."""
-    builder, main = _Builder(functions), functions["main"]
+    builder, main = _Builder(functions, frugal), functions["main"]
     prologue = builder.enter(main.arguments[:shared], repeats=False)
     run = builder.enter(main.arguments[shared:], repeats=True)
     run.returned = builder.inline(main, prologue.arguments + run.arguments, {})

@@ -45,7 +45,7 @@ class _Fold(NamedTuple):
     tile: int  # The most entries to work on at a time. They share loads, and hide latency.
 
     def write(self) -> list[Tensor]:
-        shape, wide = self.results[0].shape, self.results[0].wide
+        shape, wide = self.results[0].shape, self.results[0].wide or self.out.plain
         attempts = []
         if not wide and any(shape[axis] >= WIDTH for axis in long_axes(shape)[-1:]):
             attempts.append((WIDTH, False))
@@ -59,7 +59,7 @@ class _Fold(NamedTuple):
 
     def _tile(self, columns: int) -> dict[int, int]:
         """How many registers a tile has along each of the last two axes."""
-        shape, counts, room = self.results[0].shape, {}, self.tile
+        shape, counts, room = self.results[0].shape, {}, 1 if self.out.plain else self.tile
         axes = long_axes(shape)[::-1][:2]
         for axis in axes:
             unit = columns if axis == axes[0] else 1
@@ -164,7 +164,7 @@ def dot_general(out: Writer, op: Op, a: Tensor, b: Tensor) -> Tensor:
     a_again, b_again = math.prod(b.shape[k] for k in columns), math.prod(a.shape[k] for k in rows)
     a = out.computed(a) if a_again > 1 else a
     b = out.computed(b) if b_again > 1 else b
-    if not var.wide and b.memory is None and min(a_again, b_again) >= 2 * WIDTH:
+    if not (var.wide or out.plain or b.memory) and min(a_again, b_again) >= 2 * WIDTH:
         b = out.copy(b)  # Then its rows can be read several columns at a time.
 
     def entry(x: Tensor, names: list[int], index: Index) -> Value:

@@ -27,12 +27,13 @@ class Form(NamedTuple):
     capacity: int = 1  # The most runs in a call: a multiple of `WIDTH`, if there are `lanes`.
     lanes: bool = False
     in_place: bool = False  # Whether its one result replaces its one argument.
+    plain: bool = False  # As for `Writer`.
 
 
 class Layout(NamedTuple):
     """The block's bytes, and offsets into it. What is not shared has a row for each run."""
 
-    size: int
+    sizes: dict[str, int]
     runs: int  # An int64: how many runs to make.
     arguments: list[int]
     results: list[int]
@@ -40,13 +41,13 @@ class Layout(NamedTuple):
 
 def translate(module: Any, form: Form) -> tuple[str, Layout]:
     """`prepare(block)` needs the shared arguments. `run(block)` may then be called at will."""
-    prologue, run = simplified(graph.read(module), form.shared)
+    prologue, run = simplified(graph.read(module), form.shared, form.plain)
     ops = [op for top in (prologue, run) for block in top.walk() for op in block.ops]
     sizes = [op.operands[0].shape[0] for op in ops if op.name == "lpvdpc_factor"]
     width = WIDTH if form.lanes and max(sizes, default=0) <= _LANES_UP_TO else 1
     if width > 1:
         lanes.spread(run)
-    walk = _Walk(prologue, run)
+    walk = _Walk(prologue, run, form.plain)
     out = walk.out
 
     def ports(variables: Sequence[Var], *runs: int) -> list[Tensor]:
@@ -63,12 +64,12 @@ def translate(module: Any, form: Form) -> tuple[str, Layout]:
             if width > 1:
                 walk.alive = out.intrinsic("smin", "i64", out.add(stop, group.index, -1), width)
             walk.group(run, given, results, group.index, form.in_place)
-    text, size = out.finish()
+    text, sizes = out.finish()
 
     def offsets(tensors: Sequence[Tensor]) -> list[int]:
         return [x.memory.buffer.offset for x in tensors if x.memory]
 
-    return text, Layout(size, offsets([count])[0], offsets(shared + given), offsets(results))
+    return text, Layout(sizes, offsets([count])[0], offsets(shared + given), offsets(results))
 
 
 def _count_uses(block: Block, uses: collections.Counter[Var]) -> None:
@@ -83,8 +84,8 @@ def _count_uses(block: Block, uses: collections.Counter[Var]) -> None:
 
 
 class _Walk:
-    def __init__(self, prologue: Block, run: Block) -> None:
-        self.out = Writer()
+    def __init__(self, prologue: Block, run: Block, plain: bool) -> None:
+        self.out = Writer(plain)
         self.alive: Value = 1  # The lanes that hold a run.
         self._tensors: dict[Var, Tensor] = {}
         self._scattered: set[Var] = set()  # Bound to one lane of a wide array.
@@ -100,9 +101,14 @@ class _Walk:
         for var, x in zip(variables, tensors, strict=True):
             if x.size == 1:
                 x = filled(x.shape, x.kind, x.at([0] * len(x.shape)))
-            elif x.cost and (self._uses[var] > 1 or x.cost > _LONGEST_EXPRESSION):
+            elif x.cost > _LONGEST_EXPRESSION or (x.cost and self._is_kept(var, x)):
                 x = self.out.copy(x)
             self._tensors[var] = x
+
+    def _is_kept(self, var: Var, x: Tensor) -> bool:
+        """Plain code spares its memory for a mask that follows from the indices alone."""
+        mask = self.out.plain and x.cost <= 3 and not x.reads | x.aligned
+        return self._uses[var] > 1 and not mask
 
     def prepare(self, prologue: Block, arguments: Sequence[Tensor]) -> None:
         """What it computes stays in memory, since no register lasts until `run`."""
@@ -234,6 +240,13 @@ class _Walk:
         out.begin(after)
         return results
 
+    def _is_spare(self, start: Var, carried: Var) -> bool:
+        """Whether a loop may take over the memory of its first value."""
+        fresh = start.op is not None and start.op.name in ("concatenate", "pad", "lpvdpc_invert")
+        alike = (start.depth, start.wide) == (carried.depth, carried.wide)
+        alone = self._uses[start] == 1 < start.size and self._tensors[start].wide == carried.wide
+        return fresh and alike and alone
+
     def _while(self, op: Op, starts: list[Tensor]) -> list[Tensor]:
         out, (condition, body) = self.out, op.regions
         for own, var in zip(body.arguments, body.returned, strict=True):
@@ -241,7 +254,10 @@ class _Walk:
             updated = var.op in body.ops and var.op and var.op.name == "dynamic_update_slice"
             if var.op and updated and var.op.operands[0] is own and self._uses[own] == 1 < own.size:
                 var.op.attributes = var.op.attributes | {"in_place": True}
-        carry = [out.copy(x, var.wide) for x, var in zip(starts, op.results, strict=True)]
+        carry = [
+            x if self._is_spare(start, var) else out.copy(x, var.wide)
+            for x, start, var in zip(starts, op.operands, op.results, strict=True)
+        ]
         test, again, after = out.name(), out.name(), out.name()
         with out.frame(repeats=True):
             out.do(f"br label %{test}")

@@ -31,18 +31,26 @@ def _in_memory(kind: str) -> str:
 
 
 class Writer(Text):
-    """All arrays but constants lie in the block that a function is given, so threads share code."""
+    """All arrays but constants lie in the block that a function is given, so threads share code.
 
-    def __init__(self) -> None:
+    `plain` code is for printing as C. It has no vectors or tiles, and a block for each kind.
+    """
+
+    def __init__(self, plain: bool) -> None:
         super().__init__()
+        self.plain = plain
         self._buffers: dict[Buffer, int] = {}
 
-    def finish(self) -> tuple[str, int]:
-        """The text, and the size of the block. Buffers have their offsets from now on."""
-        size, buffers = arrange(self._buffers), list(self._buffers)
+    def finish(self) -> tuple[str, dict[str, int]]:
+        """The text, and the size of each block. Buffers have their offsets from now on."""
+        buffers, alignment = list(self._buffers), 1 if self.plain else ALIGNMENT
+        sizes = {
+            kind: arrange((buffer for buffer in buffers if buffer.kind == kind), alignment)
+            for kind in sorted({buffer.kind for buffer in buffers})
+        }
         code = "\n".join(self._frames[0].lines)
         code = re.sub(r"#(\d+)", lambda found: str(buffers[int(found[1])].offset), code)
-        return "\n".join([*self._globals.values(), code]), size
+        return "\n".join([*self._globals.values(), code]), sizes
 
     def offset(self, shape: Shape, index: Index) -> Position:
         """An entry's number in row-major order."""
@@ -110,6 +118,7 @@ class Writer(Text):
         step = WIDTH if wide else 1
         size = math.prod(shape) * step * dtype_of(kind).itemsize
         buffer = Buffer(size, *((0, math.inf) if kept else (self._clock, self._clock)))
+        buffer.kind = spelled(_in_memory(kind)) if self.plain else ""
         self._buffers[buffer] = len(self._buffers)
         return self.view(Place(buffer, 0, step), shape, kind, wide)
 
@@ -119,7 +128,7 @@ class Writer(Text):
         self._globals[name] = (
             f'{name} = internal constant [{len(data)} x i8] c"\\{escaped}", align {ALIGNMENT}'
         )
-        return self.view(Place(Buffer(len(data), 0, 0, name)), shape, kind)
+        return self.view(Place(Buffer(len(data), 0, 0, name=name)), shape, kind)
 
     def put(self, target: Tensor, index: Index, value: Value) -> None:
         assert target.memory is not None
@@ -145,7 +154,7 @@ class Writer(Text):
         self, shape: Shape, body: Callable[[Index], None], wide: bool, once: bool = False
     ) -> None:
         """Run `body` on every index, and on some of them twice unless `once`."""
-        if not wide and math.prod(shape) > 1 and shape[long_axes(shape)[-1]] >= WIDTH:
+        if not (wide or self.plain) and any(shape[k] >= WIDTH for k in long_axes(shape)[-1:]):
             with contextlib.suppress(NotWide), self.nest():
                 for index in self._columns(shape, once):
                     body(index)

@@ -1,10 +1,10 @@
 """A controller for a plain Python loop."""
 
+import functools
 import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -12,6 +12,7 @@ from lpvdpc_jax.base.checks import as_real, require_float64, require_type
 from lpvdpc_jax.compiler.devices import device_of
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.compiler.program import tracing
+from lpvdpc_jax.control.calls import advance, blank_arguments
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.state import State
@@ -93,36 +94,17 @@ class RealTime:
 
     def _compile(self, controller: Controller, start: State) -> None:
         self._controller = controller
-        stepper, shape = controller._stepper(), controller.predictor._shape
-        uses_u_reference = controller.offset_free is False and controller.terminal is None
-        channels = {
-            "reference": shape.ny,
-            "p": stepper.externals,
-            "disturbance": len(controller.measured),
-            "u_reference": shape.nu * uses_u_reference,
-        }
-        given = {name: np.zeros((shape.horizon, size)) for name, size in channels.items()}
-        given |= {
-            "y": np.zeros(shape.ny),
-            "applied": np.zeros(shape.nu),
-            "was_applied": np.zeros(1),
-        }
-
-        @jax.jit
-        def advance(given: dict[str, Array], state: State) -> tuple[State, Plan]:
-            applied = jnp.where(given["was_applied"] > 0, given["applied"], state._recent.u[-1])
-            u_reference = given["u_reference"] if uses_u_reference else None
-            signals = (given["p"], applied, u_reference, given["disturbance"])
-            return stepper.step(state, controller._sample(given["y"], given["reference"], *signals))
+        given = blank_arguments(controller)
+        advanced = jax.jit(functools.partial(advance, controller))
 
         # Everything lives in one vector, so that a call converts and allocates nothing.
         with tracing():
-            plan = jax.eval_shape(advance, given, start)[1]
+            plan = jax.eval_shape(advanced, given, start)[1]
         self._packing = packing = Packing((given, start, plan))
 
         def step(vector: Array) -> Array:
             given, state, _ = packing.unpack(vector)
-            return packing.pack((given, *advance(given, state)))
+            return packing.pack((given, *advanced(given, state)))
 
         self._buffer = SharedBuffer(step, packing.size, device_of(controller))
         views, self._state, planned = packing.views(self._buffer.host)
@@ -135,7 +117,7 @@ class RealTime:
         )
         self._was_applied = views["was_applied"]
         self._u, self._status = planned.u[0], planned.status
-        self._required = any(channels[name] for name in ("p", "disturbance"))
+        self._required = any(given[name].size for name in ("p", "disturbance"))
         self._stale = False  # Whether optional arguments of an earlier call are still in place.
         for _ in range(3):  # The first calls load code and fill caches.
             self._load(start)

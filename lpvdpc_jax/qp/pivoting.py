@@ -209,11 +209,11 @@ def _with_all_rows(
     """Rank-one updates come first. If their answer fails the check, the same method runs again
     with a fresh factorisation for every pivot: from the set that it had found, then from none.
     """
-    soft, empty = jnp.any(problem.compliance > 0), empty_tableau(problem, inverse)
+    soft = jnp.any(problem.compliance > 0)
 
     def again(last: Solution, relax: Array, guess: Array | None, careful: bool) -> Solution:
         start = free._replace(relaxed=last.relaxed | relax, iterations=last.iterations)
-        return _attempt(problem, start, empty, guess, limit, careful)
+        return _attempt(problem, start, empty_tableau(problem, inverse), guess, limit, careful)
 
     def can_relax(last: Solution) -> Array:
         return soft & ~last.relaxed

@@ -39,11 +39,14 @@ def fresh_tableau(problem: Problem, side: Array) -> Array:
     """The tableau by pivoted elimination, which stays accurate when the Hessian is not."""
     n, m = len(problem.gradient), len(side)
     variable = jnp.arange(m) < n
-    border = jnp.hstack([problem.rows, jnp.zeros((m - n, m - n), side.dtype)])
-    system = jnp.vstack([jnp.hstack([problem.hessian, problem.rows.T]), border])
-    system = add_diagonal(system, -problem.compliance)
 
-    units = variable_units(problem)
+    def conditions() -> Array:
+        """Exported C builds them twice, so that they take no memory during the elimination."""
+        border = jnp.hstack([problem.rows, jnp.zeros((m - n, m - n), side.dtype)])
+        system = jnp.vstack([jnp.hstack([problem.hessian, problem.rows.T]), border])
+        return add_diagonal(system, -problem.compliance)
+
+    system, units = conditions(), variable_units(problem)
     lengths = jnp.sqrt(mm(problem.rows**2, units**2) + problem.compliance[n:])
     units = jnp.concatenate([units, 1 / jnp.where(lengths > 0, lengths, 1)])
 
@@ -51,10 +54,11 @@ def fresh_tableau(problem: Problem, side: Array) -> Array:
     sign = jnp.where(sought, 0, jnp.where(variable, 1, -1)).astype(side.dtype)
     identity = jnp.eye(m, dtype=side.dtype)
     right = jnp.where(sought[:, None], units[:, None] * (identity - system * sign), 0)
-    inner = jnp.where(sought[:, None] & sought, units[:, None] * system * units, identity)
+    inner = jnp.where(sought[:, None] & sought, units[:, None] * system * units, 0)
+    inner = add_diagonal(inner, ~sought)
     solution = solve_pivoted(inner, right, library=n >= LAPACK_FROM)
     # Row i of the solution is a backward stable response to known i, so keep it a row.
-    return mm(solution.T, right) - sign[:, None] * system * sign
+    return mm(solution.T, right) - sign[:, None] * conditions() * sign
 
 
 def respond(tableau: Array, side: Array, force: Array, shift: Array) -> tuple[Array, Array]:

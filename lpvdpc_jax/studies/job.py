@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.checks import require_type
 from lpvdpc_jax.base.keys import run_key
+from lpvdpc_jax.base.modules import in_float32
 from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.compiler.settings import Settings, current_settings, using
 from lpvdpc_jax.control.controller import Controller
@@ -60,13 +60,8 @@ class Job:
         if not self.single:
             return close_loop(*setting)
 
-        def narrow(leaf: Any) -> Any:
-            kind = getattr(leaf, "dtype", None)
-            narrower = {np.dtype("float64"): jnp.float32, np.dtype("int64"): jnp.int32}
-            return jnp.asarray(leaf, narrower[kind]) if kind in narrower else leaf
-
         # The draw and any fit stay in float64, so both precisions see the same runs.
-        setting = jax.tree.map(narrow, setting)
+        setting = in_float32(setting)
         with jax.enable_x64(False):
             return close_loop(*setting)
 

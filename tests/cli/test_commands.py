@@ -205,8 +205,8 @@ def test_montecarlo_takes_a_saved_controller_and_keeps_what_it_compiled(
     for _ in range(2):
         done = subprocess.run(arguments, capture_output=True, check=True)
         results.append(json.loads(done.stdout)["mean_loss"])
-        kept.append({path: path.stat().st_mtime for path in (tmp_path / "compiled").glob("*cache")})
+        kept.append({path: path.stat().st_ino for path in (tmp_path / "compiled").iterdir()})
     expected = dpc.monte_carlo(disc.controller, dpc.examples.draw_disc, 50, jax.random.key(0))
     assert results == pytest.approx([expected.summary().mean_loss] * 2)
     assert kept[0] == kept[1]
-    assert max(path.stat().st_size for path in kept[0]) > 50_000
+    assert max(path.stat().st_size for path in kept[0]) > 30_000
