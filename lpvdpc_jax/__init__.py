@@ -23,6 +23,7 @@ from lpvdpc_jax.identification.learning import Learned, learn
 from lpvdpc_jax.identification.selection import Selection, select
 from lpvdpc_jax.identification.validation import Score, Validation, validate
 from lpvdpc_jax.io.cache import keep_compiled
+from lpvdpc_jax.io.export.route import Exported, export_c
 from lpvdpc_jax.io.iosystem import to_iosystem
 from lpvdpc_jax.io.logs.reader import read
 from lpvdpc_jax.io.storage import load, save
@@ -52,6 +53,7 @@ __all__ = [
     "Design",
     "Diagnosis",
     "Direct",
+    "Exported",
     "Extrapolated",
     "Frozen",
     "InputOutputModel",
@@ -85,6 +87,7 @@ __all__ = [
     "compare",
     "design",
     "examples",
+    "export_c",
     "keep_compiled",
     "learn",
     "load",

@@ -33,6 +33,7 @@ LAYERS += [
 RESULTS = {"Comparison", "Diagnosis", "Loss", "Plan", "Run", "Score", "Selection", "State", "Study"}
 RESULTS |= {
     "Design",
+    "Exported",
     "Learned",
     "Summary",
     "Tuned",

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import jax
 
 from lpvdpc_jax.base.checks import DataWarning
-from lpvdpc_jax.cli import check, demo, design, excite, fit, montecarlo, step
+from lpvdpc_jax.cli import check, demo, design, excite, export, fit, montecarlo, step
 from lpvdpc_jax.cli.report import json_line
 from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.io.cache import keeping_programs
@@ -23,10 +23,12 @@ _COMMANDS = {
     "check": check,
     "fit": fit,
     "step": step,
+    "export": export,
     "montecarlo": montecarlo,
 }
 _EXIT_CODES = (
-    "Exit codes: 0 done; 1 the data do not suffice, or the controller is not trusted; "
+    "Exit codes: 0 done; 1 the data do not suffice, the controller is not trusted, or its export "
+    "fails the self-test; "
     "2 a mistake in the arguments or in a file; 130 interrupted."
 )
 

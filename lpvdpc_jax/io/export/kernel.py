@@ -1,0 +1,98 @@
+"""The generated part of the source: starting and stepping, on one vector."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lpvdpc_jax.base.modules import in_float32
+from lpvdpc_jax.compiler.engine import expanded
+from lpvdpc_jax.compiler.packing import Packing
+from lpvdpc_jax.compiler.printer import Printer, array_of
+from lpvdpc_jax.compiler.program import lowered, tracing
+from lpvdpc_jax.compiler.translation import Form, translate
+from lpvdpc_jax.compiler.values import dtype_of
+from lpvdpc_jax.control.calls import advance, blank_arguments
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.limits import clip
+from lpvdpc_jax.control.plan import Status
+from lpvdpc_jax.control.state import Screen
+from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.io.export.centring import Origin, centred
+
+
+class Kernel(NamedTuple):
+    code: str  # It defines begin_prepare, begin_run, advance_prepare and advance_run.
+    members: list[str]  # Of the state. The vector is at the start of the one for real numbers.
+    places: dict[str, int]  # Of each argument and answer in the vector.
+
+
+def input_box(controller: Controller, dtype: Any = float) -> np.ndarray:
+    """The limits of the input that is applied, rounded inwards. Measured inputs have none."""
+    shape = controller.predictor._shape
+    box = controller.limits._over(shape.horizon, shape.nu, shape.ny).u
+    exact = np.outer([-np.inf, np.inf], np.ones(shape.nu)) if box is None else np.array(box)[:, 0]
+    exact[:, list(controller.measured)] = [[-np.inf], [np.inf]]
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(dtype)
+    outside = np.array([rounded[0] < exact[0], rounded[1] > exact[1]])
+    return np.where(outside, np.nextafter(rounded, rounded[::-1]), rounded)
+
+
+def _shifts(controller: Controller, origin: Origin) -> dict[str, np.ndarray]:
+    measured = origin.u[list(controller.measured)]
+    shifts = {"y": origin.y, "reference": origin.reference, "disturbance": measured}
+    return shifts | {"applied": origin.u, "u_reference": origin.u}
+
+
+def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
+    kind = "float" if single else "double"
+    box, blank = input_box(controller, dtype_of(kind)), blank_arguments(controller)
+    controller = controller._without_record()
+    controller, origin = centred(controller) if single else (controller, Origin.zero(controller))
+    controller = in_float32(controller) if single else controller
+    shifts, past = _shifts(controller, origin), controller.predictor.past
+
+    def moved(given: dict[str, Array]) -> dict[str, Array]:
+        return {name: x - shifts.get(name, 0) if x.size else x for name, x in given.items()}
+
+    def begin(given: dict[str, Array]) -> tuple[Any, dict[str, Array]]:
+        own, screen = moved(given), Screen()
+        rest = (own["applied"], own["y"], own["p"][0])
+        u, y, p = (jnp.tile(screen(x, 0.0), (past, 1)) for x in rest)
+        state = controller.init(Trajectory(u, y, p))
+        status = jnp.where(screen.clean, Status.SOLVED, Status.NONFINITE)
+        return state, {"u": given["applied"], "status": status, "extrapolated": status < 0}
+
+    def step(given: dict[str, Array], state: Any) -> tuple[Any, dict[str, Array]]:
+        state, plan = advance(controller, moved(given), state)
+        u = clip(plan.u[0] + origin.u, *box)
+        return state, {"u": u, "status": plan.status, "extrapolated": plan.extrapolated}
+
+    printer, functions, sizes = Printer(narrow=single), [], dict[str, int]()
+    with jax.enable_x64(not single):
+        with tracing():
+            shapes = jax.eval_shape(lambda given: (given, *begin(given)), blank)
+        packing = Packing(shapes)
+        for prefix, function in (("begin", lambda given, _: begin(given)), ("advance", step)):
+
+            def packed(vector: Array, function: Any = function) -> Array:
+                given, state, _ = packing.unpack(vector)
+                return packing.pack((given, *function(given, state)))
+
+            module = lowered(packed, np.zeros(packing.size, dtype_of(kind))).compiler_ir()
+            text, layout = translate(expanded(module), Form(in_place=True, plain=True))
+            assert layout.arguments == [0]
+            functions.append(printer.functions(text, prefix, state_type))
+            sizes |= {name: max(size, sizes.get(name, 0)) for name, size in layout.sizes.items()}
+    code = "\n\n".join(functions)
+    members = [
+        f"{printer.type_of(name)} {array_of(name)}[{size // dtype_of(name).itemsize}];"
+        for name, size in sorted(sizes.items())
+        if size and array_of(name) in code
+    ]
+    given, _, answers = packing.views(np.arange(packing.size))
+    places = {name: int(x.flat[0]) if x.size else 0 for name, x in (given | answers).items()}
+    return Kernel(f"{printer.preamble(code)}\n\n{code}", members, places)
