@@ -14,6 +14,7 @@ nav:
   - Tuning and gradients: tuning.md
   - Monte-Carlo studies: monte-carlo.md
   - The command and real time: command.md
+  - Exporting C: export.md
   - Reading logs: logs.md
   - Saved files and limits: files.md
   - Statuses and troubleshooting: troubleshooting.md

@@ -22,7 +22,7 @@ SECTIONS = (
         "precision",
     ),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
-    *("design", "verdicts", "faults"),
+    *("design", "verdicts", "faults", "export", "osqp_c"),
 )
 
 
