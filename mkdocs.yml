@@ -5,6 +5,7 @@ theme:
 nav:
   - Getting started: index.md
   - Screening, the twin and the verdict: design.md
+  - Output limits that hold: limits.md
   - Learning the scheduling: learning.md
   - With a known scheduling: by-hand.md
   - The method: method.md

@@ -9,18 +9,8 @@ from pathlib import Path
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SECTIONS = (
-    *(
-        "machine",
-        "speed",
-        "lti",
-        "ipopt",
-        "realtime",
-        "earlier",
-        "scaling",
-        "gradients",
-        "tuning",
-        "precision",
-    ),
+    *("machine", "speed", "lti", "ipopt", "realtime", "earlier", "scaling", "gradients"),
+    *("tuning", "precision", "tube", "risk"),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
     *("design", "verdicts", "faults", "export", "osqp_c"),
 )

@@ -12,6 +12,7 @@ from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import Extrapolated, Frozen, Iterated, Known, Robust
 from lpvdpc_jax.control.state import State
 from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.control.tube import Tube
 from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.functions import Windowed
@@ -80,6 +81,7 @@ __all__ = [
     "Summary",
     "Terminal",
     "Trajectory",
+    "Tube",
     "Tuned",
     "Twin",
     "Validation",

@@ -36,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
     add("--report", metavar="FILE", help="where to write it (default: the output, with .html)")
     add("--horizon", type=int, help="samples to predict (default: chosen)")
+    add("--risk", type=float, help="share of samples that may be beyond an output limit, as 0.01")
     add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")
     add("--force", action="store_true", help="save the controller even if it is not trusted")
     add_weight_flags(parser, _WEIGHTS)
@@ -62,7 +63,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     source = load_source(args)
     names, data = source.experiments[0].names, {"log": source.data(), "output": None}
     limits = limits_of(args, len(names.u), len(names.y))
-    options = {"horizon": args.horizon, "key": jax.random.key(args.seed % 2**63)}
+    options = {"horizon": args.horizon, "risk": args.risk, "key": jax.random.key(args.seed % 2**63)}
     try:
         result = design(
             source.experiments, limits, cost=_cost(args, source.experiments, limits), **options

@@ -272,6 +272,9 @@ class Controller(Tabular, eqx.Module):
         for name in ("u", "y", "rate"):
             if (box := getattr(self.limits, name)) is not None:
                 rows.append((f"limits on {name}", f"{text(box[0])} to {text(box[1])}"))
+        for name in ("backoff", "face_backoff"):
+            if (margin := getattr(self.limits, name)) is not None:
+                rows.append((name, text(margin)))
         return Table("Controller" + ", offset-free" * (self._bias_gain is not None), rows)
 
 

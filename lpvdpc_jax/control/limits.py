@@ -60,6 +60,13 @@ def _polytope(value: Any, name: str) -> Pair | None:
     return normals, stored(offsets)
 
 
+def _margin(value: Any, name: str) -> Array | None:
+    margin = None if value is None else as_array(value, name)
+    if value is not None and is_concrete(value) and np.asarray(value).min() < 0:
+        raise ValueError(f"{name} must be zero or positive: it tightens the output limits.")
+    return margin
+
+
 class Limits(eqx.Module):
     """Limits on the inputs, which always hold, and on the outputs, which hold when they can.
 
@@ -72,9 +79,11 @@ class Limits(eqx.Module):
         rate: `(lower, upper)` for the change of the inputs from one sample to the next.
         u_polytope: `(A, b)`, for `A @ u <= b`.
         y_polytope: `(A, b)`, for `A @ y <= b`.
-        backoff: How far inside `y` the controller plans, to leave room for noise.
+        backoff: How far inside `y` the controller plans, to leave room for noise. With shape
+            (2, channels), the rows are for the lower and the upper limits.
         slack_weight: When the output limits cannot hold, how many times more their squared
             excess counts than the cost of the inputs that would remove it.
+        face_backoff: As `backoff`, for each face of `y_polytope`.
     """
 
     u: Pair | None
@@ -84,6 +93,7 @@ class Limits(eqx.Module):
     y_polytope: Pair | None
     backoff: Array | None
     slack_weight: Array
+    face_backoff: Array | None
 
     def __init__(
         self,
@@ -95,13 +105,13 @@ class Limits(eqx.Module):
         y_polytope: Any = None,
         backoff: Any = None,
         slack_weight: Any = 1e6,
+        face_backoff: Any = None,
     ) -> None:
         self.u, self.y, self.rate = _box(u, "u"), _box(y, "y"), _box(rate, "rate")
         self.u_polytope = _polytope(u_polytope, "u_polytope")
         self.y_polytope = _polytope(y_polytope, "y_polytope")
-        self.backoff = None if backoff is None else as_array(backoff, "backoff")
-        if backoff is not None and is_concrete(backoff) and np.asarray(backoff).min() < 0:
-            raise ValueError("backoff must be zero or positive: it tightens the output limits.")
+        self.backoff = _margin(backoff, "backoff")
+        self.face_backoff = _margin(face_backoff, "face_backoff")
         self.slack_weight = as_nonnegative(slack_weight, "slack_weight", zero=False)
 
     def _map_bounds(self, change: Callable[[Array, str], Array]) -> "Limits":
@@ -146,8 +156,14 @@ class Limits(eqx.Module):
                 )
             return jnp.broadcast_to(bound, (steps, channels))
 
-        if self.backoff is not None and (self.y is None or self.backoff.shape not in ((), (ny,))):
-            raise ValueError(f"backoff needs limits on y, and must be a scalar or ({ny},).")
+        shapes = ((), (ny,), (2, ny)) if self.y else ()
+        if self.backoff is not None and self.backoff.shape not in shapes:
+            raise ValueError(
+                f"backoff needs limits on y, and must be a scalar, ({ny},) or (2, {ny})."
+            )
+        shapes = ((), self.y_polytope[0].shape[:1]) if self.y_polytope else ()
+        if self.face_backoff is not None and self.face_backoff.shape not in shapes:
+            raise ValueError("face_backoff needs y_polytope, and one value or one for each face.")
         return self._map_bounds(spread)
 
 

@@ -66,7 +66,7 @@ class Linearized(AbstractIterating):
 
             return lax.cond(in_any_run(wanted), descend, lambda: best), None
 
-        return lax.scan(attempt, (search.blank(p), warm), jnp.array([False, True]))[0]
+        return lax.scan(attempt, (planner.blank(p), warm), jnp.array([False, True]))[0]
 
 
 def _is_better(new: Plan, old: Plan) -> Array:
@@ -101,13 +101,6 @@ class _Search(NamedTuple):
         linear, true = (self.tracking(y).constant for y in (task.outputs.at(point)[0], path.y))
         return task.form.at(point) + (true - linear)
 
-    def blank(self, p: Array) -> Plan:
-        """A plan of the right shapes, for a loop to start with."""
-        shape, y = self.planner.predictor._shape, jnp.zeros_like(self.planner.reference)
-        u, excess = jnp.zeros((len(y), shape.nu)), broken_by(self.planner.limits, y, y[0])
-        no, zero = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
-        return Plan(u, y, p, zero, excess, y[0, 0], no, zero, no, shape.names, shape.dt)
-
     def descend(self, u: Array, warm: Any) -> tuple[Plan, Any]:
         planner = self.planner
 
@@ -132,7 +125,7 @@ class _Search(NamedTuple):
             return (taken, plan, solved.warm), None
 
         path = self.follow(u)
-        start = (path, self.blank(path.p), warm)
+        start = (path, planner.blank(path.p), warm)
         path, plan, warm = lax.scan(iterate, start, length=self.iterations)[0]
         excess = broken_by(planner.limits, path.y, planner.scales()[1], _ROUNDING)
         unfinished = (plan.status == Status.SOLVED) & jnp.any(excess != 0)

@@ -9,9 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lpvdpc_jax.base.frames import signal_frame
 from lpvdpc_jax.data.trajectory import Names
+from lpvdpc_jax.plotting.runs import plot_plan
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+    from lpvdpc_jax.control.limits import Limits
 
 
 class Status(enum.IntEnum):
@@ -70,13 +74,15 @@ class Plan(eqx.Module):
         p: The scheduling that the prediction assumed.
         status: A `Status`, as an integer array.
         excess: How far each predicted output lies beyond its limits, and then each face of the
-            output polytope. With `Robust` scheduling, the worst over its sequences.
+            output polytope. With `Robust` scheduling, the worst over its sequences, and with
+            `Tube`, that of the tube's edges.
         cost: The value of the cost.
         extrapolated: Whether p left the range that the record covered, by over 5 % of that range.
             With a learned predictor, u and y count too.
         iterations: The solver's changes of the active set.
         converged: Whether the last iteration of `Iterated` or `Linearized` moved no input by more
             than 0.1 % of its spread in the record. Always true for the other strategies.
+        tube: With `Tube`, `(lower, upper)` for the true outputs, each shaped as `y`. Else `None`.
     """
 
     u: Float[Array, "horizon nu"]
@@ -90,6 +96,7 @@ class Plan(eqx.Module):
     converged: Bool[Array, ""]
     _names: Names = eqx.field(static=True)
     _dt: float | None = eqx.field(static=True)
+    tube: tuple[Array, Array] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -107,11 +114,26 @@ class Plan(eqx.Module):
                     f"The limit on {name} is broken at step {steps} of the horizon, "
                     f"by up to {np.nanmax(column):.3g}."
                 )
+        if self.tube is not None and (excess > 0).any():
+            sentences.append(
+                "It is the tube that does not fit, so the limits are not guaranteed there. A "
+                "shorter horizon, or a smaller rate or error, makes it narrower."
+            )
         if self.extrapolated:
             sentences.append("The scheduling is outside the range that the record covered.")
         if not self.converged:
             sentences.append("The plan has not converged. More iterations would refine it.")
         return " ".join(sentences)
+
+    def plot(self, ax: Any = None, limits: "Limits | None" = None) -> "Figure":
+        """Plot the predicted outputs, their tube if there is one, and the inputs.
+
+        Args:
+            ax: A list with one axes for each output and input.
+            limits: To draw too, such as `controller.limits`.
+        """
+        sizes = (*self.u.shape[-2:], self.y.shape[-1])
+        return plot_plan(self, ax, None if limits is None else limits._over(*sizes))
 
     def to_pandas(self) -> "pd.DataFrame":
         """One column for each channel, indexed by the time from now."""

@@ -169,6 +169,13 @@ class Planner(eqx.Module):
         problem, damping = assemble(form, definite, last_u, box, moved_scale, rows + ending, extra)
         return Task(problem, damping, form, p, outputs, ending)
 
+    def blank(self, p: Array) -> Plan:
+        """A plan of the right shapes, for a loop to start with."""
+        shape, y = self.predictor._shape, jnp.zeros_like(self.reference)
+        u, excess = jnp.zeros((len(y), shape.nu)), broken_by(self.limits, y, y[0])
+        no, zero = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
+        return Plan(u, y, p, zero, excess, y[0, 0], no, zero, no, shape.names, shape.dt)
+
     def allowed(self, moves: Array) -> Array:
         """All inputs over the horizon, from the moved ones clipped to their box and rate."""
         moves = within_limits(

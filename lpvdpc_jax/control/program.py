@@ -62,11 +62,13 @@ def output_rows(limits: Limits, outputs: Affine, first: int, scale: Array) -> li
     if limits.y is not None:
         lower, upper = limits.y
         if limits.backoff is not None:
-            margin = clip(limits.backoff, jnp.zeros(()), (upper - lower) / 2)
-            lower, upper = lower + margin, upper - margin
+            sides = jnp.broadcast_to(limits.backoff, (2, lower.shape[-1]))
+            below, above = (clip(side, jnp.zeros(()), (upper - lower) / 2) for side in sides)
+            lower, upper = lower + below, upper - above
         rows.append(Rows(maps, repeated(lower), repeated(upper), scale, limits.slack_weight))
     if limits.y_polytope is not None:
         normals, offsets = limits.y_polytope
+        offsets = offsets if limits.face_backoff is None else offsets - limits.face_backoff
         rows.append(face_rows((normals, repeated(offsets)), maps, scale, limits.slack_weight))
     return rows
 

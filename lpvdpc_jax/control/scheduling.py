@@ -17,11 +17,34 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.control.planner import Planner, Task
 from lpvdpc_jax.data.functions import along, reach_of, signal_count
-from lpvdpc_jax.prediction.base import Coverage, Shape
+from lpvdpc_jax.prediction.base import AbstractPredictor, Coverage, Shape
 
 
 def optional_function(schedule: Any) -> Callable[..., Any] | None:
     return None if schedule is None else as_function(schedule, "schedule")
+
+
+def as_bounds(bounds: Any) -> tuple[Array, Array]:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}.")
+    lower, upper = (as_array(bound, "bounds") for bound in bounds)
+    if is_concrete(bounds) and np.any(np.greater(lower, upper)):
+        raise ValueError("bounds has a lower value above the upper one. Give (lower, upper).")
+    return lower, upper
+
+
+def as_rate(rate: Any) -> Array:
+    array = as_array(rate, "rate")
+    if is_concrete(rate) and np.asarray(rate).min(initial=0) < 0:
+        raise ValueError("rate must be zero or positive: it bounds the change both ways.")
+    return array
+
+
+def require_one_each(strategy: Any, channels: int, **settings: Any) -> None:
+    for name, value in settings.items():
+        if any(leaf.shape not in ((), (channels,)) for leaf in jax.tree.leaves(value)):
+            kind = type(strategy).__name__
+            raise ValueError(f"{name} of {kind} must hold scalars, or {channels} values each.")
 
 
 class Guess(NamedTuple):
@@ -35,6 +58,13 @@ class AbstractScheduling(eqx.Module):
     """The scheduling vector is the function's values, if there is one, then the external ones."""
 
     schedule: eqx.AbstractVar[Callable[..., Any] | None]
+
+    def _check(self, predictor: AbstractPredictor) -> None:
+        """Refuse a predictor that the strategy cannot serve."""
+
+    def _first_warm(self, warm: Any, shape: Shape) -> Any:
+        """What `_plan` first gets as `warm`, from the solver's own start."""
+        return warm
 
     def _previews(self) -> bool:
         """Whether the future of the external signals is used."""
@@ -202,7 +232,7 @@ class Robust(AbstractScheduling):
     The sequences start at the present p and keep to the bounds. The first ones move at the full
     rate towards each corner, and the others at random. The limits hold for these sequences and
     for this predictor. That is no guarantee for the sequences in between, since the outputs are
-    polynomial in p, nor that the next step is feasible.
+    polynomial in p, nor that the next step is feasible. `Tube` covers every sequence.
 
     Args:
         schedule: As for `Frozen`.
@@ -227,15 +257,8 @@ class Robust(AbstractScheduling):
         samples: int = 8,
         seed: int = 0,
     ) -> None:
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}.")
         self.schedule = optional_function(schedule)
-        self.bounds = (as_array(bounds[0], "bounds"), as_array(bounds[1], "bounds"))
-        self.rate = as_array(rate, "rate")
-        if is_concrete(bounds) and np.any(np.greater(*self.bounds)):
-            raise ValueError("bounds has a lower value above the upper one. Give (lower, upper).")
-        if is_concrete(rate) and np.asarray(rate).min() < 0:
-            raise ValueError("rate must be zero or positive: it bounds the change both ways.")
+        self.bounds, self.rate = as_bounds(bounds), as_rate(rate)
         self.samples, self.seed = as_count(samples, "samples"), as_count(seed, "seed", 0)
 
     def _task(self, planner: Planner, p: Array) -> Task:
@@ -244,13 +267,7 @@ class Robust(AbstractScheduling):
     def sequences(self, p: Any, horizon: int) -> Float[Array, "samples horizon np"]:
         """The sequences for which the limits hold, from the present `p` of shape (np,)."""
         p = jnp.atleast_1d(jnp.asarray(p, float))
-        for name, value in (
-            ("bounds", self.bounds[0]),
-            ("bounds", self.bounds[1]),
-            ("rate", self.rate),
-        ):
-            if value.shape not in ((), p.shape):
-                raise ValueError(f"{name} of Robust must hold scalars, or {len(p)} values each.")
+        require_one_each(self, len(p), bounds=self.bounds, rate=self.rate)
         shape = (horizon - 1, self.samples, len(p))
         moves = np.random.default_rng(self.seed).uniform(-1, 1, shape)
         corners = itertools.islice(itertools.product((1, -1), repeat=len(p)), self.samples)

@@ -90,7 +90,9 @@ class Stepper(eqx.Module):
             planner = self._planner(self.predictor, recent, sample, bias)
             return self.scheduling._task(planner, p).problem
 
-        warm = self.solver._init(lambda: jax.eval_shape(problem))
+        warm = self.scheduling._first_warm(
+            self.solver._init(lambda: jax.eval_shape(problem)), shape
+        )
         return State(recent, expected, planned, y, filtered, bias, age, self.memory, warm, shape)
 
     def _planner(

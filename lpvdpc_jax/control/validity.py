@@ -86,6 +86,7 @@ def check_schedule(predictor: AbstractPredictor, scheduling: AbstractScheduling)
     """Refuse or warn of a strategy or a function that does not belong to the predictor."""
     schedule, linearized = scheduling.schedule, isinstance(scheduling, Linearized)
     computed = scheduling._computed(predictor._shape)
+    scheduling._check(predictor)
     if not computed or not isinstance(predictor, Predictor):
         return
     if linearized and predictor.direct is not None:

@@ -27,16 +27,13 @@ class Runs(NamedTuple):
     y: Any
     reference: Any
     status: Any
-    excess: Any
     outside: Any  # Whether each input and output ever left the recorded range.
     loss: Any  # Infinite if it diverged.
 
     @staticmethod
     def of(run: Run, twin: Twin, loss: Loss) -> "Runs":
         value = jnp.where(run.diverged, jnp.inf, jnp.nan_to_num(loss(run), nan=jnp.inf))
-        return Runs(
-            run.u, run.y, run.reference, run.status, run.excess, twin.outside(run).any(0), value
-        )
+        return Runs(run.u, run.y, run.reference, run.status, twin.outside(run).any(0), value)
 
 
 class Rehearsal(NamedTuple):

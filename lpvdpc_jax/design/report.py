@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table
+from lpvdpc_jax.design.faces import faces_of
+from lpvdpc_jax.design.margins import CONFIDENCE
 from lpvdpc_jax.design.rehearsal import Runs
-from lpvdpc_jax.design.verdict import input_limits, settling
+from lpvdpc_jax.design.verdict import input_limits, margin_notes, settling
 from lpvdpc_jax.studies.study import share_interval
 
 _STYLE = """
@@ -59,17 +61,10 @@ def performance(result: Any) -> Table:
 
 def _limits(result: Any) -> Table:
     controller, names, compared = result.controller, result.twin._names, _compared(result)
-    shape = controller.predictor._shape
-    limits = controller.limits._over(shape.horizon, shape.nu, shape.ny)
-    broken: dict[str, Any] = {}
-    for side, sign, bounds in zip(("at least", "at most"), (-1, 1), limits.y or (), strict=False):
-        for i, bound in enumerate(np.asarray(bounds)[0]):
-            if np.isfinite(bound):
-                label = f"{names.y[i]} {side} {bound:.4g}"
-                broken[label] = [sign * (runs.y[..., i] - bound) > 0 for runs in compared.values()]
-    for face in range(shape.ny, compared["this controller"].excess.shape[-1]):
-        label = f"face {face - shape.ny} of the output polytope"
-        broken[label] = [runs.excess[..., face] > 0 for runs in compared.values()]
+    broken = {
+        face.label: [runs.y @ face.normal > face.offset for runs in compared.values()]
+        for face in faces_of(controller)
+    }
 
     def chance(beyond: np.ndarray) -> str:
         low, high = map(_percent, share_interval(int(beyond.any(1).sum()), len(beyond)))
@@ -88,9 +83,32 @@ def _limits(result: Any) -> Table:
     return Table("The chance of breaking each limit", rows, ("limit", *compared), [note])
 
 
+def _margins(result: Any) -> Table | None:
+    work, rows = result._work, []
+    for margin in work.margins:
+        if (after := margin.after) is None:
+            rows.append((margin.face.label, "unknown", "", "", ""))
+            continue
+        share = f"{_percent(after.share)} (at most {_percent(after.bound)})"
+        price = f"{after.distance:.3g} ({_percent(after.distance / margin.span)} of the range)"
+        price += f", for {margin.before.distance:.3g} without"
+        rows.append((margin.face.label, margin.size, _percent(margin.before.share), share, price))
+    if not rows:
+        return None
+    note = (
+        "Each run is given a set point beyond the limit, and stays there. In brackets is the "
+        f"{_percent(CONFIDENCE)} confidence bound, from fresh draws. The price is how far inside "
+        "the limit the output then stays, on average. Set points clear of the margin cost nothing."
+    )
+    header = ("limit", "margin", "beyond it, without", "with the margin", "price in tracking")
+    return Table(f"Margins for a risk of {_percent(work.risk)}", rows, header, [note])
+
+
 def _settings(result: Any) -> list[Table]:
     table, baseline, tuned = result.controller._table(), result._work.baseline, result.tuned
     rows = [*table.rows, ("gain of the offset filter", float(result.controller.offset_free))]
+    if result._work.margins:
+        rows.append(("slack weight", float(result.controller.limits.slack_weight)))
     notes = (
         [f"Tuning took the loss from {tuned.initial_loss:.4g} to {tuned.loss:.4g}."]
         if tuned
@@ -139,7 +157,8 @@ def _verdict(result: Any) -> str:
         "<p>On a twin that predicts held-out samples well, it reaches its set points and does not "
         "oscillate. The twin knows only the record, so watch the first runs on the real plant.</p>"
     )
-    body = "".join(items) or passed
+    margins = margin_notes(result._work.margins, result._work.risk)
+    body = ("".join(items) or passed) + _paragraphs(margins)
     kind = "verdict trusted" if result.trusted else "verdict"
     return f'<div class="{kind}"><h1>{escape(result._headline())}</h1>{body}</div>'
 
@@ -160,7 +179,7 @@ def _body(result: Any) -> str:
         + _tables(result.twin._table()),
         "Step responses": _picture(result.plot(), "Step responses on the twin")
         + _tables(performance(result)),
-        "Limits": _tables(_limits(result)),
+        "Limits": _tables(_margins(result), _limits(result)),
         "Settings": _tables(*_settings(result)),
     }
     rest = "".join(f"<h2>{title}</h2>{text}" for title, text in sections.items())

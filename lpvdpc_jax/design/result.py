@@ -11,9 +11,10 @@ from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.baseline import Baseline
+from lpvdpc_jax.design.margins import Margin
 from lpvdpc_jax.design.rehearsal import Rehearsal
 from lpvdpc_jax.design.report import framed, page, performance
-from lpvdpc_jax.design.verdict import Objection
+from lpvdpc_jax.design.verdict import Objection, margin_notes
 from lpvdpc_jax.identification.learning import Learned
 from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.plotting.design import plot_stairs
@@ -31,6 +32,8 @@ class Work(NamedTuple):
     objections: tuple[Objection, ...]
     rehearsal: Rehearsal
     baseline: Baseline | None
+    risk: float | None
+    margins: tuple[Margin, ...]
     source: Table | None = None  # How a log was read.
 
 
@@ -58,8 +61,10 @@ class Design(Tabular):
 
     @property
     def findings(self) -> tuple[str, ...]:
-        """Each objection with the experiment that would meet it, then what the record showed."""
-        return (*(" ".join(each) for each in self._work.objections), *self._work.notes)
+        """Each objection with its remedy, then the margins and what the record showed."""
+        work = self._work
+        objections = (" ".join(each) for each in work.objections)
+        return (*objections, *margin_notes(work.margins, work.risk), *work.notes)
 
     def report(self, path: StrPath) -> None:
         """Write the report: one HTML file, with no script and no outside resource."""

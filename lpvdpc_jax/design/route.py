@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpvdpc_jax.base.checks import as_count, require_float64, require_type
+from lpvdpc_jax.base.checks import as_count, as_scalar, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key, generator, run_key
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
@@ -19,10 +19,12 @@ from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.data.dictionary import as_experiments, joined
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.baseline import tuned_pi
+from lpvdpc_jax.design.faces import faces_of
 from lpvdpc_jax.design.horizon import choose_horizon
+from lpvdpc_jax.design.margins import LEAST_RISK, find_margins
 from lpvdpc_jax.design.rehearsal import Script, rehearse
 from lpvdpc_jax.design.result import Design, Work
-from lpvdpc_jax.design.verdict import Objection, objections_to
+from lpvdpc_jax.design.verdict import Objection, objections_to, objections_to_margins
 from lpvdpc_jax.identification.exploration import SHORT, explore
 from lpvdpc_jax.identification.learning import learned_from
 from lpvdpc_jax.identification.screening import USUAL_HORIZON, Screening, screen
@@ -52,6 +54,18 @@ def _first_step(limits: Limits, horizon: int | None, nu: int, ny: int) -> Limits
     if found.u is None or not np.isfinite(found.u).all():
         raise ValueError("design needs a lower and an upper limit on each input. Give both.")
     return found
+
+
+def _as_risk(risk: Any, limits: Limits) -> float:
+    risk = float(as_scalar(risk, "risk"))
+    if not LEAST_RISK <= risk <= 0.5:
+        raise ValueError(
+            f"risk must be a share from {LEAST_RISK:g} to 0.5, such as 0.01 for 1 %, not {risk:g}."
+        )
+    bounds = [*(limits.y or ()), *(limits.y_polytope or ())[1:]]
+    if not any(np.isfinite(bound).any() for bound in bounds):
+        raise ValueError("risk is that of breaking an output limit, and there is none. Give one.")
+    return risk
 
 
 def span_weights(screening: Screening, limits: Limits) -> _Weights:
@@ -84,6 +98,12 @@ def _allowed_points(twin: Twin, limits: Limits) -> np.ndarray:
     if limits.u_polytope is not None:
         allowed &= np.all(u @ np.asarray(limits.u_polytope[0]).T <= limits.u_polytope[1], axis=1)
     return allowed & ~np.asarray(broken_by(limits, y, np.ptp(y, axis=0))).any(1)  # pyright: ignore[reportArgumentType]
+
+
+def _clear_of_margins(twin: Twin, controller: Controller) -> np.ndarray:
+    y = np.asarray(twin._points).mean(0)[:, len(twin._delays) :]
+    within = [y @ face.normal <= face.offset - face.margin for face in faces_of(controller)]
+    return np.all([np.ones(len(y), bool), *within], axis=0)
 
 
 def _effort(controller: Controller, twin: Twin) -> float:
@@ -132,6 +152,7 @@ def design(
     cost: Cost | None = None,
     horizon: int | None = None,
     loss: losses.Loss | Callable[[Run], Any] | None = None,
+    risk: float | None = None,
     key: Any = None,
     progress: bool = True,
 ) -> Design:
@@ -148,6 +169,10 @@ def design(
         horizon: One to keep. By default the shortest that serves, with the dead time.
         loss: What to tune for. The default is tracking plus movement, each over the square of its
             signal's span, or with the weights of `cost` if that is given.
+        risk: The share of samples that may be beyond an output limit while the loop rides it.
+            Each limit then gets the least margin that keeps to this on the twin, and no less
+            than its own `backoff`. A default `slack_weight` may be lowered too. Without a risk,
+            the limits hold for the prediction alone.
         key: A JAX random key. The same key gives the same result.
         progress: Whether to show the stages on standard error.
     """
@@ -159,10 +184,11 @@ def design(
     horizon = None if horizon is None else as_count(horizon, "horizon", 2)
     bounds = _first_step(limits, horizon, nu, ny)
     loss = None if loss is None else losses.as_loss(loss)
+    risk = None if risk is None else _as_risk(risk, bounds)
 
     def stage(number: int, text: str) -> None:
         if progress:
-            print(f"[{number}/4] {text}", file=sys.stderr, flush=True)
+            print(f"[{number}/{4 + (risk is not None)}] {text}", file=sys.stderr, flush=True)
 
     screening = screen(experiments)
     if screening.refusals:
@@ -201,11 +227,22 @@ def design(
     tuned = _tuned(controller, twin, run_key(key, 2), loss, free, progress)
     controller = controller if tuned is None else tuned.controller
 
-    stage(4, "Rehearsing on fresh draws")
+    margins = []
+    if risk is not None:
+        stage(4, "Finding the margins")
+        recorded = np.asarray(joined(screening.experiments)[1])
+        controller, margins = find_margins(controller, twin, recorded, risk, run_key(key, 4))
+    if (clear := _clear_of_margins(twin, controller)).sum() >= _FEWEST_POINTS:
+        twin = twin._keeping(clear)
+
+    stage(4 + (risk is not None), "Rehearsing on fresh draws")
     script = Script(twin, run_key(key, 3), max(20, round(120 * _effort(controller, twin))))
     rehearsal = rehearse(controller, script, loss)
     objections += objections_to(controller, twin, rehearsal)
+    objections += objections_to_margins(margins, risk or 0.0)
     baseline = tuned_pi(controller, script, loss) if nu == ny == 1 else None
     notes = (*screening.findings, *screening.uncovered(horizon), *doubts)
-    work = Work(tuple(experiments), notes, tuple(objections), rehearsal, baseline)
+    work = Work(
+        tuple(experiments), notes, tuple(objections), rehearsal, baseline, risk, tuple(margins)
+    )
     return Design(controller, twin, learned, tuned, work)

@@ -1,12 +1,13 @@
 """Whether to trust a controller, from its rehearsal and from the twin's own errors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
+from lpvdpc_jax.design.margins import Margin
 from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
 from lpvdpc_jax.plants.twin import RELIABLE, Twin
 
@@ -17,6 +18,7 @@ _NOISY = 0.04
 _UNSURE = 0.04  # Of an output's spread: how far the twin's members may differ.
 _COVERED = 0.5  # The least share of an input's limits that the record must have tried.
 _FAILED_STEPS = 0.01
+_CLOSE = 5  # Standard deviations of the sensor's noise, from a limit that the output rides.
 
 
 class Objection(NamedTuple):
@@ -126,6 +128,45 @@ def _of_failures(runs: Runs) -> Iterator[Objection]:
         worst = Status(np.bincount(runs.status[failed]).argmax())
         reason = f"On the twin {100 * failed.mean():.0f} % of the steps are {worst.name}."
         yield Objection(reason, worst.message)
+
+
+def objections_to_margins(margins: Sequence[Margin], risk: float) -> Iterator[Objection]:
+    for margin in margins:
+        label, riding = margin.face.label, margin.after
+        if riding is None:
+            yield Objection(
+                f"The record never came near the limit {label!r} from within, so the risk of "
+                "breaking it is unknown, and it has no margin for that.",
+                "Record steps up to that limit, or move it into the recorded range, or drop it.",
+            )
+        elif riding.bound > risk:
+            yield Objection(
+                f"No margin was found that keeps the limit {label!r} at a risk of {100 * risk:.3g} "
+                f"%. With {margin.size:.3g}, up to {100 * riding.bound:.3g} % of the twin's "
+                "samples are beyond it.",
+                "Accept a higher risk, widen the limits, or record with a quieter sensor.",
+            )
+
+
+def margin_notes(margins: Sequence[Margin], risk: float | None) -> Iterator[str]:
+    """The price of each margin that keeps the risk, and its cause if it is high."""
+    for margin in margins:
+        if (riding := margin.after) is None or risk is None or riding.bound > risk:
+            continue
+        note = (
+            f"The limit {margin.face.label!r} has a margin of {margin.size:.3g}. With a set point "
+            f"beyond it, the twin stays {riding.distance:.3g} inside it on average, and is past it "
+            f"in at most {100 * riding.bound:.2g} % of the samples."
+        )
+        if riding.distance > _CLOSE * margin.noise:
+            cause = (
+                "an input rests on its own limit first"
+                if riding.pinned
+                else "the output moves that much while it rides the limit: the loop passes noise "
+                "on, and disturbances and model errors act before an input can"
+            )
+            note += f" That is over {_CLOSE} standard deviations of the sensor's noise, as {cause}."
+        yield note
 
 
 def objections_to(controller: Controller, twin: Twin, rehearsal: Rehearsal) -> list[Objection]:

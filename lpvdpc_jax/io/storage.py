@@ -20,6 +20,7 @@ from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import Extrapolated, Frozen, Iterated, Known, Robust
 from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.control.tube import Tube
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.functions import Network, along, reach_of
 from lpvdpc_jax.data.terms import Schedule, sinc
@@ -40,17 +41,8 @@ _CLASSES = {
     cls.__name__: cls
     for cls in (
         *(Controller, Cost, Limits, ReferenceFilter, Terminal, Adaptation, OSQP, ActiveSet),
-        *(
-            Known,
-            Frozen,
-            Iterated,
-            Extrapolated,
-            Robust,
-            Schedule,
-            Linearized,
-            Network,
-            LearnedPredictor,
-        ),
+        *(Known, Frozen, Iterated, Extrapolated, Robust, Linearized, Tube),
+        *(Schedule, Network, LearnedPredictor),
         *(Trajectory, DataDictionary, Predictor, Offsets, Direct, InputOutputModel, ModelPredictor),
     )
 }

@@ -1,4 +1,4 @@
-"""Figures of one closed loop."""
+"""Figures of one closed loop, and of one plan."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +31,45 @@ def draw_limits(ax: Any, time: np.ndarray, box: Any, channel: int, signal: np.nd
             label = None
 
 
+def draw_tubes(ax: Any, time: np.ndarray, edges: np.ndarray, every: int, color: str) -> None:
+    """Those of every so many plans, from `edges` of shape (side, plan, horizon).
+
+    A tube that explodes must not flatten what is drawn already.
+    """
+    bottom, top = ax.get_ylim()
+    for first in range(0, edges.shape[1], every):
+        ahead = time[first : first + edges.shape[2]]
+        lower, upper = np.clip(
+            edges[:, first, : len(ahead)], 3 * bottom - 2 * top, 3 * top - 2 * bottom
+        )
+        label = None if first else "tube"
+        ax.fill_between(ahead, lower, upper, color=color, alpha=0.2, linewidth=0, label=label)
+
+
+def plot_plan(plan: Any, ax: Any, limits: Any) -> "Figure":
+    u, y = np.asarray(plan.u), np.asarray(plan.y)
+    if y.ndim != 2:
+        raise ValueError("This is a batch of plans. Pick one: jax.tree.map(lambda a: a[0], plan).")
+    figure, axes = axes_for(ax, y.shape[1] + u.shape[1], sharex=True)
+    (time, unit), panels = time_axis(len(y), plan._dt), iter(axes)
+    for kind, signals in (("y", y), ("u", u)):
+        for channel, name in enumerate(getattr(plan._names, kind)):
+            panel, signal = next(panels), signals[:, channel]
+            drawn = "default" if kind == "y" else "steps-post"
+            panel.plot(time, signal, color="C0", drawstyle=drawn, label="plan")
+            if kind == "y" and plan.tube is not None:
+                signal = np.asarray(plan.tube)[..., channel]
+            draw_limits(panel, time, getattr(limits, kind, None), channel, signal.ravel())
+            if signal.ndim == 2:
+                panel.update_datalim([(time[0], edge) for edge in signal[:, :2].ravel()])
+                panel.autoscale_view()
+                draw_tubes(panel, time, signal[:, None], 1, "C0")
+            panel.set_ylabel(plain(name))
+    legend_above(axes[0])
+    axes[-1].set_xlabel(unit)
+    return figure
+
+
 def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
     u, y, p, reference = (np.asarray(signal) for signal in (run.u, run.y, run.p, run.reference))
     if y.ndim != 2:
@@ -51,6 +90,9 @@ def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
         if not earlier:
             panel.step(time, reference[:, channel], where="post", label="reference", **REFERENCE)
             draw_limits(panel, time, run._limits.y, channel, y[:, channel])
+        if run.tube is not None:
+            edges = np.asarray(run.tube)[..., channel]
+            draw_tubes(panel, time, edges, max(edges.shape[2], len(y) // 40), style["color"])
         if troubled.any():
             marks = {"color": style["color"], "label": "step not ok", "markersize": 5}
             panel.plot(time[troubled], y[troubled, channel], "x", **marks)

@@ -85,7 +85,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
             y if scenario.output_disturbance is None else y + entry(scenario.output_disturbance, k)
         )
 
-    def advance(carry: tuple[Any, State, Array], k: Array) -> tuple[Any, tuple[Array, ...]]:
+    def advance(carry: tuple[Any, State, Array], k: Array) -> tuple[Any, tuple[Any, ...]]:
         x, state, previous = carry
         y = previous if shape.feedthrough else output(x, scenario.u0, k)
         measurement = previous if shape.feedthrough else sense(y, k)
@@ -103,7 +103,8 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
             measurement = sense(y, k)
         x = plant._advance(x, acting, entry(scenario.p, k), k)
         signals = (u, y, measurement, plan.p[0], plan.status)
-        return (x, state, measurement), (*signals, plan.cost, plan.extrapolated, plan.converged)
+        signals += (plan.cost, plan.extrapolated, plan.converged, plan.tube)
+        return (x, state, measurement), signals
 
     u0 = scenario.u0
     if scenario.measured is not None:
@@ -122,7 +123,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
         step = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     start = (x, controller.init(history), history.y[-1])
     recorded = lax.scan(step, start, jnp.arange(steps))[1]
-    u, y, measurement, p, status, cost, extrapolated, converged = recorded
+    u, y, measurement, p, status, cost, extrapolated, converged, tube = recorded
 
     limits = stepper.limits._map_bounds(lambda bound, _: bound[0])._overridden(changing)
     coverage = controller.predictor._coverage
@@ -134,7 +135,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
     diverged = ~jnp.all(jnp.abs(y) <= _DIVERGED * size)
     excess, dt = broken_by(limits, y, scale), plant.dt or shape.dt
     signals = (u, y, measurement, p, reference, status, excess, cost, extrapolated, converged)
-    return Run(*signals, diverged, limits, shape.names, dt, plant._advice())
+    return Run(*signals, diverged, limits, shape.names, dt, plant._advice(), tube)
 
 
 _compiled = machine_jit(close_loop)

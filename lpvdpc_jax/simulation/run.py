@@ -36,6 +36,7 @@ class Run(Tabular, eqx.Module):
         converged: Whether each step's plan had converged, as in `Plan`.
         diverged: Whether y became NaN, or a thousand times larger than the reference, the start
             and the recorded outputs.
+        tube: With `Tube`, `(lower, upper)` of each step's plan, as (steps, horizon, ny).
     """
 
     u: Float[Array, "steps nu"]
@@ -53,6 +54,7 @@ class Run(Tabular, eqx.Module):
     names: Names = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     _advice: str = eqx.field(static=True, default="")  # The plant's, in case it diverges.
+    tube: tuple[Array, Array] | None = None
 
     @property
     def ok(self) -> Bool[Array, " steps"]:
@@ -65,7 +67,7 @@ class Run(Tabular, eqx.Module):
         return jnp.sqrt(jnp.mean((self.y - self.reference) ** 2, axis=(-2, -1)))
 
     def plot(self, ax: Any = None, label: str | None = None) -> "Figure":
-        """Plot outputs, reference, inputs, limits and scheduling.
+        """Plot outputs, reference, inputs, limits and scheduling, and some plans' tubes.
 
         Args:
             ax: The figure of another run to draw over, or a list with one axes for each output

@@ -190,6 +190,7 @@ def test_adaptation_learns_and_keeps_what_it_learnt_while_the_plant_sits_still(o
             "scheduling": dpc.Robust(jnp.cos, bounds=(-1, 1), rate=x[0], samples=2),
             "terminal": dpc.Terminal(100 * x[1]),
         },
+        lambda x: {"scheduling": dpc.Tube(jnp.cos, bounds=(-1, 1), rate=x[0], error=x[1] / 50)},
         lambda x: {
             "scheduling": dpc.Extrapolated(jnp.cos),
             "reference_filter": dpc.ReferenceFilter(*x),

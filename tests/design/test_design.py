@@ -10,12 +10,16 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+import scipy.signal
+import scipy.stats
 
 import lpvdpc_jax as dpc
 from benchmarks import faults
 from lpvdpc_jax.cli import design as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.oven import oven
+from lpvdpc_jax.design.margins import find_margins, share_bound
+from lpvdpc_jax.design.verdict import objections_to_margins
 
 HOSTILE = "<script>$x^$</script>"
 
@@ -51,11 +55,12 @@ def demo(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def narrow(tmp_path_factory):
-    """A record of a fifth of the input's range, with weights, a horizon and an output limit."""
+    """A record of a fifth of the input's range, with weights, a horizon, limits and a risk."""
     folder = tmp_path_factory.mktemp("narrow")
     u, y = faults.experiment(faults.oven(), 20, (0, 20), 15, 0.05)
     flags = write_log(folder / "log.csv", u[:500], y[:500], HOSTILE)
     flags += ["--Q", 2, "--rate", 0.5, "--horizon", 8, "--y-max", 28, "-o", folder / "c.npz"]
+    flags += ["--y-min", -40, "--risk", 0.05]
     found = run(*flags)
     found.flags, found.folder = flags, folder
     return found
@@ -161,6 +166,46 @@ def test_given_settings_are_kept_and_names_stay_text(narrow):
     assert (controller.cost.Q, controller.cost.rate, controller.limits.y[1]) == (2, 0.5, 28)
     page = Page((narrow.folder / "c.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags and f"{HOSTILE} at most 28" in page.text
+
+
+def test_the_verdict_gives_each_margin_and_names_a_limit_that_the_record_never_neared(narrow):
+    said, (below, above) = (
+        " ".join(narrow.data["findings"]),
+        narrow.result.controller.limits.backoff,
+    )
+    assert f"never came near the limit '{HOSTILE} at least -40'" in said and below == 0
+    assert f"at most 28' has a margin of {above[0]:.3g}" in said and 0 < above < 0.25
+    page = Page((narrow.folder / "c.html").read_text(encoding="utf-8"))
+    assert "Margins for a risk of 5 %" in page.text and "price in tracking" in page.text
+
+
+def test_margins_keep_the_risk_on_the_true_plant(demo):
+    limits = dpc.Limits((0, 100), (60, None), y_polytope=([[2.0]], 300.0))
+    start, recorded = demo.result.controller.replace(limits=limits), np.array([[20.0], [240.0]])
+    controller, margins = find_margins(start, demo.result.twin, recorded, 0.02, jax.random.key(0))
+    assert all(margin.before.share > 0.1 and margin.after.bound <= 0.02 for margin in margins)
+    y = on_the_oven(controller, np.repeat([30.0, 190.0], 1600)).reshape(2, -1)[:, 100:]
+    inside = np.array([y[0] - 60, 150 - y[1]])
+    assert (inside < 0).mean(1).max() < 0.04 and inside.mean(1).max() < 5 * 0.5
+    failed = [margins[0]._replace(after=margins[0].before)]
+    assert "No margin was found" in next(objections_to_margins(failed, 0.02)).reason
+
+
+def test_the_confidence_bound_holds_for_correlated_samples():
+    rng, bounds = np.random.default_rng(0), []
+    for _ in range(100):
+        kicks = np.sqrt(1 - 0.95**2) * rng.normal(size=(40, 400))
+        level = scipy.signal.lfilter([1], [1, -0.95], kicks)[:, 100:]
+        bounds.append(share_bound(level - scipy.stats.norm.isf(0.01), 300, 0.01))
+    assert np.mean(np.array(bounds) >= 0.01) >= 0.9 and np.median(bounds) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("y", "risk", "message"), [((0, 1), 1, "0.01 for 1 %"), ((None, None), 0.01, "there is none")]
+)
+def test_a_risk_is_a_share_and_needs_an_output_limit(y, risk, message):
+    with pytest.raises(ValueError, match=message):
+        dpc.design(dpc.Trajectory(*faults.dead_time()), dpc.Limits((0, 1), y), risk=risk)
 
 
 def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
