@@ -15,6 +15,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
@@ -71,17 +72,39 @@ def find_python(version: str) -> str | None:
     return None
 
 
-def test_on_newest(*arguments: str) -> None:
+def newest_python() -> str | None:
+    """That of an environment with the newest JAX, if there can be one."""
     base, venv = find_python(NEWEST), VENV / "newest"
     if base is None:
         message = f"The tests on the newest JAX need python{NEWEST} on the PATH, and there is none."
         if os.environ.get("CI") == "true":
             sys.exit(message)
         print(message, "Skipping them.", file=sys.stderr)
-        return
+        return None
     # The tests import a small part of what is installed, so compiling all of it would not pay.
     install("dask", "pytest", "pytest-xdist", "--no-compile", venv=venv, base=base)
-    call(*PYTEST, "-m", "newest", *ON_NEWEST, *arguments, python=python_in(venv))
+    return python_in(venv)
+
+
+def test_on_newest(*arguments: str) -> None:
+    if python := newest_python():
+        call(*PYTEST, "-m", "newest", *ON_NEWEST, *arguments, python=python)
+
+
+def test(*arguments: str) -> None:
+    with ThreadPoolExecutor() as pool:  # An installation keeps only one core busy.
+        if not arguments and find_python(NEWEST):
+            pool.submit(newest_python)  # If it fails, it does so again below.
+        install("test")
+        call("ruff", "check", ".")
+        call("ruff", "format", "--check", ".")
+        if arguments[:1] == ("--quick",):
+            return call(*PYTEST, *QUICK, *arguments[1:])
+        call("pyright", "--pythonpath", python_in(VENV))
+        call("mkdocs", "build", "--strict", "--quiet")
+    call(*PYTEST, *arguments)
+    if not arguments:
+        test_on_newest()
 
 
 def main() -> None:
@@ -90,18 +113,10 @@ def main() -> None:
     task, *rest = sys.argv[1:]
     if task == "newest":
         return test_on_newest(*rest)
-    install(task if task in ("test", "notebooks", "docs", "benchmarks") else None)
     if task == "test":
-        call("ruff", "check", ".")
-        call("ruff", "format", "--check", ".")
-        if rest[:1] == ["--quick"]:
-            return call(*PYTEST, *QUICK, *rest[1:])
-        call("pyright", "--pythonpath", python_in(VENV))
-        call("mkdocs", "build", "--strict", "--quiet")
-        call(*PYTEST, *rest)
-        if not rest:
-            test_on_newest()
-    elif task == "notebooks":
+        return test(*rest)
+    install(task if task in ("notebooks", "docs", "benchmarks") else None)
+    if task == "notebooks":
         call("jupyterlab", "notebooks", *rest)
     elif task == "docs":
         call("mkdocs", "serve", *rest)

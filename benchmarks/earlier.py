@@ -36,13 +36,14 @@ _CALLS = {
 
 
 _WARM = """
-import jax, numpy as np
+import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 import lpvdpc_jax as dpc
 from benchmarks import problems
 from benchmarks.report import best_of
-from lpvdpc_jax.tuning.gradient import Evaluator
-from lpvdpc_jax.tuning.parameters import Parameters
+package = dpc.tune.__module__.rpartition(".")[0]  # They have moved with it.
+Evaluator = sys.modules[f"{package}.gradient"].Evaluator
+Parameters = sys.modules[f"{package}.parameters"].Parameters
 rig, hard, key = problems.rig_size(), problems.saturated(), jax.random.key(0)
 parameters = Parameters(rig.controller, None)
 evaluate = Evaluator(parameters, rig.draw, dpc.losses.tracking(), 64)
@@ -103,10 +104,11 @@ def measure(folder: Path) -> str:
     rows = []
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(earlier, filter="data")
+        warm = zip(_WARM_NAMES, _warm(earlier), _warm(ROOT), strict=True)
         for name, call in _CALLS.items():
             then, now, again = np.mean([_round(earlier, call) for _ in range(_ROUNDS)], axis=0)
             rows.append((f"First call: {name}", then, now, now / then, again, again / then))
-        for name, then, now in zip(_WARM_NAMES, _warm(earlier), _warm(ROOT), strict=True):
+        for name, then, now in warm:
             rows.append((name, then, now, now / then, "", ""))
     header = ("", f"{EARLIER} (s)", "Now (s)", "Ratio", "A second process (s)", "Ratio")
     return f"{table(header, rows)}\n\n{_step_command()}"

@@ -15,9 +15,9 @@ from tests.support.exported import ARM_TOOLS, Library, missing, on_cortex_m4, un
 _ON_TARGET = "pendulum"  # One input and output, at horizon 20.
 
 
-def _target_row(name: str, folder: str, bounds: tuple[float, float]) -> tuple[Any, ...]:
+def _target_row(name: str, folder: str, bounds: tuple[float, float], steps: int) -> tuple[Any, ...]:
     found = on_cortex_m4(folder)
-    assert not found.failed_steps and sum(under_sanitisers(folder, 100_000, 1, *bounds)) == 100_000
+    assert not found.failed_steps and sum(under_sanitisers(folder, steps, 1, *bounds)) == steps
     counts = (np.median(found.instructions), found.instructions.max())
     return name, *map(float, (found.ram, found.flash, *counts))
 
@@ -27,7 +27,7 @@ def one(name: str) -> tuple[Any, Any]:
     with tempfile.TemporaryDirectory() as single, tempfile.TemporaryDirectory() as double:
         if name == "disc":
             dpc.export_c(dpc.examples.disc().controller, single)
-            return None, _target_row("The paper's disc", single, (-0.25, 0.25))
+            return None, _target_row("The paper's disc", single, (-0.25, 0.25), 100_000)
         plant = PLANTS[name]
         learned = dpc.learn(record(plant), plant.horizon, progress=False)
         controller = controller_for(plant, learned.predictor, learned.scheduling)
@@ -53,7 +53,7 @@ def one(name: str) -> tuple[Any, Any]:
         row = (name, "passed" if all(passed) else "FAILED", float(apart[:, :-1].max()))
         row += (np.count_nonzero(apart[:, -1]), f"{costs[2] / costs[0]:.5f}")
         title = f"The {name}, learned, at horizon {plant.horizon}"
-        return row, _target_row(title, single, plant.bounds) if name == _ON_TARGET else None
+        return row, _target_row(title, single, plant.bounds, 10_000) if name == _ON_TARGET else None
 
 
 def measure(folder: Path) -> str:

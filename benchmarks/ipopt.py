@@ -20,9 +20,9 @@ class Ipopt:
 
     def __init__(self, plant: Plant, learned: dpc.Learned) -> None:
         network, theta = learned.predictor.schedule, np.asarray(learned.predictor._coefficients)
-        weights, bias, centre = map(np.asarray, (network.weights, network.bias, network.centre))
+        weights, bias, centre = map(np.array, (network.weights, network.bias, network.centre))
         self.past, self.bounds, lags = learned.predictor.past, plant.bounds, theta.shape[2] - 1
-        assert not any(network.delays)
+        dead, read = learned.predictor._shape.dead, max(network.delays, default=0)
         moves, given = casadi.SX.sym("u", HORIZON), casadi.SX.sym("given", 2 * self.past + 2)
         *known, reference = casadi.vertsplit(given)
         u, y, p = known[: self.past] + casadi.vertsplit(moves), known[self.past :], {}
@@ -30,15 +30,20 @@ class Ipopt:
         def basis(k: int) -> Any:
             if k not in p:
                 samples = range(k + 1 - weights.shape[1], k + 1)
-                window = casadi.vcat([casadi.vertcat(u[j], y[j]) - centre for j in samples])
+                window = casadi.vcat([casadi.vertcat(u[j - read], y[j]) - centre for j in samples])
                 p[k] = casadi.vertcat(
-                    1, casadi.tanh(weights.reshape(len(bias), -1) @ window + bias)
+                    1, casadi.tanh(casadi.DM(weights.reshape(len(bias), -1)) @ window + bias)
                 )
             return p[k]
 
         for k in range(self.past + 1, self.past + HORIZON):
             pairs = zip(theta[0, 0], range(k - lags, k), strict=False)
-            y.append(sum(casadi.horzcat(1, u[j], y[j]) @ own @ basis(j) for own, j in pairs))
+            y.append(
+                sum(
+                    casadi.horzcat(1, u[j - dead], y[j]) @ casadi.DM(own) @ basis(j)
+                    for own, j in pairs
+                )
+            )
         cost = plant.Q * casadi.sumsqr(casadi.vcat(y[self.past :]) - reference)
         cost += plant.rate * casadi.sumsqr(casadi.diff(casadi.vcat(u[self.past - 1 :])))
         options = {"print_level": 0, "sb": "yes", "tol": 1e-6, "warm_start_init_point": "yes"}
@@ -83,4 +88,4 @@ def _row(name: str) -> tuple[Any, ...]:
 
 def measure(folder: Path) -> str:
     header = ("Plant", "`monte_carlo` (µs a step)", "IPOPT (µs a step)", "Ratio", "Distance in u")
-    return table(header, map(_row, ("valve", "pendulum")))
+    return table(header, map(_row, ("valve", "vusse")))

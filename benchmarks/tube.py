@@ -67,7 +67,7 @@ def speed(case: problems.Case, limit: float) -> tuple[Any, ...]:
 
     def study(controller: dpc.Controller) -> Callable[[], float]:
         run = functools.partial(dpc.monte_carlo, controller, case.draw, progress=False)
-        return lambda: timed(lambda: run(case.runs // 10, key))[0]
+        return lambda: timed(lambda: run(case.runs // 4, key))[0]
 
     jobs = [*map(study, both), *(_stepping(case, each) for each in both)]
     times = np.median([[job() for job in jobs] for _ in range(6)][1:], axis=0)

@@ -1,5 +1,7 @@
 """StableHLO's elementwise operations on one entry, with XLA's results in the corner cases."""
 
+import math
+
 from lpvdpc_jax.compiler.values import BOOL, FLOATS, Unsupported, Value, bits, literal
 from lpvdpc_jax.compiler.writer import Writer
 
@@ -30,6 +32,7 @@ _LIBM = {name: name for name in _SAME_IN_C} | {
     "remainder": "fmod",
     "next_after": "nextafter",
 }
+_LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)  # Multiples of the first part are exact.
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 NAMES = {*_ON_BOOLS, *_ON_FLOATS, *_INTRINSICS, *_LIBM, *_SHIFTS}
 NAMES |= {"not", "sign", "rsqrt", "logistic", "square", "is_finite", "clamp", "select"}
@@ -100,10 +103,46 @@ def apply(out: Writer, name: str, kind: str, *values: Value) -> Value:
     return (_on_floats if floating else _on_integers)(out, name, kind, *values)
 
 
+def _tanh(out: Writer, x: Value) -> Value:
+    """To a few units in the last place. A learned predictor takes hundreds in a step, and the C
+    library would take them one lane at a time."""
+    kind = "double"
+
+    def number(value: float) -> Value:
+        return literal(value, kind)
+
+    def times_plus(*values: Value) -> Value:
+        return out.intrinsic("fmuladd", kind, *values)
+
+    size, far = apply(out, "abs", kind, x), number(20)
+    size = out.select(compare(out, "gt", kind, size, far), kind, far, size)
+    twice, rounder = apply(out, "add", kind, size, size), number(1.5 * 2**52)
+    # exp(twice) = 2**k exp(r). Adding `rounder` leaves k in the lowest bits.
+    shifted = times_plus(twice, number(1 / math.log(2)), rounder)
+    k, r = apply(out, "subtract", kind, shifted, rounder), twice
+    for part in _LOG_2:
+        r = times_plus(k, number(-part), r)
+    exponent = out.apply("shl", "i64", bitcast(out, kind, "i64", shifted), 52)
+    power = bitcast(out, "i64", kind, out.apply("add", "i64", exponent, 1023 << 52))
+    # Taylor's series of (exp(r) - 1 - r) / r**2, in two halves that do not wait for each other.
+    square, halves = apply(out, "square", kind, r), []
+    for last in (13, 12):
+        total = number(1 / math.factorial(last))
+        for order in range(last - 2, 1, -2):
+            total = times_plus(total, square, number(1 / math.factorial(order)))
+        halves.append(total)
+    small = times_plus(times_plus(halves[0], r, halves[1]), square, r)
+    above_one = times_plus(power, small, apply(out, "subtract", kind, power, number(1)))
+    ratio = apply(out, "divide", kind, above_one, apply(out, "add", kind, above_one, number(2)))
+    return out.intrinsic("copysign", kind, ratio, x)
+
+
 def _on_floats(out: Writer, name: str, kind: str, *values: Value) -> Value:
     x, one = values[0], literal(1, kind)
     if name in _INTRINSICS:
         return out.intrinsic(_INTRINSICS[name], kind, *values)
+    if name == "tanh" and kind == "double" and not out.plain:
+        return _tanh(out, x)
     if name in _LIBM:
         return out.call(_LIBM[name] + "f" * (kind == "float"), kind, *values)
     if name == "rsqrt":

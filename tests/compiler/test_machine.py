@@ -1,5 +1,6 @@
 import gc
 import itertools
+import math
 import sys
 
 import jax
@@ -83,6 +84,12 @@ def test_elementwise_on_integers(dtype):
         return binary, unary, lax.clamp(b, a, dtype(2))
 
     assert_as_jax(function, [tuple(PAIRS)], 0)
+
+
+def test_our_own_tanh_is_the_c_librarys_to_rounding():
+    x = np.concatenate([np.geomspace(1e-300, 30, 2000), np.linspace(-21, 21, 20_001)])
+    found = Program(lambda _, x: jnp.tanh(x), (), x[0], len(x), True)([], [x])
+    np.testing.assert_allclose(found, list(map(math.tanh, x)), rtol=7e-16)
 
 
 def test_elementwise_on_booleans():
