@@ -36,6 +36,9 @@ _SPARE = 0.02
 _FILLED = 0.9  # The share of the room between two limits that a tube which does not fit takes.
 
 
+_NONE = (1e30, -1e30)
+
+
 class _Attempt(NamedTuple):
     plan: Plan
     warm: Any
@@ -143,6 +146,10 @@ class Tube(AbstractScheduling):
 
             def solve() -> tuple[_Attempt, Interval]:
                 room = Interval(*(edge * (1 + _SPARE * 2.0**k) for edge in needed))
+                # A run that only keeps its neighbours company gets no limits to pivot on.
+                room = Interval(
+                    *(jnp.where(wanted, *pair) for pair in zip(room, _NONE, strict=True))
+                )
                 new = self._attempt(planner, p, room, best.warm)
                 take = wanted & ((k == 0) | _is_better(new.plan, best.plan))
                 # Room that was needed once stays, or two plans could take turns for ever.

@@ -15,7 +15,7 @@ from lpvdpc_jax.data.functions import Function, delayed, sliding
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.prediction.affine import constant
 
-_UNROLLED_UP_TO = 6  # Steps of a horizon.
+UNROLLED_UP_TO = 6  # Steps of a horizon.
 
 
 class Shape(NamedTuple):
@@ -127,7 +127,7 @@ def substitute(level: Array, of_u: Array, of_y: Array, inputs: Array, known: Arr
         return push(recent, output), output
 
     equations = (jnp.arange(steps), level, of_u.reshape(steps, ny, -1), of_y.reshape(steps, ny, -1))
-    return lax.scan(advance, known, equations, unroll=steps <= _UNROLLED_UP_TO)[1]
+    return lax.scan(advance, known, equations, unroll=steps <= UNROLLED_UP_TO)[1]
 
 
 def affine_weights(coefficients: Array, p: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.linalg import entry, mm
-from lpvdpc_jax.prediction.base import AbstractPredictor, substitute
+from lpvdpc_jax.prediction.base import UNROLLED_UP_TO, AbstractPredictor, substitute
 
 _WIDEST = 1e15  # A tube that explodes stops here, so that no derivative becomes NaN.
 
@@ -98,5 +98,6 @@ def enclose(
         ends = (end[:, None, None] for end in change)
         return _widened(bounds, centre - spread, centre + spread, *ends), None
 
-    bounds = lax.scan(add, bounds, (jnp.arange(steps), u, y, change))[0]
+    samples = jax.tree.map(lambda part: part[:-1], (jnp.arange(steps), u, y, change))
+    bounds = lax.scan(add, bounds, samples, unroll=steps <= UNROLLED_UP_TO)[0]
     return Interval(bounds.lower.T, bounds.upper.T)
