@@ -272,9 +272,11 @@ class Controller(Tabular, eqx.Module):
         for name in ("u", "y", "rate"):
             if (box := getattr(self.limits, name)) is not None:
                 rows.append((f"limits on {name}", f"{text(box[0])} to {text(box[1])}"))
-        for name in ("backoff", "face_backoff"):
-            if (margin := getattr(self.limits, name)) is not None:
-                rows.append((name, text(margin)))
+        if self.limits.backoff is not None:
+            lower, upper = np.broadcast_to(self.limits.backoff, (2, len(names.y)))
+            rows.append(("backoff", f"{text(lower)} from the lower, {text(upper)} from the upper"))
+        if self.limits.face_backoff is not None:
+            rows.append(("backoff from each face", text(self.limits.face_backoff)))
         return Table("Controller" + ", offset-free" * (self._bias_gain is not None), rows)
 
 

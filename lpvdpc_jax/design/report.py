@@ -91,7 +91,7 @@ def _margins(result: Any) -> Table | None:
             continue
         share = f"{_percent(after.share)} (at most {_percent(after.bound)})"
         price = f"{after.distance:.3g} ({_percent(after.distance / margin.span)} of the range)"
-        price += f", for {margin.before.distance:.3g} without"
+        price += f"; without it, {margin.before.distance:.3g}"
         rows.append((margin.face.label, margin.size, _percent(margin.before.share), share, price))
     if not rows:
         return None
