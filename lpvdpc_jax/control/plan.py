@@ -132,7 +132,7 @@ class Plan(eqx.Module):
             ax: A list with one axes for each output and input.
             limits: To draw too, such as `controller.limits`.
         """
-        sizes = (*self.u.shape[-2:], self.y.shape[-1])
+        sizes = (self.u.shape[-2], self.u.shape[-1], self.y.shape[-1])
         return plot_plan(self, ax, None if limits is None else limits._over(*sizes))
 
     def to_pandas(self) -> "pd.DataFrame":
