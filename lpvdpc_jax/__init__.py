@@ -20,14 +20,14 @@ from lpvdpc_jax.data.terms import Schedule, sinc
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design
-from lpvdpc_jax.identification.learning import Learned, learn
-from lpvdpc_jax.identification.selection import Selection, select
-from lpvdpc_jax.identification.validation import Score, Validation, validate
 from lpvdpc_jax.io.cache import keep_compiled
 from lpvdpc_jax.io.export.route import Exported, export_c
 from lpvdpc_jax.io.iosystem import to_iosystem
 from lpvdpc_jax.io.logs.reader import read
 from lpvdpc_jax.io.storage import load, save
+from lpvdpc_jax.learning.learned import Learned, learn
+from lpvdpc_jax.learning.selection import Selection, select
+from lpvdpc_jax.learning.validation import Score, Validation, validate
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.prediction.adaptation import Adaptation

@@ -17,8 +17,9 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.cli.main import build_parser
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["base", "compiler", "plotting", "qp", "data", "prediction", "control", "identification"]
+LAYERS = ["base", "compiler", "plotting", "qp", "data", "prediction", "control", "screening"]
 LAYERS += [
+    "learning",
     "plants",
     "simulation",
     "studies",

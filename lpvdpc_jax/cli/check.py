@@ -7,8 +7,8 @@ from typing import Any
 from lpvdpc_jax.cli.choice import HOLDOUT, add_choice_flags, choose, describe
 from lpvdpc_jax.cli.logs import load_source
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
-from lpvdpc_jax.identification.learning import Learned
-from lpvdpc_jax.identification.validation import Score
+from lpvdpc_jax.learning.learned import Learned
+from lpvdpc_jax.learning.validation import Score
 from lpvdpc_jax.plotting.figures import save_figure
 
 

@@ -13,12 +13,12 @@ from lpvdpc_jax.base.keys import generator
 from lpvdpc_jax.cli.logs import Source, add_log_flags
 from lpvdpc_jax.data.diagnosis import Diagnosis, Unusable
 from lpvdpc_jax.data.dictionary import DataDictionary, split, with_function
-from lpvdpc_jax.identification.exploration import explore
-from lpvdpc_jax.identification.learning import Learned, learned_from
-from lpvdpc_jax.identification.screening import AFTER_DEAD_TIME, UNRELATED, Screening, screen
-from lpvdpc_jax.identification.selection import Selection, TooShort, delays_for, fitted, select_from
-from lpvdpc_jax.identification.validation import Validation, validate
+from lpvdpc_jax.learning.exploration import explore
+from lpvdpc_jax.learning.learned import Learned, learned_from
+from lpvdpc_jax.learning.selection import Selection, TooShort, delays_for, fitted, select_from
+from lpvdpc_jax.learning.validation import Validation, validate
 from lpvdpc_jax.prediction.predictor import Predictor
+from lpvdpc_jax.screening.screen import AFTER_DEAD_TIME, UNRELATED, Screening, screen
 
 HOLDOUT = 0.3
 _NEAR_SPREAD = 0.7

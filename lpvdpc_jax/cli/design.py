@@ -20,8 +20,8 @@ from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design, span_weights
-from lpvdpc_jax.identification.screening import screen
 from lpvdpc_jax.io.storage import save
+from lpvdpc_jax.screening.screen import screen
 
 _WEIGHTS = {
     "Q": "weight of the tracking error (default: tuned; with another weight given, 1 / span²)",

@@ -16,9 +16,9 @@ import numpy as np
 
 from lpvdpc_jax.cli.report import json_line
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.initial_input import excludes_zero, resting_input
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.realtime import RealTime
-from lpvdpc_jax.control.resting import excludes_zero, resting_input
 from lpvdpc_jax.data.functions import reach_of
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.io.storage import load

@@ -17,7 +17,7 @@ from lpvdpc_jax.control.planner import Planner, Solved, Task
 from lpvdpc_jax.control.scheduling import AbstractIterating, Guess
 from lpvdpc_jax.prediction.affine import Affine
 from lpvdpc_jax.prediction.base import Prediction
-from lpvdpc_jax.prediction.following import Path, follow, linearise
+from lpvdpc_jax.prediction.rollout import Path, follow, linearise
 
 _PROBES = (0.4, 1.2, 4.0)  # Steps of an input, in units of its typical change.
 _MISSES = 0.01  # Of an output's typical change: a plan that ends further off may have stalled.

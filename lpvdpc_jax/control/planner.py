@@ -24,7 +24,7 @@ from lpvdpc_jax.control.program import (
 from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.prediction.affine import Affine, constant, selector, shifted, widen
 from lpvdpc_jax.prediction.base import AbstractPredictor, Prediction, Window
-from lpvdpc_jax.prediction.following import Start
+from lpvdpc_jax.prediction.rollout import Start
 from lpvdpc_jax.qp.problem import Problem, Solution
 from lpvdpc_jax.qp.proximal import solve_undamped
 from lpvdpc_jax.qp.solver import AbstractSolver

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import push
 from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.control.angles import continued, first_turn, short_way
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.plan import Plan, Status
@@ -18,11 +19,10 @@ from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Guess
 from lpvdpc_jax.control.state import Recent, Sample, Screen, State
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.control.turning import continued, first_turn, short_way
 from lpvdpc_jax.data.functions import delayed, newest, reach_of
 from lpvdpc_jax.prediction.adaptation import Adaptation, Memory
 from lpvdpc_jax.prediction.base import AbstractPredictor
-from lpvdpc_jax.prediction.following import Start
+from lpvdpc_jax.prediction.rollout import Start
 from lpvdpc_jax.qp.solver import AbstractSolver
 
 

@@ -20,11 +20,11 @@ from lpvdpc_jax.base.checks import (
 from lpvdpc_jax.base.eager import namespace, to_host
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.data.angles import unwrapped
 from lpvdpc_jax.data.diagnosis import Diagnosis, diagnose
 from lpvdpc_jax.data.functions import Function, delayed, reach_of
 from lpvdpc_jax.data.lifting import centred_lift, take_windows, window_starts
 from lpvdpc_jax.data.trajectory import Names, Trajectory
-from lpvdpc_jax.data.turns import unwrapped
 
 Form = Literal["recursive", "multistep"]
 

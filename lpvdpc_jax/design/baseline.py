@@ -13,7 +13,7 @@ from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.program import within_limits
-from lpvdpc_jax.data.turns import nearest
+from lpvdpc_jax.data.angles import nearest
 from lpvdpc_jax.design.rehearsal import Rehearsal, Runs, Script
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.losses import Loss

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from lpvdpc_jax.identification.exploration import Exploration
-from lpvdpc_jax.identification.steady import pulse_responses
+from lpvdpc_jax.learning.exploration import Exploration
+from lpvdpc_jax.learning.steady_state import pulse_responses
 
 _TRIED = (12, 15, 20, 25, 30, 40, 50, 60)  # Beyond the dead time.
 _ALIKE = 0.1

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.design.faces import faces_of
-from lpvdpc_jax.design.margins import CONFIDENCE
+from lpvdpc_jax.design.backoff import CONFIDENCE
+from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.rehearsal import Runs
 from lpvdpc_jax.design.verdict import input_limits, margin_notes, settling
 from lpvdpc_jax.studies.study import share_interval

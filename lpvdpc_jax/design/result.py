@@ -10,12 +10,12 @@ from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.design.backoff import Margin
 from lpvdpc_jax.design.baseline import Baseline
-from lpvdpc_jax.design.margins import Margin
 from lpvdpc_jax.design.rehearsal import Rehearsal
 from lpvdpc_jax.design.report import framed, page, performance
 from lpvdpc_jax.design.verdict import Objection, margin_notes
-from lpvdpc_jax.identification.learning import Learned
+from lpvdpc_jax.learning.learned import Learned
 from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.plotting.design import plot_stairs
 from lpvdpc_jax.tuning.tuning import Tuned

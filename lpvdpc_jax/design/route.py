@@ -18,19 +18,19 @@ from lpvdpc_jax.control.limits import Limits, broken_by
 from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.data.dictionary import as_experiments, joined
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.design.backoff import LEAST_RISK, find_margins
 from lpvdpc_jax.design.baseline import tuned_pi
-from lpvdpc_jax.design.faces import faces_of
 from lpvdpc_jax.design.horizon import choose_horizon
-from lpvdpc_jax.design.margins import LEAST_RISK, find_margins
+from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.rehearsal import Script, rehearse
 from lpvdpc_jax.design.result import Design, Work
 from lpvdpc_jax.design.verdict import Objection, objections_to, objections_to_margins
-from lpvdpc_jax.identification.exploration import SHORT, explore
-from lpvdpc_jax.identification.learning import learned_from
-from lpvdpc_jax.identification.screening import USUAL_HORIZON, Screening, screen
+from lpvdpc_jax.learning.exploration import SHORT, explore
+from lpvdpc_jax.learning.learned import learned_from
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.qp.solver import ActiveSet
+from lpvdpc_jax.screening.screen import USUAL_HORIZON, Screening, screen
 from lpvdpc_jax.simulation import losses
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.tuning.parameters import Parameters

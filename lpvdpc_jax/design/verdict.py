@@ -7,7 +7,7 @@ import numpy as np
 
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
-from lpvdpc_jax.design.margins import Margin
+from lpvdpc_jax.design.backoff import Margin
 from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
 from lpvdpc_jax.plants.twin import RELIABLE, Twin
 

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.linalg import mm, push
 from lpvdpc_jax.data.terms import Schedule
-from lpvdpc_jax.identification.equation import Equation, Named, Units
-from lpvdpc_jax.identification.pieces import Scaled
+from lpvdpc_jax.learning.equation import Equation, Named, Units
+from lpvdpc_jax.learning.record import Scaled
 
 
 class Member(NamedTuple):

@@ -20,14 +20,14 @@ from lpvdpc_jax.control.controller import input_indices
 from lpvdpc_jax.data.dictionary import as_experiments, joined
 from lpvdpc_jax.data.functions import delayed
 from lpvdpc_jax.data.trajectory import Names, Trajectory
-from lpvdpc_jax.identification.ensemble import MEMBERS, ensemble_of
-from lpvdpc_jax.identification.exploration import Exploration, explore
-from lpvdpc_jax.identification.screening import USUAL_HORIZON, screen
-from lpvdpc_jax.identification.steady import operating_points, settling_samples
+from lpvdpc_jax.learning.ensemble import MEMBERS, ensemble_of
+from lpvdpc_jax.learning.exploration import Exploration, explore
+from lpvdpc_jax.learning.steady_state import operating_points, settling_samples
 from lpvdpc_jax.plants.base import AbstractPlant, Ports
 from lpvdpc_jax.plants.members import Frame, Member, Memory, stacked
 from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.prediction.rest import root_within
+from lpvdpc_jax.prediction.equilibrium import root_within
+from lpvdpc_jax.screening.screen import USUAL_HORIZON, screen
 
 RELIABLE = 0.1  # The most held-out error, beyond noise, as a share of an output's spread.
 _RANGE_MARGIN = 0.05

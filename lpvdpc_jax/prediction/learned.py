@@ -15,8 +15,8 @@ from lpvdpc_jax.data.functions import AbstractWindowed, Function, along, reach_o
 from lpvdpc_jax.data.lifting import centred_lift
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.base import check_history
-from lpvdpc_jax.prediction.following import Start, follow
 from lpvdpc_jax.prediction.predictor import Predictor, coverage_of, shape_of
+from lpvdpc_jax.prediction.rollout import Start, follow
 
 
 class LearnedPredictor(Predictor):

@@ -15,8 +15,8 @@ from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.state import State
+from lpvdpc_jax.data.angles import nearest
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.data.turns import nearest
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.run import Run
 

@@ -18,7 +18,7 @@ from benchmarks import faults
 from lpvdpc_jax.cli import design as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.oven import oven
-from lpvdpc_jax.design.margins import find_margins, share_bound
+from lpvdpc_jax.design.backoff import find_margins, share_bound
 from lpvdpc_jax.design.verdict import objections_to_margins
 
 HOSTILE = "<script>$x^$</script>"

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.signal
 
-from lpvdpc_jax.identification.deadtime import LONGEST
+from lpvdpc_jax.screening.deadtime import LONGEST
 
 
 def quantum(signal: np.ndarray) -> float:

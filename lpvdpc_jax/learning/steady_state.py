@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpvdpc_jax.identification.equation import Equation
-from lpvdpc_jax.identification.pieces import Pieces, Scaled
+from lpvdpc_jax.learning.equation import Equation
+from lpvdpc_jax.learning.record import Pieces, Scaled
 
 _SETTLING = 300
 _LEVELS = 61

@@ -5,8 +5,8 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.state import Recent, State
+from lpvdpc_jax.data.angles import nearest, unwrapped, whole_turns
 from lpvdpc_jax.data.functions import Function, along
-from lpvdpc_jax.data.turns import nearest, unwrapped, whole_turns
 from lpvdpc_jax.prediction.base import AbstractPredictor
 
 _LEEWAY = 0.75  # Turns from the record's middle. Over a half, so that no set point is on the edge.

@@ -18,8 +18,8 @@ from lpvdpc_jax.data.lifting import take_windows, window_starts
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.plotting.studies import plot_validation
 from lpvdpc_jax.prediction.base import check_history
-from lpvdpc_jax.prediction.following import Start, follow
 from lpvdpc_jax.prediction.predictor import Predictor
+from lpvdpc_jax.prediction.rollout import Start, follow
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lpvdpc_jax.control.angles import first_turn
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.state import Recent
-from lpvdpc_jax.control.turning import first_turn
-from lpvdpc_jax.prediction.rest import holding_input
+from lpvdpc_jax.prediction.equilibrium import holding_input
 
 
 def excludes_zero(controller: Controller) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lpvdpc_jax.data.terms import Schedule
-from lpvdpc_jax.identification.pieces import Pieces, Scaled
+from lpvdpc_jax.learning.record import Pieces, Scaled
 
 _FARTHEST = 30.0  # Standard deviations at which a diverging simulation is held.
 

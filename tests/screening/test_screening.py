@@ -5,7 +5,7 @@ import lpvdpc_jax as dpc
 from benchmarks import faults
 from benchmarks.plants import PLANTS
 from benchmarks.tasks import record
-from lpvdpc_jax.identification.screening import screen
+from lpvdpc_jax.screening.screen import screen
 
 
 def screened(signals):

@@ -23,11 +23,11 @@ from lpvdpc_jax.data.functions import on_windows, reach_of
 from lpvdpc_jax.data.lifting import window_starts
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.identification.screening import UNRELATED, Screening, screen
-from lpvdpc_jax.identification.validation import HELPS, without_scheduling
+from lpvdpc_jax.learning.validation import HELPS, without_scheduling
 from lpvdpc_jax.prediction.fitting import Record
 from lpvdpc_jax.prediction.predictor import Offsets, Predictor, shape_of
 from lpvdpc_jax.prediction.regression import Follower, regressors
+from lpvdpc_jax.screening.screen import UNRELATED, Screening, screen
 
 if TYPE_CHECKING:
     import pandas as pd

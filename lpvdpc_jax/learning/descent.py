@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from lpvdpc_jax.identification.equation import Equation, Simulation, Units
-from lpvdpc_jax.identification.pieces import Pieces
+from lpvdpc_jax.learning.equation import Equation, Simulation, Units
+from lpvdpc_jax.learning.record import Pieces
 
 _DECAY = 20.0  # Of the coefficients that multiply p, in units of one over the number of rows.
 _MILD = 0.1  # The share of it on all other parameters.

@@ -14,18 +14,18 @@ from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.data.dictionary import DataDictionary, as_experiments, with_function
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.identification.conversion import coefficients_of, function_of
-from lpvdpc_jax.identification.equation import Equation, Named
-from lpvdpc_jax.identification.exploration import Exploration, explore
-from lpvdpc_jax.identification.scoring import held_out_score
-from lpvdpc_jax.identification.screening import screen
-from lpvdpc_jax.identification.search import best_lag
-from lpvdpc_jax.identification.selection import LTI
-from lpvdpc_jax.identification.steady import steady_curves
-from lpvdpc_jax.identification.training import no_signals
-from lpvdpc_jax.identification.validation import Validation
+from lpvdpc_jax.learning.conversion import coefficients_of, function_of
+from lpvdpc_jax.learning.equation import Equation, Named
+from lpvdpc_jax.learning.exploration import Exploration, explore
+from lpvdpc_jax.learning.scoring import held_out_score
+from lpvdpc_jax.learning.search import best_lag
+from lpvdpc_jax.learning.selection import LTI
+from lpvdpc_jax.learning.steady_state import steady_curves
+from lpvdpc_jax.learning.training import no_signals
+from lpvdpc_jax.learning.validation import Validation
 from lpvdpc_jax.plotting.learning import plot_learned
 from lpvdpc_jax.prediction.learned import LearnedPredictor
+from lpvdpc_jax.screening.screen import screen
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lpvdpc_jax.identification.descent import mean_squares
-from lpvdpc_jax.identification.equation import Equation
-from lpvdpc_jax.identification.search import best_lag, clear_gain
-from lpvdpc_jax.identification.training import Candidate, Trainer, no_signals
-from lpvdpc_jax.identification.validation import DIVERGED, Score
+from lpvdpc_jax.learning.descent import mean_squares
+from lpvdpc_jax.learning.equation import Equation
+from lpvdpc_jax.learning.search import best_lag, clear_gain
+from lpvdpc_jax.learning.training import Candidate, Trainer, no_signals
+from lpvdpc_jax.learning.validation import DIVERGED, Score
 
 _LONGEST_RUN = 5000  # A longer record is run in parts.
 

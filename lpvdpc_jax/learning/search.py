@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvdpc_jax.data.terms import Schedule
-from lpvdpc_jax.identification.equation import AbstractSignals, Named
-from lpvdpc_jax.identification.training import Candidate, Trainer, no_signals
+from lpvdpc_jax.learning.equation import AbstractSignals, Named
+from lpvdpc_jax.learning.training import Candidate, Trainer, no_signals
 
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
 _SIZES = ((2, 2), (4, 1), (4, 2), (2, 1), (8, 1), (6, 3), (8, 2))  # Lag, and samples that p reads.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpvdpc_jax.identification.jumps import driven
+from lpvdpc_jax.screening.responses import driven
 
 _ANGLES = (2 * np.pi, 360.0)
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.identification.descent import descend, level, widened
-from lpvdpc_jax.identification.equation import AbstractSignals, Equation, Units
-from lpvdpc_jax.identification.pieces import Pieces, Scaled
+from lpvdpc_jax.learning.descent import descend, level, widened
+from lpvdpc_jax.learning.equation import AbstractSignals, Equation, Units
+from lpvdpc_jax.learning.record import Pieces, Scaled
 
 LONGEST_HISTORY = 12
 _PIECE, _LONG_PIECE = 40, 150

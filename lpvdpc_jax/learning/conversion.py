@@ -4,9 +4,9 @@ import numpy as np
 
 from lpvdpc_jax.data.functions import AbstractWindowed, Network
 from lpvdpc_jax.data.lifting import Lift
-from lpvdpc_jax.identification.equation import Equation, Named, Units
-from lpvdpc_jax.identification.pieces import Scaled
-from lpvdpc_jax.identification.training import no_signals
+from lpvdpc_jax.learning.equation import Equation, Named, Units
+from lpvdpc_jax.learning.record import Scaled
+from lpvdpc_jax.learning.training import no_signals
 from lpvdpc_jax.prediction.predictor import Predictor
 from lpvdpc_jax.prediction.regression import physical
 

@@ -15,15 +15,15 @@ import numpy as np
 from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.data.dictionary import DataDictionary, arriving, joined, split
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.identification.conversion import equation_of
-from lpvdpc_jax.identification.descent import level
-from lpvdpc_jax.identification.equation import Equation, Units
-from lpvdpc_jax.identification.pieces import BLOCKS, Scaled, scaled
-from lpvdpc_jax.identification.screening import Screening
-from lpvdpc_jax.identification.search import EXACT, Found, simplest
-from lpvdpc_jax.identification.selection import TooShort, select_from
-from lpvdpc_jax.identification.training import LONGEST_HISTORY, Candidate, Trainer
+from lpvdpc_jax.learning.conversion import equation_of
+from lpvdpc_jax.learning.descent import level
+from lpvdpc_jax.learning.equation import Equation, Units
+from lpvdpc_jax.learning.record import BLOCKS, Scaled, scaled
+from lpvdpc_jax.learning.search import EXACT, Found, simplest
+from lpvdpc_jax.learning.selection import TooShort, select_from
+from lpvdpc_jax.learning.training import LONGEST_HISTORY, Candidate, Trainer
 from lpvdpc_jax.prediction.predictor import Predictor
+from lpvdpc_jax.screening.screen import Screening
 
 _END = 0.3
 _BETTER = 0.85

@@ -8,14 +8,14 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import DataWarning, is_concrete
 from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.data.angles import unwrapped, whole_turns
 from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Names, Trajectory
-from lpvdpc_jax.data.turns import unwrapped, whole_turns
-from lpvdpc_jax.identification.deadtime import dead_times
-from lpvdpc_jax.identification.feedback import followers
-from lpvdpc_jax.identification.glitches import bridged, fillers, spikes
-from lpvdpc_jax.identification.wrapping import period_of
+from lpvdpc_jax.screening.deadtime import dead_times
+from lpvdpc_jax.screening.feedback import followers
+from lpvdpc_jax.screening.glitches import bridged, fillers, spikes
+from lpvdpc_jax.screening.wrapping import period_of
 
 AFTER_DEAD_TIME = 10  # Samples of response that an automatic horizon holds at least.
 USUAL_HORIZON = 15  # Beyond the dead time, to judge by before any horizon is known.

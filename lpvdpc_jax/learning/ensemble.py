@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvdpc_jax.base.threads import one_blas_thread
-from lpvdpc_jax.identification.equation import Equation
-from lpvdpc_jax.identification.exploration import Exploration
-from lpvdpc_jax.identification.search import EXACT, most_units
-from lpvdpc_jax.identification.steady import chatters
-from lpvdpc_jax.identification.training import Candidate, Trainer, no_signals
+from lpvdpc_jax.learning.equation import Equation
+from lpvdpc_jax.learning.exploration import Exploration
+from lpvdpc_jax.learning.search import EXACT, most_units
+from lpvdpc_jax.learning.steady_state import chatters
+from lpvdpc_jax.learning.training import Candidate, Trainer, no_signals
 
 MEMBERS = 5
 _STARTS = 3

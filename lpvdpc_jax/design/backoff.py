@@ -14,7 +14,7 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.design.faces import Face, faces_of, with_margins
+from lpvdpc_jax.design.output_limits import Face, faces_of, with_margins
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.simulation.loop import close_loop

@@ -12,14 +12,14 @@ from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.data.diagnosis import FEEDTHROUGH_ADVICE, Unusable
 from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.identification.confirmation import Regression, confirmed
-from lpvdpc_jax.identification.equation import Equation
-from lpvdpc_jax.identification.pieces import scaled
-from lpvdpc_jax.identification.scoring import unrelated_outputs
-from lpvdpc_jax.identification.screening import Screening
-from lpvdpc_jax.identification.search import STAGES, Found, search
-from lpvdpc_jax.identification.selection import default_schedules
-from lpvdpc_jax.identification.training import Trainer
+from lpvdpc_jax.learning.confirmation import Regression, confirmed
+from lpvdpc_jax.learning.equation import Equation
+from lpvdpc_jax.learning.record import scaled
+from lpvdpc_jax.learning.scoring import unrelated_outputs
+from lpvdpc_jax.learning.search import STAGES, Found, search
+from lpvdpc_jax.learning.selection import default_schedules
+from lpvdpc_jax.learning.training import Trainer
+from lpvdpc_jax.screening.screen import Screening
 
 _FEWEST = 50  # Samples to learn from at all,
 _FEW = 130  # and to judge the result by.

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
-from lpvdpc_jax.identification.jumps import driven, quantum
+from lpvdpc_jax.screening.responses import driven, quantum
 
 # What loggers, converters and common temperature sensors write for a failed reading.
 _CODES = (-127, 85, -999, -999.9, -999.25, 999, -9999, 9999, -99999, 99999, -32768, 32767, 65535)

@@ -1,0 +1,1 @@
+"""From a screened record to an equation: the search, its scores and its ensemble."""
