@@ -20,6 +20,7 @@ from lpvdpc_jax.data.terms import Schedule, sinc
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design
+from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.io.cache import keep_compiled
 from lpvdpc_jax.io.export.route import Exported, export_c
 from lpvdpc_jax.io.iosystem import to_iosystem
@@ -33,6 +34,7 @@ from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor, StateSpaceModel
+from lpvdpc_jax.prediction.observer import Observer
 from lpvdpc_jax.prediction.predictor import Predictor
 from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
@@ -64,6 +66,7 @@ __all__ = [
     "Limits",
     "Linearized",
     "ModelPredictor",
+    "Observer",
     "Plan",
     "Predictor",
     "RealTime",
@@ -74,6 +77,7 @@ __all__ = [
     "Schedule",
     "Score",
     "Selection",
+    "Stability",
     "State",
     "StateSpaceModel",
     "Status",

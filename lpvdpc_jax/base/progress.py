@@ -15,18 +15,19 @@ def _is_watched(stream: Any) -> bool:
 class _Lines:
     """Stands in for a bar in a file or a pipe: a line after two seconds, then ever more rarely."""
 
-    def __init__(self, total: int, done: int, unit: str) -> None:
+    def __init__(self, total: int | None, done: int, unit: str) -> None:
         self.total, self.done, self.unit = total, done, unit
         self.began, self.due = time.monotonic(), 2.0
 
     def update(self) -> None:
         self.done += 1
         if (seconds := time.monotonic() - self.began) >= self.due:
-            print(f"{self.unit} {self.done}/{self.total}", file=sys.stderr, flush=True)
+            total = f"/{self.total}" if self.total else ""
+            print(f"{self.unit} {self.done}{total}", file=sys.stderr, flush=True)
             self.due = 3 * seconds
 
 
-def progress_bar(total: int, done: int, unit: str, shown: bool, logged: bool = False) -> Any:
+def progress_bar(total: int | None, done: int, unit: str, shown: bool, logged: bool = False) -> Any:
     """A bar on standard error, in a terminal or a notebook, if the work takes a while.
 
     Elsewhere there is nothing, or with `logged` a few lines.

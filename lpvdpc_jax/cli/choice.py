@@ -140,13 +140,14 @@ def choose(source: Source, args: argparse.Namespace, holdout: float = HOLDOUT) -
         try:
             explored = explore(screening, horizon, generator(jax.random.key(0)), True)
             explored.warn()
-            search = learned_from(explored, horizon)
+            search = learned_from(explored, explored.fits[0], horizon)
         except Unusable as error:
             problems.append(str(error))
     if search is not None:
         dictionary, schedule = search.predictor.dictionary, search.scheduling.schedule
         # The weight decay settles what the rank of the learned signals leaves open.
-        diagnosis = dictionary._with(screening.experiments).diagnose("recursive")
+        screening = explored.screening  # pyright: ignore[reportPossiblyUnboundVariable]
+        diagnosis = dictionary._with(explored.experiments).diagnose("recursive")
         validation = search.validation
     else:
         if problems:

@@ -18,8 +18,9 @@ from lpvdpc_jax.cli.settings import add_weight_flags, limits_of, values
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.diagnosis import Unusable
+from lpvdpc_jax.design.aims import span_weights
 from lpvdpc_jax.design.result import Design
-from lpvdpc_jax.design.route import design, span_weights
+from lpvdpc_jax.design.route import design
 from lpvdpc_jax.io.storage import save
 from lpvdpc_jax.screening.screen import screen
 
@@ -36,6 +37,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
     add("--report", metavar="FILE", help="where to write it (default: the output, with .html)")
     add("--horizon", type=int, help="samples to predict (default: chosen)")
+    text = "seconds between the controller's steps, a multiple of the log's (default: the log's)"
+    add("--control-dt", type=float, metavar="SECONDS", help=text)
+    text = "the input that held before the first row, if the log starts with a step"
+    add("--u-before", type=float, nargs="+", metavar="X", help=text)
     add("--risk", type=float, help="share of samples that may be beyond an output limit, as 0.01")
     add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")
     add("--force", action="store_true", help="save the controller even if it is not trusted")
@@ -64,6 +69,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     names, data = source.experiments[0].names, {"log": source.data(), "output": None}
     limits = limits_of(args, len(names.u), len(names.y))
     options = {"horizon": args.horizon, "risk": args.risk, "key": jax.random.key(args.seed % 2**63)}
+    options |= {"control_dt": args.control_dt, "u_before": values(args, "u_before", len(names.u))}
     try:
         result = design(
             source.experiments, limits, cost=_cost(args, source.experiments, limits), **options
@@ -84,6 +90,8 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
         lines += [f"{args.output} is still the earlier one."] * Path(args.output).exists()
     data |= {"trusted": result.trusted, "findings": result.findings, "report": report}
     data |= {"predictor": describe(result.learned.predictor), "external": names.p}
+    data |= {"every": result.controller.every, "stability": dataclasses.asdict(result.stability)}
+    data["set_points"] = dict(zip(("lower", "upper"), result.set_points, strict=True))
     text = joined_text([result, source.table().text(), result.controller, "\n".join(lines)])
     return Report(text, data, 0 if result.trusted else 1), result
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from lpvdpc_jax.compiler.devices import device_of
 from lpvdpc_jax.compiler.program import Program, on_host, reason
@@ -46,5 +47,25 @@ def machine_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             return ordinary(*args)
         results = found[0]([], [x[None] for x in on_host([x for x in leaves if eqx.is_array(x)])])
         return jax.device_put(jax.tree.map(lambda rows: rows[0], results))
+
+    return call
+
+
+def numpy_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `machine_jit`, for thousands of short calls on trees of NumPy arrays alone."""
+    general, programs = machine_jit(function), dict[Any, Program | None]()
+
+    def call(*args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        if (key := (tree, *((x.shape, x.dtype) for x in leaves))) not in programs:
+            if len(programs) >= _KEPT:
+                programs.clear()
+            try:
+                programs[key] = Program(lambda _, args: function(*args), (), args)
+            except Exception:  # The general way says why, where that is news.
+                programs[key] = None
+        if (program := programs[key]) is None:
+            return jax.tree.map(np.asarray, general(*args))
+        return jax.tree.map(lambda rows: rows[0], program([], [x[None] for x in leaves]))
 
     return call

@@ -19,14 +19,16 @@ def blank_arguments(controller: Controller) -> dict[str, np.ndarray]:
         "disturbance": len(controller.measured),
         "u_reference": shape.nu * uses_u_reference,
     }
-    given = {name: np.zeros((shape.horizon, size)) for name, size in channels.items()}
+    given = {name: np.zeros((shape.calls, size)) for name, size in channels.items()}
     sizes = {"y": shape.ny, "applied": shape.nu, "was_applied": 1}
     return given | {name: np.zeros(size) for name, size in sizes.items()}
 
 
 def advance(controller: Controller, given: dict[str, Array], state: State) -> tuple[State, Plan]:
-    applied = jnp.where(given["was_applied"] > 0, given["applied"], state._recent.u[-1])
+    """The plan is as `Pacer.step` gives it."""
+    last = state._recent.u[-1] if state._block is None else state._block.last_u
+    applied = jnp.where(given["was_applied"] > 0, given["applied"], last)
     u_reference = given["u_reference"] if given["u_reference"].size else None
     signals = (given["p"], applied, u_reference, given["disturbance"])
     sample = controller._sample(given["y"], given["reference"], *signals)
-    return controller._stepper().step(state, sample)
+    return controller._pacer().step(state, sample)

@@ -18,35 +18,39 @@ from lpvdpc_jax.base.checks import (
     require_choice,
     require_type,
 )
+from lpvdpc_jax.base.eager import namespace, to_host
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.objective import Objective
+from lpvdpc_jax.control.pacing import Pacer, block_cost, block_limits
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Known
 from lpvdpc_jax.control.state import Recent, Sample, State
 from lpvdpc_jax.control.stepper import Stepper
 from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.control.tube import Tube
 from lpvdpc_jax.control.validity import (
     check_dead_time,
+    check_observer,
     check_options,
     check_schedule,
     check_turning,
 )
-from lpvdpc_jax.data.functions import along
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.adaptation import Adaptation, Memory
 from lpvdpc_jax.prediction.base import AbstractPredictor, check_history
+from lpvdpc_jax.prediction.observer import Observer
 from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import AbstractSolver
 
 _BIAS_GAIN = 0.1
 _SETTINGS = (
     *("predictor", "cost", "limits", "scheduling", "solver", "offset_free", "timing"),
-    *("terminal", "measured", "reference_filter", "adaptation"),
+    *("terminal", "measured", "reference_filter", "adaptation", "observer"),
 )
 
 
@@ -62,7 +66,7 @@ class Controller(Tabular, eqx.Module):
         solver: `OSQP()`, the default, or the faster `ActiveSet()`.
         offset_free: Whether to remove steady errors. The prediction error is then filtered and
             fed back, and R weighs the input's changes. A number sets the filter's gain, which
-            is 0.1 for `True`; lower it if the loop does not settle.
+            is 0.1 for `True`, or the observer's own; lower it if the loop does not settle.
         timing: With `"newest"`, the measurement of a step acts on that step's input. With
             `"paper"` it acts one step later.
         terminal: A terminal equality constraint.
@@ -70,6 +74,7 @@ class Controller(Tabular, eqx.Module):
             moved. Their entries in weights and in limits on u and its rate are ignored.
         reference_filter: A filter and gain on the reference.
         adaptation: Updates the dictionary while the loop runs.
+        observer: Filters the measurements. Without one, every reading is believed.
     """
 
     predictor: AbstractPredictor
@@ -82,6 +87,7 @@ class Controller(Tabular, eqx.Module):
     measured: tuple[int, ...] = eqx.field(static=True)
     reference_filter: ReferenceFilter | None
     adaptation: Adaptation | None
+    observer: Observer | None
     _bias_gain: Array | None
     _memory: Memory | None
 
@@ -99,6 +105,7 @@ class Controller(Tabular, eqx.Module):
         measured: Sequence[int | str] = (),
         reference_filter: ReferenceFilter | None = None,
         adaptation: Adaptation | None = None,
+        observer: Observer | None = None,
     ) -> None:
         for name, value, kind, example in (
             ("predictor", predictor, AbstractPredictor, "a Predictor or a ModelPredictor"),
@@ -109,6 +116,7 @@ class Controller(Tabular, eqx.Module):
             ("terminal", terminal, Terminal | None, "a Terminal"),
             ("reference_filter", reference_filter, ReferenceFilter | None, "a ReferenceFilter"),
             ("adaptation", adaptation, Adaptation | None, "an Adaptation"),
+            ("observer", observer, Observer | None, "an Observer, such as learned.observer"),
         ):
             require_type(value, name, kind, example)
         require_choice(timing, "timing", ("newest", "paper"))
@@ -119,7 +127,8 @@ class Controller(Tabular, eqx.Module):
         self.scheduling, self.solver = scheduling, solver or OSQP()
         self.timing, self.terminal, self.reference_filter = timing, terminal, reference_filter
         self.measured = input_indices(measured, predictor._shape.names.u)
-        self._bias_gain = _bias_gain(offset_free)
+        check_observer(predictor, observer, self.scheduling, adaptation)
+        self.observer, self._bias_gain = observer, _bias_gain(offset_free, observer)
         check_options(predictor, self._bias_gain is not None, terminal, adaptation)
         check_dead_time(predictor, self.measured)
         check_turning(predictor, self.limits)
@@ -135,9 +144,23 @@ class Controller(Tabular, eqx.Module):
         """The gain of the offset filter, or `False`."""
         return False if self._bias_gain is None else self._bias_gain
 
+    @property
+    def every(self) -> int:
+        """It plans once in this many steps, on their mean, and holds the input in between."""
+        return self.predictor._shape.every
+
     def replace(self, **settings: Any) -> "Controller":
-        """A controller with these arguments changed: `controller.replace(cost=Cost(Q=2.0))`."""
-        return Controller(**{name: getattr(self, name) for name in _SETTINGS} | settings)
+        """A controller with these arguments changed: `controller.replace(cost=Cost(Q=2.0))`.
+
+        An observer belongs to its predictor, so it is dropped with that, and for a `Tube`.
+        """
+        kept = {name: getattr(self, name) for name in _SETTINGS}
+        another = settings.get("predictor", self.predictor) is not self.predictor
+        if another or isinstance(settings.get("scheduling"), Tube):
+            settings = {"observer": None} | settings
+        if settings.get("observer", self.observer) is not self.observer:
+            kept["offset_free"] = self._bias_gain is not None  # Its gain went with the observer.
+        return Controller(**kept | settings)
 
     def _without_record(self) -> "Controller":
         """The same without the record, which no step reads, so that a loop need not carry it."""
@@ -146,23 +169,32 @@ class Controller(Tabular, eqx.Module):
         return replaced(self, predictor=replaced(self.predictor, dictionary=None))
 
     def _stepper(self) -> Stepper:
-        shape = self.predictor._shape
+        return self._pacer().stepper
+
+    def _pacer(self) -> Pacer:
+        shape, shaping = self.predictor._shape, self.reference_filter
         moved = np.setdiff1d(np.arange(shape.nu), self.measured)
         offset_free, set_point = self._bias_gain is not None, self.terminal is not None
-        return Stepper(
+        cost = block_cost(self.cost, shape, offset_free)
+        limits = self.limits._over(shape.calls, shape.nu, shape.ny)
+        if shaping is not None and shape.every > 1:
+            shaping = replaced(shaping, pole=shaping.pole**shape.every)
+        stepper = Stepper(
             self._without_record().predictor,
-            Objective.of(self.cost, shape, moved, offset_free, set_point),
-            self.limits._over(shape.horizon, shape.nu, shape.ny),
+            Objective.of(cost, shape, moved, offset_free, set_point),
+            block_limits(limits, shape),
             self.scheduling,
             self.solver,
             self._bias_gain,
+            self.observer,
             self.terminal,
-            self.reference_filter,
+            shaping,
             self.adaptation,
             self._memory,
             self.measured,
             self.timing == "newest",
         )
+        return Pacer(stepper, limits, shape)
 
     def init(self, history: Trajectory) -> State:
         """The state that follows `history`, the last `past` samples or more.
@@ -174,7 +206,7 @@ class Controller(Tabular, eqx.Module):
         computed = self.scheduling._computed(shape)
         partial = computed > 0 and history.p.shape[1] == shape.np - computed
         check_history(history, shape, shape.np - computed * partial)
-        return _start(self, Recent(history.u, history.y, history.p), partial)
+        return _start(self, Recent(history.u, history.y, history.p))
 
     def step(
         self,
@@ -234,20 +266,20 @@ class Controller(Tabular, eqx.Module):
 
         def required(value: Any, name: str, channels: int, what: str) -> Array:
             if value is None and not channels:
-                return jnp.zeros((shape.horizon, 0))
+                return jnp.zeros((shape.calls, 0))
             if value is None or (not channels and np.size(value)):
                 remedy = "Pass them" if channels else "Leave it out"
                 raise ValueError(f"{name}: this controller has {channels} {what}. {remedy}.")
-            return as_preview(value, name, shape.horizon, channels)
+            return as_preview(value, name, shape.calls, channels)
 
         require_type(limits, "limits", Limits | None, "a Limits")
         if u_reference is not None:
             if self._bias_gain is not None or self.terminal is not None:
                 raise ValueError("u_reference has no effect with offset_free or terminal. Drop it.")
-            u_reference = as_preview(u_reference, "u_reference", shape.horizon, shape.nu)
+            u_reference = as_preview(u_reference, "u_reference", shape.calls, shape.nu)
         return Sample(
             as_sample(y, "y", shape.ny),
-            as_preview(reference, "reference", shape.horizon, shape.ny),
+            as_preview(reference, "reference", shape.calls, shape.ny),
             required(p, "p", externals, "scheduling signals that no schedule(y) computes"),
             required(disturbance, "disturbance", len(self.measured), "measured inputs"),
             None if applied is None else as_sample(applied, "applied", shape.nu),
@@ -263,6 +295,7 @@ class Controller(Tabular, eqx.Module):
         rows = [
             ("inputs → outputs", f"{', '.join(names.u)} → {', '.join(names.y)}"),
             ("past, horizon", f"{self.predictor.past}, {self.predictor.horizon}"),
+            *[("plans once in", f"{self.every} steps")] * (self.every > 1),
             ("scheduling", f"{type(self.scheduling).__name__}: {', '.join(names.p) or 'none'}"),
             ("solver", type(self.solver).__name__),
         ]
@@ -293,9 +326,12 @@ def input_indices(measured: Sequence[int | str], names: tuple[str, ...]) -> tupl
     return tuple(indices)
 
 
-def _bias_gain(offset_free: Any) -> Array | None:
+def _bias_gain(offset_free: Any, observer: Observer | None) -> Array | None:
     if offset_free is None or isinstance(offset_free, bool | np.bool_):
-        return jnp.asarray(_BIAS_GAIN, float) if offset_free else None
+        if not offset_free:
+            return None
+        own = _BIAS_GAIN if observer is None else to_host(observer.offset).diagonal().max()
+        return jnp.asarray(namespace(own).minimum(own, 1), float)
     gain = as_nonnegative(offset_free, "offset_free, if not True or False,", zero=False)
     if is_concrete(gain) and float(gain) > 1:
         raise ValueError(f"offset_free must be True, False or a gain up to 1, not {offset_free}.")
@@ -303,13 +339,12 @@ def _bias_gain(offset_free: Any) -> Array | None:
 
 
 @eqx.filter_jit
-def _start(controller: Controller, recent: Recent, partial: bool) -> State:
-    if partial:
-        computed = along(controller.scheduling.schedule, recent.u, recent.y, len(recent.y))
-        recent = recent._replace(p=jnp.hstack([computed, recent.p]))
-    return controller._stepper().start(recent)
+def _start(controller: Controller, recent: Recent) -> State:
+    return controller._pacer().start(recent)
 
 
 @eqx.filter_jit
 def _step(controller: Controller, state: State, *arguments: Any) -> tuple[State, Plan]:
-    return controller._stepper().step(state, controller._sample(*arguments))
+    pacer = controller._pacer()
+    state, plan = pacer.step(state, controller._sample(*arguments))
+    return state, pacer.in_calls(state, plan)

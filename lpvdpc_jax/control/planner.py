@@ -73,6 +73,7 @@ class Planner(eqx.Module):
     inputs: Array  # The affine map of all inputs, as they are sent.
     reference: Array
     u_reference: Array | None
+    last: Array  # The input that the first move starts from.
     moved: tuple[int, ...] = eqx.field(static=True)
     shifts: bool = eqx.field(static=True)  # Whether the gain follows from one step's pulses.
 
@@ -148,7 +149,7 @@ class Planner(eqx.Module):
 
         u_scale, y_scale = self.scales()
         last_u, moved_scale, box, rate = self.of_moved(
-            (self.start.u[-1], u_scale, limits.u, limits.rate)
+            (self.last, u_scale, limits.u, limits.rate)
         )
         chosen = shape.feedthrough or (extra is not None and window.newest is None)
         rows = output_rows(limits, outputs, 0 if chosen else 1, y_scale)
@@ -179,7 +180,7 @@ class Planner(eqx.Module):
     def allowed(self, moves: Array) -> Array:
         """All inputs over the horizon, from the moved ones clipped to their box and rate."""
         moves = within_limits(
-            moves, *self.of_moved((self.start.u[-1], self.limits.u, self.limits.rate))
+            moves, *self.of_moved((self.last, self.limits.u, self.limits.rate))
         )
         if len(self.moved) == self.predictor._shape.nu:
             return moves
@@ -199,7 +200,7 @@ class Planner(eqx.Module):
         # An unfinished answer can be clipped to a box, but not to a polytope.
         usable = solution.solved if self.limits.u_polytope else ~solution.infeasible
         x = jnp.where(finite & usable, solution.x, 0)
-        n, last_u = shape.horizon * len(self.moved), self.of_moved(self.start.u[-1])
+        n, last_u = shape.horizon * len(self.moved), self.of_moved(self.last)
         u = self.allowed(jnp.where(finite & usable, x[:n].reshape(shape.horizon, -1), last_u))
         point = jnp.concatenate([self.of_moved(u).ravel(), x[n:]])
 

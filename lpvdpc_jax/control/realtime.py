@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_real, require_float64, require_type
 from lpvdpc_jax.compiler.devices import device_of
+from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.compiler.program import tracing
 from lpvdpc_jax.control.calls import advance, blank_arguments
@@ -122,6 +123,8 @@ class RealTime:
         for _ in range(3):  # The first calls load code and fill caches.
             self._load(start)
             self._buffer.run()
+        self._planned = True
+        _ = self.plan
         self._load(start)
 
     def __getstate__(self) -> tuple[Controller, np.ndarray, State, bool]:
@@ -189,4 +192,12 @@ class RealTime:
         """The whole plan of the last step, with NumPy arrays."""
         if not self._planned:
             raise ValueError("There is no plan yet. Call step first.")
-        return self._packing.unpack(self._buffer.host.copy())[2]
+        _, state, plan = self._packing.unpack(self._buffer.host.copy())
+        if self._controller.every == 1:
+            return plan
+        return jax.tree.map(np.array, _in_calls(self._controller._without_record(), state, plan))
+
+
+@machine_jit
+def _in_calls(controller: Controller, state: State, plan: Plan) -> Plan:
+    return controller._pacer().in_calls(state, plan)

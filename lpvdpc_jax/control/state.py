@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
+from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.adaptation import Memory
 from lpvdpc_jax.prediction.base import Shape
@@ -23,6 +24,7 @@ class Sample(NamedTuple):
     applied: Array | None = None
     u_reference: Array | None = None
     limits: Limits | None = None
+    last: Array | None = None  # The input that a move starts from, if `applied` is only a mean.
 
 
 class Recent(NamedTuple):
@@ -31,6 +33,20 @@ class Recent(NamedTuple):
     u: Array
     y: Array
     p: Array
+
+
+class Block(NamedTuple):
+    """What a controller that does not plan at every call has gathered since it last did."""
+
+    phase: Array  # The calls since then. It plans at zero.
+    readings: Array  # How many of each output were finite.
+    y_sum: Array
+    u_sum: Array
+    p_sum: Array  # Of the external signals.
+    last_u: Array
+    last_y: Array
+    last_p: Array
+    plan: Plan
 
 
 class State(eqx.Module):
@@ -46,12 +62,17 @@ class State(eqx.Module):
     _memory: Memory | None
     _warm: Any
     _shape: Shape = eqx.field(static=True)
+    _block: Block | None = None
 
     @property
     def history(self) -> Trajectory:
         """The last `past` samples, as the controller knows them."""
-        u, y, p = (signal[-self._shape.past :] for signal in self._recent)
-        return Trajectory(u, y, p, self._shape.dt, names=self._shape.names)
+        shape = self._shape
+        u, y, p = (signal[-shape.past :] for signal in self._recent)
+        if self._block is not None:  # It knows only the blocks' means.
+            rest = [(shape.every - 1, 0), (0, 0)]
+            u, y, p = (jnp.pad(jnp.repeat(x, shape.every, 0), rest, mode="edge") for x in (u, y, p))
+        return Trajectory(u, y, p, shape.dt, names=shape.names)
 
 
 class Screen:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import push
+from lpvdpc_jax.base.linalg import diagonal, push
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.angles import continued, first_turn, short_way
 from lpvdpc_jax.control.limits import Limits
@@ -19,9 +19,10 @@ from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Guess
 from lpvdpc_jax.control.state import Recent, Sample, Screen, State
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.data.functions import delayed, newest, reach_of
+from lpvdpc_jax.data.functions import along, delayed, newest, reach_of
 from lpvdpc_jax.prediction.adaptation import Adaptation, Memory
 from lpvdpc_jax.prediction.base import AbstractPredictor
+from lpvdpc_jax.prediction.observer import Observer, corrected
 from lpvdpc_jax.prediction.rollout import Start
 from lpvdpc_jax.qp.solver import AbstractSolver
 
@@ -43,6 +44,7 @@ class Stepper(eqx.Module):
     scheduling: AbstractScheduling
     solver: AbstractSolver
     bias_gain: Array | None
+    observer: Observer | None
     terminal: Terminal | None
     reference_filter: ReferenceFilter | None
     adaptation: Adaptation | None
@@ -60,9 +62,14 @@ class Stepper(eqx.Module):
         return shape.np - self.scheduling._computed(shape)
 
     def start(self, recent: Recent) -> State:
-        """The state after these samples, of which there are at least `past`."""
-        shape = self.predictor._shape
-        learns = self.bias_gain is not None or self.adaptation is not None
+        """The state after at least `past` samples, whose p may be the external signals alone."""
+        shape, schedule = self.predictor._shape, self.scheduling.schedule
+        if recent.p.shape[1] < shape.np:
+            computed = along(schedule, recent.u, recent.y, len(recent.y))
+            recent = recent._replace(p=jnp.hstack([computed, recent.p]))
+        learns = self.observer is None and (
+            self.bias_gain is not None or self.adaptation is not None
+        )
         length = max(
             shape.past,
             self.scheduling._memory(),
@@ -77,6 +84,11 @@ class Stepper(eqx.Module):
         y = recent.y[-1]
         expected = jnp.broadcast_to(y, (shape.horizon, shape.ny))
         bias = None if self.bias_gain is None else jnp.zeros((shape.rows, shape.ny))
+        if self.observer is not None and bias is not None:
+            # A plant that has rested shows its load, so the loop takes over without a bump.
+            rested = jnp.all(recent.u == recent.u[-1]) & jnp.all(recent.y == y)
+            load = y - self._predicted(recent)
+            bias = jnp.where(rested & jnp.isfinite(load), load, bias)
         filtered = None if self.reference_filter is None else y
 
         planned = None
@@ -84,16 +96,25 @@ class Stepper(eqx.Module):
             planned = jnp.broadcast_to(recent.u[-1], (shape.horizon, shape.nu))
 
         def problem() -> Any:
-            p = jnp.zeros((shape.horizon, shape.np))
-            nothing = jnp.zeros((shape.horizon, len(self.measured)))
-            sample = Sample(y, expected, p, nothing, limits=self.limits)
-            planner = self._planner(self.predictor, recent, sample, bias)
-            return self.scheduling._task(planner, p).problem
+            return self.scheduling._task(*self._idle(recent, bias)).problem
 
         warm = self.scheduling._first_warm(
             self.solver._init(lambda: jax.eval_shape(problem)), shape
         )
         return State(recent, expected, planned, y, filtered, bias, age, self.memory, warm, shape)
+
+    def _idle(self, recent: Recent, bias: Array | None) -> tuple[Planner, Array]:
+        """A planner and a scheduling that serve only for their shapes."""
+        shape = self.predictor._shape
+        reference, p, nothing = (
+            jnp.zeros((shape.horizon, size)) for size in (shape.ny, shape.np, len(self.measured))
+        )
+        sample = Sample(recent.y[-1], reference, p, nothing, limits=self.limits)
+        return self._planner(self.predictor, recent, sample, bias), p
+
+    def blank(self, state: State) -> Plan:
+        """A plan of the right shapes."""
+        return Planner.blank(*self._idle(state._recent, state._bias))
 
     def _planner(
         self, predictor: AbstractPredictor, recent: Recent, sample: Sample, bias: Array | None
@@ -110,6 +131,7 @@ class Stepper(eqx.Module):
             input_maps(shape.horizon, self.moved, self.measured, sample.disturbance),
             sample.reference,
             sample.u_reference,
+            recent.u[-1] if sample.last is None else sample.last,
             tuple(self.moved.tolist()),
             predictor._shifts() and self.scheduling._holds(self.externals),
         )
@@ -122,10 +144,36 @@ class Stepper(eqx.Module):
             p=_with_last(recent.p, jnp.where(jnp.isfinite(computed), computed, p))
         )
 
-    def _screen(self, state: State, sample: Sample) -> tuple[Recent, Sample, Array]:
-        """The memory and the sample without NaN, the latter with all of p as `external`."""
-        shape, recent, screen = self.predictor._shape, state._recent, Screen()
-        schedule = self.scheduling.schedule
+    def _predicted(self, recent: Recent) -> Array:
+        """The output that follows these samples, but for the offset."""
+        shape = self.predictor._shape
+        u, y, p = (_with_more(signal, jnp.zeros_like(signal[0])) for signal in recent)
+        u, y, p = delayed(u, shape.delays, shape.span + 1), y[-shape.span - 1 :], p[-shape.span - 1 :]
+        return -self.predictor._residuals(u, y, p[None])[0]
+
+    def _observed(self, recent: Recent, bias: Array | None, y: Array) -> tuple[Recent, Any, Array]:
+        """The memory, the offset and the present output, corrected by the readings that exist."""
+        assert self.observer is not None
+        gains, offset_gain = self.observer.gains, self.observer.offset
+        offset = jnp.zeros_like(y) if bias is None else bias[0]
+        if self.bias_gain is not None:
+            offset_gain *= self.bias_gain / diagonal(offset_gain).max()
+        predicted = self._predicted(recent) + offset
+        error = jnp.where(jnp.isfinite(y), y, predicted) - predicted
+        outputs, offset = corrected(gains, offset_gain, _with_more(recent.y, predicted), offset, error)
+        # After an overflow it starts again from the reading, or it would never recover.
+        sound = jnp.isfinite(outputs).all() & jnp.isfinite(offset).all()
+        outputs = jnp.where(sound, outputs, jnp.where(jnp.isfinite(y), y, recent.y[-1]))
+        lag, (u, _, p) = self.predictor._shape.lag, recent
+        own = along(self.scheduling.schedule, u, outputs[:-1], lag)
+        own = jnp.hstack([own, p[-lag:, own.shape[1] :]])
+        p = jnp.vstack([p[:-lag], jnp.where(jnp.isfinite(own), own, p[-lag:])])
+        bias = None if bias is None else jnp.where(sound, offset, 0)[None]
+        return Recent(u, outputs[:-1], p), bias, outputs[-1]
+
+    def _measure(self, state: State, sample: Sample, screen: Screen) -> tuple[Recent, Any, Array]:
+        """The memory, the offset and the present output, after the measurement and `applied`."""
+        shape, recent, schedule = self.predictor._shape, state._recent, self.scheduling.schedule
         y = screen(sample.y, state._expected[0 if shape.feedthrough else 1])
         if sample.applied is not None:
             recent = recent._replace(u=_with_last(recent.u, screen(sample.applied, recent.u[-1])))
@@ -133,6 +181,13 @@ class Stepper(eqx.Module):
             recent = recent._replace(y=_with_last(recent.y, y))
         if shape.feedthrough or (sample.applied is not None and reach_of(schedule).of_input):
             recent = self._rescheduled(recent)
+        if self.observer is None:
+            return recent, state._bias, y
+        return self._observed(recent, state._bias, sample.y)
+
+    def _screen(self, state: State, recent: Recent, sample: Sample, screen: Screen) -> Sample:
+        """The sample without NaN, and with all of p as `external`."""
+        shape, schedule, y = self.predictor._shape, self.scheduling.schedule, sample.y
         computed = newest(schedule, _with_more(recent.u, recent.u[-1]), _with_more(recent.y, y))
         external = sample.external if self.scheduling._previews() else sample.external[:1]
         p = jnp.hstack([jnp.broadcast_to(computed, (len(external), len(computed))), external])
@@ -147,14 +202,14 @@ class Stepper(eqx.Module):
         u_reference = sample.u_reference
         u_reference = None if u_reference is None else screen(u_reference, recent.u[-1])
         reference = screen(sample.reference, state._reference)
-        return recent, Sample(y, reference, p, disturbance, None, u_reference, limits), screen.clean
+        return Sample(y, reference, p, disturbance, None, u_reference, limits, sample.last)
 
     def _learn(
-        self, state: State, recent: Recent, y: Array, p: Array, clean: Array
+        self, state: State, recent: Recent, bias: Array | None, y: Array, p: Array, clean: Array
     ) -> tuple[AbstractPredictor, Array | None, Memory | None]:
         """The predictor, its bias and its dictionary, after the newest complete window."""
         predictor: Any = self.predictor
-        shape, bias, memory = predictor._shape, state._bias, state._memory
+        shape, memory = predictor._shape, state._memory
         if state._age is None:
             return predictor, bias, memory
         if not shape.feedthrough:  # The newest input is not chosen yet, and has no weight.
@@ -177,15 +232,20 @@ class Stepper(eqx.Module):
         if shape.periods:
             state, y = continued(self.predictor, scheduling.schedule, state, sample.y)
             sample = sample._replace(y=y)
-        recent, sample, clean = self._screen(state, sample)
-        predictor, bias, memory = self._learn(state, recent, sample.y, sample.external[0], clean)
+        recent, bias, y = self._measure(state, sample, screen := Screen())
+        sample = self._screen(state, recent, sample._replace(y=y), screen)
+        clean, start = screen.clean, recent
+        predictor, bias, memory = self._learn(state, recent, bias, y, sample.external[0], clean)
+        if self.observer is not None and not self.use_newest:  # The correction must wait too.
+            start = recent._replace(y=state._recent.y, p=state._recent.p)
+        offset = bias if self.use_newest or self.observer is None else state._bias
         reference, filtered = sample.reference, state._filtered
         if shape.periods:
             reference = short_way(reference, sample.y, shape.periods)
         if self.reference_filter is not None and filtered is not None:
             reference = self.reference_filter._apply(filtered, reference)
             filtered = reference[0]
-        planner = self._planner(predictor, recent, sample._replace(reference=reference), bias)
+        planner = self._planner(predictor, start, sample._replace(reference=reference), offset)
         held = scheduling._future(sample.external, recent.p, predictor._coverage)
         previous = Guess(state._planned, state._expected)
         guess = jax.tree.map(lambda signal: push(signal, signal[-1]), previous)

@@ -88,6 +88,11 @@ class Tube(AbstractScheduling):
         shape = predictor._shape
         if shape.rows > 1 or getattr(predictor, "direct", None) is not None:
             raise ValueError("Tube follows one equation along. Use the recursive form.")
+        if shape.every > 1:
+            raise ValueError(
+                f"Tube must plan at every step, and this predictor does so once in {shape.every}. "
+                "Use risk, or design with a control_dt that is that many times as long."
+            )
         if shape.np and isinstance(getattr(predictor, "model", None), StateSpaceModel):
             raise ValueError(
                 "Tube needs an equation that is affine in p, and that of a StateSpaceModel is "

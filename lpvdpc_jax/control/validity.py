@@ -10,9 +10,11 @@ from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.scheduling import AbstractScheduling
 from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.control.tube import Tube
 from lpvdpc_jax.data.functions import Network, along, reach_of
 from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.base import AbstractPredictor
+from lpvdpc_jax.prediction.observer import Observer
 from lpvdpc_jax.prediction.predictor import Predictor
 
 MAX_VARIABLES = 1000
@@ -52,13 +54,39 @@ def check_options(
         )
 
 
+def check_observer(
+    predictor: AbstractPredictor,
+    observer: Observer | None,
+    scheduling: AbstractScheduling,
+    adaptation: Adaptation | None,
+) -> None:
+    if observer is None:
+        return
+    shape = predictor._shape
+    if shape.rows > 1 or shape.feedthrough or adaptation is not None:
+        raise ValueError(
+            "observer needs a predictor of the recursive form, without feedthrough or adaptation."
+        )
+    if isinstance(scheduling, Tube):
+        raise ValueError("Tube's guarantee starts from the readings themselves. Drop observer.")
+    samples, ny = observer.gains.shape[:2]
+    if ny != shape.ny or samples > shape.past + 1:
+        raise ValueError(
+            f"observer has gains for {samples} samples of {ny} outputs, and the predictor has at "
+            f"most {shape.past + 1} of {shape.ny}. Use the observer that came with it."
+        )
+    if is_concrete(observer) and np.asarray(observer.offset).diagonal().max() <= 0:
+        raise ValueError("The observer's offset needs a positive gain on its diagonal.")
+
+
 def check_dead_time(predictor: AbstractPredictor, measured: tuple[int, ...]) -> None:
     shape = predictor._shape
     for index, (name, delay) in enumerate(zip(shape.names.u, shape.delays, strict=False)):
         if index not in measured and shape.horizon < delay + 2 - shape.feedthrough:
             warnings.warn(
-                f"Input {name!r} has a dead time of {delay} samples, so it moves no output within "
-                f"a horizon of {shape.horizon}. Use a horizon of at least {delay + 10}.",
+                f"Input {name!r} has a dead time of {delay * shape.every} samples, so it moves no "
+                f"output within a horizon of {shape.calls}. Use a horizon of at least "
+                f"{(delay + 10) * shape.every}.",
                 DataWarning,
                 stacklevel=5,
             )
@@ -70,7 +98,7 @@ def check_turning(predictor: AbstractPredictor, limits: Limits) -> None:
         return
     limited = np.zeros(shape.ny, bool)
     with jax.ensure_compile_time_eval():
-        limits = limits._over(shape.horizon, shape.nu, shape.ny)
+        limits = limits._over(shape.calls, shape.nu, shape.ny)
     for bound in limits.y or ():
         limited |= np.isfinite(bound).any(0)
     if limits.y_polytope is not None:

@@ -15,8 +15,8 @@ from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.design.output_limits import Face, faces_of, with_margins
+from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.studies.batch import Batch
 
@@ -28,7 +28,7 @@ _WASTEFUL = 0.5  # A bound below this share of the risk says that a smaller marg
 # Noise makes some steps on a limit infeasible. With the usual slack weight the input then kicks,
 # which throws the output far inside. So where it stays that many deviations off, try this one.
 _FAR, _GENTLE = 3, 100.0
-_EVENTS = 200  # Samples beyond the limit that a round of runs would have at the risk.
+_EVENTS = 200  # Blocks beyond the limit that a round of runs would have at the risk.
 _FEWEST_RUNS, _STAY, _CAPACITY = 40, 300, 32
 _BEYOND = (0.05, 0.5)  # How far the set point lies past the limit, as a share of the range.
 _NEAR = 0.05  # Of the recorded range.
@@ -75,20 +75,19 @@ def share_bound(excess: np.ndarray, stay: int, risk: float, tests: int = 1) -> f
 class _Drive(NamedTuple):
     """Runs from a random set point to one beyond a face, where they stay."""
 
-    twin: Twin
+    twin: Replica
     faces: list[Face]
     key: Any
     runs: int  # For each face in each round.
 
     @property
     def stay(self) -> int:
-        return max(_STAY, 2 * self.twin._hold)
+        return max(_STAY * self.twin.every, 2 * self.twin.hold)
 
     def scenario(self, index: Any) -> tuple[Scenario, Any, Any]:
         """With the normal and the offset of its face."""
-        twin, nu = self.twin, len(self.twin._delays)
-        points = np.asarray(twin._points).mean(0)[:, nu:]
-        spans = np.ptp(np.array(twin._record[:2]), axis=0)[nu:]
+        twin, points = self.twin, self.twin.set_points
+        spans = np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :]
         normals = np.array([face.normal for face in self.faces])
         offsets = np.array([face.offset for face in self.faces])
         # The other outputs keep values that they have near the face.
@@ -101,8 +100,8 @@ class _Drive(NamedTuple):
         point = entry(nearest, (pick * len(nearest)).astype(jnp.int32))
         beyond = span * (_BEYOND[0] + far * (_BEYOND[1] - _BEYOND[0]))
         level = point + way * (offset + beyond - mm(normal, point))
-        reference = jnp.broadcast_to(level, (twin._hold + self.stay, len(level)))
-        return twin._scenario(key, reference), normal, offset
+        reference = jnp.broadcast_to(level, (twin.hold + self.stay, len(level)))
+        return twin.scenario(key, reference), normal, offset
 
     def one(self, controller: Controller, index: Any) -> tuple[Any, Any]:
         """Each sample's signed excess, and whether an input ends up resting on a limit."""
@@ -113,7 +112,7 @@ class _Drive(NamedTuple):
         resting = jnp.maximum((u <= lower).mean(0), (u >= upper).mean(0)) > 0.9
         excess = jnp.nan_to_num(mm(run.y, normal) - offset, nan=1e30, posinf=1e30, neginf=1e30)
         # A run that starts beyond the limit is not at fault until it could have got inside.
-        due = (jnp.cumsum(excess <= 0) > 0) | (np.arange(len(excess)) >= self.twin._hold)
+        due = (jnp.cumsum(excess <= 0) > 0) | (np.arange(len(excess)) >= self.twin.hold)
         return jnp.where(due, excess, -1e30), jnp.any(resting & (lower < upper))
 
     def riding(self, excess: np.ndarray, pinned: np.ndarray, risk: float) -> Riding:
@@ -178,18 +177,18 @@ def _with(controller: Controller, margins: list[Margin]) -> Controller:
 
 
 def find_margins(
-    controller: Controller, twin: Twin, recorded: np.ndarray, risk: float, key: Any
+    controller: Controller, twin: Replica, recorded: np.ndarray, risk: float, key: Any
 ) -> tuple[Controller, list[Margin]]:
     """The controller with its margins. `recorded` are the outputs of the twin's record."""
     seen, unseen = [], []
     for face in faces_of(controller):
-        noise, span = np.linalg.norm(face.normal * twin.noise), np.ptp(recorded @ face.normal)
+        noise, span = np.linalg.norm(face.normal * twin.errors.noise), np.ptp(recorded @ face.normal)
         margin = Margin(face, face.margin, float(noise), float(span), None, None)
         (seen if _seen(face, recorded) else unseen).append(margin)
     if not seen:
         return controller, unseen
     drive = _Drive(twin, [margin.face for margin in seen], key, 0)
-    drive = drive._replace(runs=max(_FEWEST_RUNS, round(_EVENTS / risk / drive.stay)))
+    drive = drive._replace(runs=max(_FEWEST_RUNS, round(_EVENTS * twin.every / risk / drive.stay)))
     shared = _with(controller, seen)._without_record()
     search = _Search(drive, Batch(drive.one, shared, _CAPACITY, devices_like(shared)), risk)
     margins = search.settle(controller, seen, 0)

@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.linalg
 
-from lpvdpc_jax.learning.exploration import Exploration
-from lpvdpc_jax.learning.steady_state import pulse_responses
+from lpvdpc_jax.design.aims import Weights
+from lpvdpc_jax.learning.linearization import linear_system, slopes_at
+from lpvdpc_jax.learning.scoring import Settled
 
 _TRIED = (12, 15, 20, 25, 30, 40, 50, 60)  # Beyond the dead time.
 _ALIKE = 0.1
@@ -24,16 +25,14 @@ def _first_move(pulse: np.ndarray, tracking: np.ndarray, movement: np.ndarray) -
     return np.linalg.lstsq(hessian, weighted.reshape(-1, ny, steps).sum(-1))[0][::steps]
 
 
-def choose_horizon(
-    explored: Exploration, points: np.ndarray, tracking: np.ndarray, movement: np.ndarray
-) -> int:
-    """For diagonal weights, at some of the points of rest `[u, y]`, all in the user's units."""
-    record, dead = explored.trainer.record, max(explored.screening.delays)
-    tried = [steps for steps in _TRIED if steps * record.nu <= _MOST_VARIABLES] or _TRIED[:1]
-    points = (points[:_POINTS] - record.offset) / record.scale
-    movement, tracking = np.split(np.append(movement, tracking) * record.scale**2, [record.nu])
+def choose_horizon(own: Settled, points: np.ndarray, weights: Weights) -> int:
+    """In blocks, for their diagonal weights at some points of rest `[u, y]`, in the user's units."""
+    equation, dead, (offset, scale, *_) = own.equation, max(own.delays), own.equation.scales
+    tried = [steps for steps in _TRIED if steps * equation.nu <= _MOST_VARIABLES] or _TRIED[:1]
+    movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])
     needed = []
-    for pulse in pulse_responses(explored.equation, record, points, tried[-1] - 1):
+    for slopes in slopes_at(equation, (points[:_POINTS] - offset) / scale):
+        pulse = linear_system(slopes, (0,) * equation.nu).pulses(tried[-1] - 1)
         moves = [_first_move(pulse[: steps - 1], tracking, movement) for steps in tried]
         off = [
             np.linalg.norm(move - moves[-1]) > _ALIKE * np.linalg.norm(moves[-1]) for move in moves

@@ -25,7 +25,7 @@ class Face(NamedTuple):
 def faces_of(controller: Controller) -> list[Face]:
     """The finite ones."""
     shape, faces = controller.predictor._shape, []
-    limits = controller.limits._over(shape.horizon, shape.nu, shape.ny)
+    limits = controller.limits._over(shape.calls, shape.nu, shape.ny)
     margins = _backoffs(limits, shape.ny)
     if limits.y is not None:
         box, own = np.asarray(limits.y)[:, 0], margins["backoff"]

@@ -1,5 +1,7 @@
-"""A controller's runs on the twin, on draws that its tuning has not seen."""
+"""Runs on the twin: to tune on, and to judge by on draws that the tuning has not seen."""
 
+import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,69 +9,104 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.keys import run_key
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.devices import devices_like
-from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.plants.replica import Replica, Wrong
 from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.plants.twin import Twin
-from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.batch import Batch
+from lpvdpc_jax.studies.tally import steps_by_status
+from lpvdpc_jax.tuning.gradient import Evaluation
 
+GAIN = float(os.environ.get("GA",1.4))  # A plant that is wrong has up to this many times more or less gain,
+DELAY = float(os.environ.get("DE",2.0))  # and up to this many more blocks of dead time.
+LOAD = 0.05  # Of each input's recorded span.
 _STAIRS = (0.5, 0.8, 0.3, 0.97, 0.03)  # The start and the set points of the fan, as quantiles.
-_CAPACITY = 32
+_CAPACITY = 16
 
 
 class Runs(NamedTuple):
-    """With one entry for each run."""
+    """With one entry for each run. The signals keep the first sample of each block."""
 
     u: Any
     y: Any
     reference: Any
-    status: Any
+    steps: Any  # How many had each status.
     outside: Any  # Whether each input and output ever left the recorded range.
-    loss: Any  # Infinite if it diverged.
+    parts: Any  # Of the loss. Infinite if it diverged.
 
-    @staticmethod
-    def of(run: Run, twin: Twin, loss: Loss) -> "Runs":
-        value = jnp.where(run.diverged, jnp.inf, jnp.nan_to_num(loss(run), nan=jnp.inf))
-        return Runs(run.u, run.y, run.reference, run.status, twin.outside(run).any(0), value)
+    @property
+    def loss(self) -> np.ndarray:
+        return self.parts.sum(1)
 
 
 class Rehearsal(NamedTuple):
     noisy: Runs
     quiet: Runs  # Without noise, so that what still moves is the controller's doing.
     stairs: Runs  # With noise, and all with the same set points.
+    wrong: Runs  # With noise and a load, on plants with another gain and more delay.
 
 
 class Script(NamedTuple):
-    """Which scenario each index stands for, so that one compiled loop serves all three kinds."""
+    """Which scenario each index stands for, so that one compiled loop serves every kind.
 
-    twin: Twin
+    The kinds come in the order of `Rehearsal`. The tuning's runs follow, and are like the last.
+    """
+
+    twin: Replica
     key: Any
-    noisy: int  # How many runs.
+    loss: Loss
+    runs: int  # Of each kind, and three times as many noisy ones.
 
     @property
     def ends(self) -> np.ndarray:
-        return np.cumsum([self.noisy, *[max(15, self.noisy // 3)] * 2])
+        return self.runs * np.cumsum([3, 1, 1, 1])
 
     def scenario(self, index: Any) -> Scenario:
-        twin, (noisy, quiet, _) = self.twin, self.ends
-        order = np.argsort(np.asarray(twin._points)[0, :, len(twin._delays)])
-        stairs = order[(np.array(_STAIRS) * len(order)).astype(int)]
+        twin, (noisy, quiet, stairs, _), key = self.twin, self.ends, run_key(self.key, index)
+        order = np.argsort(twin.set_points[:, 0])
+        picks = order[(np.array(_STAIRS) * len(order)).astype(int)]
+        picks = jnp.where((index >= quiet) & (index < stairs), picks, -1)
         noise = jnp.where((index >= noisy) & (index < quiet), 0.0, 1.0)
-        picks = jnp.where(index >= quiet, stairs, -1)
-        return twin._scenario(run_key(self.key, index), noise=noise, picks=picks)
+        # Members from one record agree too well. A lattice spreads even a few runs evenly.
+        place, wrong = index % self.runs, jnp.where(index >= stairs, 1.0, 0.0)
+        gain, delay = (place + 0.5) / self.runs, (0.3 + 0.618 * place) % 1
+        varied = Wrong(GAIN ** (wrong * (2 * gain - 1)), wrong * DELAY * delay, DELAY)
+        scenario = twin.scenario(key, noise=noise, picks=picks, wrong=varied)
+        # Every plant meets loads that its record did not show.
+        load = wrong * LOAD * np.ptp(np.asarray(twin.recorded), axis=0)[: twin.nu]
+        load *= jax.random.rademacher(run_key(key, 0), (twin.nu,))
+        begun = jnp.arange(len(scenario.reference))[:, None] >= 1.5 * twin.hold
+        return replaced(scenario, disturbance=begun * load)
 
-    def split(self, runs: Runs) -> Rehearsal:
-        parts = (np.split(np.asarray(each), self.ends[:-1]) for each in runs)
+
+class Stage:
+    """A compiled loop, which serves every controller of the same shapes as the first."""
+
+    def __init__(self, script: Script, close: Callable[[Any, Scenario], Run], first: Any) -> None:
+        twin, loss, self.script = script.twin, script.loss, script
+
+        def one(controller: Any, index: jax.Array) -> Runs:
+            run = close(controller, script.scenario(index))
+            parts = jnp.where(run.diverged, jnp.inf, jnp.nan_to_num(loss._parts(run), nan=jnp.inf, posinf=jnp.inf))
+            signals = (signal[:: twin.every] for signal in (run.u, run.y, run.reference))
+            return Runs(*signals, steps_by_status(run), twin.outside(run.u, run.y).any(0), parts)
+
+        self._batch = Batch(one, first, _CAPACITY, devices_like((first, twin)))
+
+    def summary(self, runs: Runs) -> Evaluation:
+        good = np.isfinite(runs.parts).all(1)
+        parts = runs.parts[good]
+        loss = float((self.script.loss._shares(parts) * parts).sum()) if good.any() else np.inf
+        return Evaluation(loss, np.zeros(0), int((~good).sum()), 0, runs.steps.sum(0))
+
+    def trial(self, controller: Any, held_out: bool = False) -> Evaluation:
+        """On plants that are wrong: the tuning's, or the rehearsal's."""
+        first = int(self.script.ends[-1]) - held_out * self.script.runs
+        return self.summary(self._batch.gather(controller, first, first + self.script.runs))
+
+    def rehearse(self, controller: Any) -> Rehearsal:
+        ends = self.script.ends
+        parts = (np.split(x, ends[:-1]) for x in self._batch.gather(controller, 0, int(ends[-1])))
         return Rehearsal(*(Runs(*kind) for kind in zip(*parts, strict=True)))
-
-
-def rehearse(controller: Controller, script: Script, loss: Loss) -> Rehearsal:
-    def one(controller: Controller, index: jax.Array) -> Runs:
-        return Runs.of(close_loop(controller, script.scenario(index)), script.twin, loss)
-
-    shared = controller._without_record()
-    batch = Batch(one, shared, _CAPACITY, devices_like(shared))
-    return script.split(batch.gather(shared, 0, int(script.ends[-1])))

@@ -4,15 +4,19 @@ import base64
 import io
 from collections.abc import Iterable
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.design.backoff import CONFIDENCE
+from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
+from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.output_limits import faces_of
-from lpvdpc_jax.design.rehearsal import Runs
-from lpvdpc_jax.design.verdict import input_limits, margin_notes, settling
+from lpvdpc_jax.design.rehearsal import DELAY, GAIN, LOAD, Rehearsal
+from lpvdpc_jax.design.verdict import Objection, input_limits, margin_notes, settling
+from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.plants.twin import twin_table
 from lpvdpc_jax.studies.study import share_interval
 
 _STYLE = """
@@ -31,36 +35,65 @@ margin:0 auto;padding:1rem;overflow-wrap:anywhere}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
+class Work(NamedTuple):
+    """What the verdict and the report rest on."""
+
+    experiments: tuple[Trajectory, ...]
+    twin: Replica
+    notes: tuple[str, ...]
+    objections: tuple[Objection, ...]
+    rehearsal: Rehearsal
+    baseline: Baseline | None
+    risk: float | None
+    margins: tuple[Margin, ...]
+    source: Table | None = None  # How a log was read.
+
+
+def headline(work: Work) -> str:
+    if work.objections:
+        return "Not trusted."
+    levels = work.twin.set_points
+    spans = zip(work.twin.names.y, levels.min(0), levels.max(0), strict=True)
+    where = " and ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in spans)
+    return f"Trusted, for set points of {where}."
+
+
 def _percent(share: Any) -> str:
     return f"{100 * float(share):.3g} %"
 
 
-def _compared(result: Any) -> dict[str, Runs]:
-    work = result._work
-    other = {"PI": work.baseline.rehearsal.noisy} if work.baseline else {}
-    return {"this controller": work.rehearsal.noisy, **other}
+def _compared(work: Work) -> dict[str, Rehearsal]:
+    other = {"PI": work.baseline.rehearsal} if work.baseline else {}
+    return {"this controller": work.rehearsal, **other}
 
 
-def performance(result: Any) -> Table:
-    compared, names = _compared(result), result.twin._names
+def performance(result: Any, work: Work) -> Table:
+    compared, names = _compared(work), work.twin.names
 
-    def column(runs: Runs) -> dict[str, Any]:
-        errors = np.median(settling(runs, result.twin, result.controller).error, axis=0)
+    def column(rehearsal: Rehearsal) -> dict[str, Any]:
+        runs = rehearsal.noisy
+        errors = np.median(settling(runs, work.twin, result.controller).error, axis=0)
         return {
             "loss, median": float(np.median(runs.loss)),
             "loss, worst tenth": float(np.quantile(runs.loss, 0.9, method="higher")),
+            "loss on wrong plants, median": float(np.median(rehearsal.wrong.loss)),
             **{f"settled error of {n}": _percent(e) for n, e in zip(names.y, errors, strict=True)},
             "left the recorded range": _percent(runs.outside.any(1).mean()),
         }
 
     columns = [column(runs) for runs in compared.values()]
     rows = [(name, *(each[name] for each in columns)) for name in columns[0]]
-    title = f"On the twin, in {len(compared['this controller'].loss)} fresh runs with noise"
-    return Table(title, rows, ("", *compared))
+    title = f"On the twin, in {len(work.rehearsal.noisy.loss)} fresh runs with noise"
+    note = (
+        f"Wrong plants have {1 / GAIN:.2g} to {GAIN:g} times the gain, up to "
+        f"{DELAY * work.twin.every:g} more samples of dead time, and a load of {_percent(LOAD)}."
+    )
+    return Table(title, rows, ("", *compared), [note])
 
 
-def _limits(result: Any) -> Table:
-    controller, names, compared = result.controller, result.twin._names, _compared(result)
+def _limits(result: Any, work: Work) -> Table:
+    controller, names = result.controller, work.twin.names
+    compared = {name: rehearsal.noisy for name, rehearsal in _compared(work).items()}
     broken = {
         face.label: [runs.y @ face.normal > face.offset for runs in compared.values()]
         for face in faces_of(controller)
@@ -83,8 +116,8 @@ def _limits(result: Any) -> Table:
     return Table("The chance of breaking each limit", rows, ("limit", *compared), [note])
 
 
-def _margins(result: Any) -> Table | None:
-    work, rows = result._work, []
+def _margins(work: Work) -> Table | None:
+    rows = []
     for margin in work.margins:
         if (after := margin.after) is None:
             rows.append((margin.face.label, "unknown", "", "", ""))
@@ -104,10 +137,12 @@ def _margins(result: Any) -> Table | None:
     return Table(f"Margins for a risk of {_percent(work.risk)}", rows, header, [note])
 
 
-def _settings(result: Any) -> list[Table]:
-    table, baseline, tuned = result.controller._table(), result._work.baseline, result.tuned
+def _settings(result: Any, work: Work) -> list[Table]:
+    table, baseline, tuned = result.controller._table(), work.baseline, result.tuned
     rows = [*table.rows, ("gain of the offset filter", float(result.controller.offset_free))]
-    if result._work.margins:
+    gains = np.asarray(result.controller.observer.gains).diagonal(axis1=1, axis2=2)
+    rows.append(("observer's gain on the newest output", ", ".join(f"{g:.3g}" for g in gains[0])))
+    if work.margins:
         rows.append(("slack weight", float(result.controller.limits.slack_weight)))
     notes = (
         [f"Tuning took the loss from {tuned.initial_loss:.4g} to {tuned.loss:.4g}."]
@@ -148,56 +183,55 @@ def _paragraphs(texts: Iterable[str]) -> str:
     return "".join(f"<p>{escape(text)}</p>" for text in texts)
 
 
-def _verdict(result: Any) -> str:
+def _verdict(result: Any, work: Work) -> str:
     items = (
         f"<p>{escape(reason)}<br><b>Next:</b> {escape(remedy)}</p>"
-        for reason, remedy in result._work.objections
+        for reason, remedy in work.objections
     )
     passed = (
-        "<p>On a twin that predicts held-out samples well, it reaches its set points and does not "
-        "oscillate. The twin knows only the record, so watch the first runs on the real plant.</p>"
+        "<p>On a twin of the plant it reaches its set points and does not oscillate. "
+        "The twin knows only the record, so watch the first runs on the real plant.</p>"
     )
-    margins = margin_notes(result._work.margins, result._work.risk)
+    margins = (*margin_notes(work.margins, work.risk), str(result.stability))
     body = ("".join(items) or passed) + _paragraphs(margins)
     kind = "verdict trusted" if result.trusted else "verdict"
-    return f'<div class="{kind}"><h1>{escape(result._headline())}</h1>{body}</div>'
+    return f'<div class="{kind}"><h1>{escape(headline(work))}</h1>{body}</div>'
 
 
-def _record(result: Any) -> Table:
-    parts = result._work.experiments
+def _record(work: Work) -> Table:
+    parts = work.experiments
     signals = (np.vstack([getattr(each, name) for each in parts]) for name in "uyp")
-    return type(parts[0])(*signals, dt=result.twin.dt, names=parts[0].names)._table()
+    return type(parts[0])(*signals, dt=work.twin.dt, names=parts[0].names)._table()
 
 
-def _body(result: Any) -> str:
-    work = result._work
+def _body(result: Any, work: Work) -> str:
     found = work.notes or ["No filler, spike, wrapped output or dead time was found."]
     sections = {
-        "What was read and found": _tables(work.source, _record(result)) + _paragraphs(found),
+        "What was read and found": _tables(work.source, _record(work)) + _paragraphs(found),
         "The held-out fit": _tables(result.learned._table())
         + _picture(result.learned.plot(), "Held-out errors, free run and steady state")
-        + _tables(result.twin._table()),
+        + _tables(twin_table(work.twin)),
         "Step responses": _picture(result.plot(), "Step responses on the twin")
-        + _tables(performance(result)),
-        "Limits": _tables(_margins(result), _limits(result)),
-        "Settings": _tables(*_settings(result)),
+        + _tables(performance(result, work), result.stability._table()),
+        "Limits": _tables(_margins(work), _limits(result, work)),
+        "Settings": _tables(*_settings(result, work)),
     }
     rest = "".join(f"<h2>{title}</h2>{text}" for title, text in sections.items())
-    return f'<div class="lpvdpc">{_verdict(result)}{rest}</div>'
+    return f'<div class="lpvdpc">{_verdict(result, work)}{rest}</div>'
 
 
-def framed(result: Any) -> str:
+def framed(result: Any, work: Work) -> str:
     """The report within another page, such as a notebook, whose formulas it is kept from."""
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>{_body(result)}</div>'
+        f'<div class="tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>{_body(result, work)}</div>'
     )
 
 
-def page(result: Any) -> str:
+def page(result: Any, work: Work) -> str:
     return (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>Controller report</title><style>body{{margin:0}}{_STYLE}</style></head>"
-        f"<body>{_body(result)}</body></html>\n"
+        f"<body>{_body(result, work)}</body></html>\n"
     )

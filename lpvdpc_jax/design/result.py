@@ -1,7 +1,7 @@
 """What `design` returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,12 +9,9 @@ from lpvdpc_jax.base.archive import StrPath
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.design.backoff import Margin
-from lpvdpc_jax.design.baseline import Baseline
-from lpvdpc_jax.design.rehearsal import Rehearsal
-from lpvdpc_jax.design.report import framed, page, performance
-from lpvdpc_jax.design.verdict import Objection, margin_notes
+from lpvdpc_jax.design.report import Work, framed, headline, page, performance
+from lpvdpc_jax.design.stability import Stability
+from lpvdpc_jax.design.verdict import margin_notes
 from lpvdpc_jax.learning.learned import Learned
 from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.plotting.design import plot_stairs
@@ -24,51 +21,46 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Work(NamedTuple):
-    """What the verdict and the report rest on."""
-
-    experiments: tuple[Trajectory, ...]
-    notes: tuple[str, ...]
-    objections: tuple[Objection, ...]
-    rehearsal: Rehearsal
-    baseline: Baseline | None
-    risk: float | None
-    margins: tuple[Margin, ...]
-    source: Table | None = None  # How a log was read.
-
-
 @dataclass(frozen=True)
 class Design(Tabular):
     """What `design` returns. Jupyter shows its report.
 
     Attributes:
-        controller: Tuned, offset-free, and with the `ActiveSet` solver.
+        controller: Tuned, offset-free, and with an observer and the `ActiveSet` solver.
         twin: Its draws keep to set points that the limits allow.
         learned: The predictor, and its held-out errors.
         tuned: The course of the tuning, or `None` if every run diverged from the start.
+        stability: The gain and delay margins.
     """
 
     controller: Controller
     twin: Twin
     learned: Learned
     tuned: Tuned | None
+    stability: Stability
     _work: Work = field(repr=False)
 
     @property
     def trusted(self) -> bool:
-        """Whether nothing speaks against the controller, for set points in the recorded range."""
+        """Whether nothing speaks against the controller, for its `set_points`."""
         return not self._work.objections
+
+    @property
+    def set_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most of each output for which the verdict holds."""
+        levels = self._work.twin.set_points
+        return levels.min(0), levels.max(0)
 
     @property
     def findings(self) -> tuple[str, ...]:
         """Each objection with its remedy, then the margins and what the record showed."""
         work = self._work
         objections = (" ".join(each) for each in work.objections)
-        return (*objections, *margin_notes(work.margins, work.risk), *work.notes)
+        return (*objections, *margin_notes(work.margins, work.risk), str(self.stability), *work.notes)
 
     def report(self, path: StrPath) -> None:
         """Write the report: one HTML file, with no script and no outside resource."""
-        text = page(self).encode()
+        text = page(self, self._work).encode()
         with atomic_write(path) as file:
             file.write(text)
 
@@ -78,18 +70,10 @@ class Design(Tabular):
         other = work.baseline and work.baseline.rehearsal.stairs
         return plot_stairs(work.rehearsal.stairs, other, self.controller, ax)
 
-    def _headline(self) -> str:
-        if not self.trusted:
-            return "Not trusted."
-        levels = np.asarray(self.twin._points).mean(0)[:, len(self.twin._delays) :]
-        spans = zip(self.twin._names.y, levels.min(0), levels.max(0), strict=True)
-        where = " and ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in spans)
-        return f"Trusted, for set points of {where}."
-
     def _table(self) -> Table:
-        table = performance(self)
-        title = "\n".join([self._headline(), *self.findings, "", table.title])
+        table = performance(self, self._work)
+        title = "\n".join([headline(self._work), *self.findings, "", table.title])
         return Table(title, table.rows, table.header, table.notes)
 
     def _repr_html_(self) -> str:
-        return framed(self)
+        return framed(self, self._work)

@@ -1,148 +1,129 @@
-"""From a record and the input limits to a tuned and rehearsed controller."""
+"""From a record and the input limits to a tuned and rehearsed controller, stage by stage."""
 
-import functools
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from lpvdpc_jax.base.checks import as_count, as_scalar, require_float64, require_type
+from lpvdpc_jax.base.checks import as_count, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key, generator, run_key
-from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.cost import Cost, as_matrices, per_step
-from lpvdpc_jax.control.limits import Limits, broken_by
-from lpvdpc_jax.data.diagnosis import Unusable
+from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.dictionary import as_experiments, joined
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.design.backoff import LEAST_RISK, find_margins
-from lpvdpc_jax.design.baseline import tuned_pi
-from lpvdpc_jax.design.horizon import choose_horizon
-from lpvdpc_jax.design.output_limits import faces_of
-from lpvdpc_jax.design.rehearsal import Script, rehearse
-from lpvdpc_jax.design.result import Design, Work
-from lpvdpc_jax.design.verdict import Objection, objections_to, objections_to_margins
-from lpvdpc_jax.learning.exploration import SHORT, explore
+from lpvdpc_jax.design.aims import FEWEST_POINTS, allowed_points, clear_of_margins, loss_of
+from lpvdpc_jax.design.backoff import find_margins
+from lpvdpc_jax.design.baseline import Baseline, tuned_pi
+from lpvdpc_jax.design.brief import Brief, as_risk, first_step, prepared
+from lpvdpc_jax.design.notes import notes_on
+from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage
+from lpvdpc_jax.design.report import Work
+from lpvdpc_jax.design.result import Design
+from lpvdpc_jax.design.settings import Family, family_of, tuned_on
+from lpvdpc_jax.design.stability import stability_of
+from lpvdpc_jax.design.verdict import (
+    Objection,
+    objections_to,
+    objections_to_margins,
+    objections_to_twin,
+)
+from lpvdpc_jax.learning.exploration import Exploration, Fit, explore
 from lpvdpc_jax.learning.learned import learned_from
-from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.plants.twin import Twin
-from lpvdpc_jax.qp.solver import ActiveSet
-from lpvdpc_jax.screening.screen import USUAL_HORIZON, Screening, screen
+from lpvdpc_jax.plants.replica import Replica, replica_of
+from lpvdpc_jax.plants.twin import as_twin
 from lpvdpc_jax.simulation import losses
+from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.tuning.parameters import Parameters
-from lpvdpc_jax.tuning.tuning import Diverging, Tuned, tune
-
-_FEWEST_POINTS = 4
-_LOAD = 0.02  # Of each input's recorded span.
+from lpvdpc_jax.tuning.tuning import Tuned
 
 
-class _Weights(NamedTuple):
-    """One for each output, and one for each input."""
-
-    tracking: np.ndarray
-    movement: np.ndarray
-
-
-def _first_step(limits: Limits, horizon: int | None, nu: int, ny: int) -> Limits:
-    """The limits with bounds of shape (1, channels), which must hold every input."""
-    require_type(limits, "limits", Limits, "a Limits, such as Limits(u=(0, 100))")
-    found = limits._over(horizon or 1, nu, ny)._map_bounds(lambda bound, _: bound[:1])
-    if found.u is None or not np.isfinite(found.u).all():
-        raise ValueError("design needs a lower and an upper limit on each input. Give both.")
-    return found
+class Modelled(NamedTuple):
+    brief: Brief
+    explored: Exploration
+    twin: Replica  # With the set points that the limits allow.
+    objections: list[Objection]  # Whatever the controller.
 
 
-def _as_risk(risk: Any, limits: Limits) -> float:
-    risk = float(as_scalar(risk, "risk"))
-    if not LEAST_RISK <= risk <= 0.5:
-        raise ValueError(
-            f"risk must be a share from {LEAST_RISK:g} to 0.5, such as 0.01 for 1 %, not {risk:g}."
-        )
-    bounds = [*(limits.y or ()), *(limits.y_polytope or ())[1:]]
-    if not any(np.isfinite(bound).any() for bound in bounds):
-        raise ValueError("risk is that of breaking an output limit, and there is none. Give one.")
-    return risk
+class Attempt(NamedTuple):
+    """A tuned and rehearsed controller for one of the equations."""
+
+    fit: Fit
+    family: Family
+    script: Script
+    tuned: Tuned | None
+    controller: Controller
+    rehearsal: Rehearsal
+    baseline: Baseline | None
+    objections: list[Objection]
 
 
-def span_weights(screening: Screening, limits: Limits) -> _Weights:
-    """One over the square of each output's recorded span, and of that of each input's limits."""
-    assert limits.u is not None
-    u, y, _ = joined(screening.experiments)
-    turn = np.where(screening.periods, screening.periods, np.inf)
-    width = np.ravel(np.subtract(limits.u[1], limits.u[0]))
-    spans = np.minimum(np.ptp(y, axis=0), turn), np.where(width > 0, width, np.ptp(u, axis=0))
-    return _Weights(*(np.where(span > 0, span, 1) ** -2.0 for span in spans))
+def modelled(brief: Brief, explored: Exploration, progress: bool) -> Modelled:
+    twin = replica_of(explored, brief.key, progress)
+    allowed = allowed_points(twin, brief.bounds)
+    objections = list(objections_to_twin(twin, holds=allowed.sum() >= FEWEST_POINTS))
+    return Modelled(brief, explored, twin.keeping(allowed) if allowed.sum() >= FEWEST_POINTS else twin, objections)
 
 
-def _weights_of(cost: Cost, steps: int, nu: int, ny: int) -> _Weights:
-    def diagonal(name: str, channels: int) -> np.ndarray:
-        weight = getattr(cost, name)
-        if weight is None:
-            return np.zeros(channels)
-        return np.asarray(as_matrices(per_step(weight, name, steps, channels))).mean(0).diagonal()
-
-    return _Weights(diagonal("Q", ny), diagonal("R", nu) + diagonal("rate", nu))
-
-
-def _allowed_points(twin: Twin, limits: Limits) -> np.ndarray:
-    """Which of the twin's set points can be held within the limits, with a little to spare."""
-    assert limits.u is not None
-    u, y = np.split(np.asarray(twin._points).mean(0), [len(twin._delays)], axis=1)
-    lower, upper = limits.u
-    spare = 0.02 * (upper - lower)
-    allowed = np.all(((u >= lower + spare) & (u <= upper - spare)) | (lower == upper), axis=1)
-    if limits.u_polytope is not None:
-        allowed &= np.all(u @ np.asarray(limits.u_polytope[0]).T <= limits.u_polytope[1], axis=1)
-    return allowed & ~np.asarray(broken_by(limits, y, np.ptp(y, axis=0))).any(1)  # pyright: ignore[reportArgumentType]
-
-
-def _clear_of_margins(twin: Twin, controller: Controller) -> np.ndarray:
-    y = np.asarray(twin._points).mean(0)[:, len(twin._delays) :]
-    within = [y @ face.normal <= face.offset - face.margin for face in faces_of(controller)]
-    return np.all([np.ones(len(y), bool), *within], axis=0)
-
-
-def _effort(controller: Controller, twin: Twin) -> float:
-    """The share of the usual number of runs that takes about the usual time."""
+def _runs(controller: Controller, twin: Replica) -> int:
+    """As many in each trial as take about the usual time."""
     shape = controller.predictor._shape
     solves = 1 if controller.scheduling.schedule is None else 4
     size = shape.horizon * max(shape.nu, shape.ny) / 25
-    return min(1.0, 200 / (twin._hold * solves * max(1, size) ** 2))
+    return 16 if twin.hold / twin.every * solves * max(1, size) ** 2 < 600 else 8
 
 
-def _with_load(twin: Twin, key: Any) -> Scenario:
-    """A draw in which an unknown load sets in halfway through the second set point.
+def attempt(model: Modelled, fit: Fit, before: Attempt | None, progress: bool) -> Attempt:
+    """All attempts share the first one's draws and its baseline."""
+    brief, explored, twin, _ = model
+    family = family_of(brief, explored, fit, twin)
+    script = Script(twin, run_key(brief.key, 3), loss_of(brief, twin), _runs(family.start, twin))
+    script = before.script if before else script
+    stage = Stage(script, close_loop, family.at(np.zeros(family.size)))
+    with progress_bar(None, 0, "trial", progress, logged=True) as bar:
+        tuned = tuned_on(stage, family, bar.update)
+    controller = tuned.controller if tuned else family.start
+    baseline = before.baseline if before else tuned_pi(controller, script)
+    rehearsal = stage.rehearse(controller._without_record())
+    objections = objections_to(controller, twin, rehearsal, baseline)
+    return Attempt(fit, family, script, tuned, controller, rehearsal, baseline, objections)
 
-    Every plant meets loads that its record did not show. Without one, the offset filter would be
-    tuned to do nothing.
-    """
-    scenario, nu = twin._scenario(key), len(twin._delays)
-    load = _LOAD * (twin._record.upper - twin._record.lower)[:nu]
-    load *= jax.random.rademacher(run_key(key, 0), (nu,))
-    begun = jnp.arange(len(scenario.reference))[:, None] >= 1.5 * twin._hold
-    return replaced(scenario, disturbance=begun * load)
+
+def best_attempt(model: Modelled, progress: bool) -> Attempt:
+    """A loop that fails on the twin may be the fault of a large equation, so simpler ones follow."""
+    first, *simpler = model.explored.fits
+    best = attempt(model, first, None, progress)
+    for fit in simpler[-2:]:
+        if not best.objections or model.objections:
+            break
+        other = attempt(model, fit, best, progress)
+        best = min(best, other, key=lambda a: (len(a.objections), np.median(a.rehearsal.wrong.loss)))
+    return best
 
 
-def _tuned(
-    start: Controller, twin: Twin, key: Any, loss: losses.Loss, free: list[str], progress: bool
-) -> Tuned | None:
-    """`None` if every run diverges, which the rehearsal will show."""
-    # A gradient costs about a run for each setting.
-    runs = int(
-        np.clip(2 * round(8 * _effort(start, twin) / len(Parameters(start, free).zero)), 2, 8)
-    )
-    options: dict[str, Any] = {"steps": 25, "runs": runs, "validation_runs": 3 * runs}
-    draw = functools.partial(_with_load, twin)
-    try:
-        return tune(
-            start, draw, key, loss=loss, free=free, patience=15, progress=progress, **options
-        )
-    except Diverging:
-        return None
+def concluded(model: Modelled, chosen: Attempt) -> Design:
+    """With the margins for a risk, if there is one, and then with another rehearsal."""
+    brief, explored, twin = model.brief, model.explored.using(chosen.fit), model.twin
+    controller, rehearsal, baseline, objections = chosen[4:]
+    margins = []
+    if brief.risk is not None:
+        recorded = np.asarray(joined(brief.screening.experiments)[1])
+        controller, margins = find_margins(controller, twin, recorded, brief.risk, run_key(brief.key, 4))
+    clear = clear_of_margins(twin, controller)
+    if controller is not chosen.controller or not clear.all():
+        twin = twin.keeping(clear) if clear.sum() >= FEWEST_POINTS else twin
+        script, bare = chosen.script._replace(twin=twin), controller._without_record()
+        rehearsal, baseline = Stage(script, close_loop, bare).rehearse(bare), tuned_pi(controller, script)
+        objections = objections_to(controller, twin, rehearsal, None)
+    objections = (*model.objections, *objections, *objections_to_margins(margins, brief.risk or 0.0))
+    learned = learned_from(explored, chosen.fit, controller.predictor.horizon)
+    stability = stability_of(controller, chosen.family.own, twin)
+    notes = tuple(notes_on(explored, controller, twin))
+    work = Work(brief.screening.experiments, twin, notes, objections, rehearsal, baseline, brief.risk, tuple(margins))
+    return Design(controller, as_twin(twin), learned, chosen.tuned, stability, work)
 
 
 def design(
@@ -155,6 +136,8 @@ def design(
     risk: float | None = None,
     key: Any = None,
     progress: bool = True,
+    control_dt: float | None = None,
+    u_before: Any = None,
 ) -> Design:
     """Screen the record, learn from it, tune on its twin, rehearse, and give a verdict.
 
@@ -164,17 +147,21 @@ def design(
     Args:
         data: One or several experiments. Their p, if any, are external signals.
         limits: With both bounds on every input. Any others are respected too.
-        cost: Weights to keep. Then only the gain of the offset filter is tuned. The controller is
-            offset-free, so R weighs the input's changes.
-        horizon: One to keep. By default the shortest that serves, with the dead time.
-        loss: What to tune for. The default is tracking plus movement, each over the square of its
-            signal's span, or with the weights of `cost` if that is given.
+        cost: Weights to keep. Then only the observer is tuned. The controller is offset-free, so
+            R weighs the input's changes.
+        horizon: One to keep, in steps. By default the shortest that serves, with the dead time.
+        loss: What to tune for. The default is the error and the inputs' movement over their spans,
+            both squared and as they are. With a `cost`, it is their squares with its weights.
         risk: The share of samples that may be beyond an output limit while the loop rides it.
             Each limit then gets the least margin that keeps to this on the twin, and no less
             than its own `backoff`. A default `slack_weight` may be lowered too. Without a risk,
             the limits hold for the prediction alone.
         key: A JAX random key. The same key gives the same result.
         progress: Whether to show the stages on standard error.
+        control_dt: The time between the controller's steps, a multiple of the record's `dt`, which
+            is the default. Horizons, previews, rate limits and histories count these steps.
+        u_before: The input under which the plant rested until the first row, if the log starts
+            with a step.
     """
     require_float64("design")
     require_type(cost, "cost", Cost | None, "a Cost")
@@ -182,67 +169,21 @@ def design(
     key = as_key(jax.random.key(0) if key is None else key)
     nu, ny, _ = map(len, experiments[0].names)
     horizon = None if horizon is None else as_count(horizon, "horizon", 2)
-    bounds = _first_step(limits, horizon, nu, ny)
+    bounds = first_step(limits, horizon, nu, ny)
     loss = None if loss is None else losses.as_loss(loss)
-    risk = None if risk is None else _as_risk(risk, bounds)
+    risk = None if risk is None else as_risk(risk, bounds)
+    screening = prepared(experiments, control_dt, u_before)
+    brief = Brief(screening, limits, bounds, cost, horizon, loss, risk, key)
 
     def stage(number: int, text: str) -> None:
         if progress:
-            print(f"[{number}/{4 + (risk is not None)}] {text}", file=sys.stderr, flush=True)
+            print(f"[{number}/4] {text}", file=sys.stderr, flush=True)
 
-    screening = screen(experiments)
-    if screening.refusals:
-        raise Unusable(" ".join(screening.refusals))
-    weights = (
-        span_weights(screening, bounds) if cost is None else _weights_of(cost, horizon or 1, nu, ny)
-    )
-    loss = loss or losses.tracking(weights.tracking) + losses.movement(weights.movement)
     stage(1, "Learning from the record")
-    judged = horizon or max(screening.delays) + USUAL_HORIZON
-    explored = explore(screening, judged, generator(key), progress)
-
+    explored = explore(screening, horizon, generator(key), progress)
     stage(2, "Making the twin")
-    twin, objections = Twin(explored, key=key, progress=progress), []  # pyright: ignore[reportArgumentType]
-    if (allowed := _allowed_points(twin, bounds)).sum() >= _FEWEST_POINTS:
-        twin = twin._keeping(allowed)
-    else:
-        reason = "The record shows no set point that can be held within the limits."
-        objections.append(Objection(reason, "Record steps within them, or check the limits."))
-    doubts = [doubt for doubt in explored.doubts if not doubt.startswith(SHORT)]
-    if len(doubts) < len(explored.doubts):
-        objections.append(Objection(SHORT, "Record at least several hundred samples."))
-    horizon = horizon or choose_horizon(explored, np.asarray(twin._points).mean(0), *weights)
-    learned = learned_from(explored, horizon)
-
-    stage(3, "Tuning on the twin")
-    controller = Controller(
-        learned.predictor,
-        cost or Cost(Q=weights.tracking, R=0.0, rate=weights.movement),
-        limits,
-        scheduling=learned.scheduling,
-        solver=ActiveSet(),
-        offset_free=True,
-    )
-    free = ["offset_free", *(["rate"] + ["Q"] * (ny > 1) if cost is None else [])]
-    tuned = _tuned(controller, twin, run_key(key, 2), loss, free, progress)
-    controller = controller if tuned is None else tuned.controller
-
-    margins = []
-    if risk is not None:
-        stage(4, "Finding the margins")
-        recorded = np.asarray(joined(screening.experiments)[1])
-        controller, margins = find_margins(controller, twin, recorded, risk, run_key(key, 4))
-    if (clear := _clear_of_margins(twin, controller)).sum() >= _FEWEST_POINTS:
-        twin = twin._keeping(clear)
-
-    stage(4 + (risk is not None), "Rehearsing on fresh draws")
-    script = Script(twin, run_key(key, 3), max(20, round(120 * _effort(controller, twin))))
-    rehearsal = rehearse(controller, script, loss)
-    objections += objections_to(controller, twin, rehearsal)
-    objections += objections_to_margins(margins, risk or 0.0)
-    baseline = tuned_pi(controller, script, loss) if nu == ny == 1 else None
-    notes = (*screening.findings, *screening.uncovered(horizon), *doubts)
-    work = Work(
-        tuple(experiments), notes, tuple(objections), rehearsal, baseline, risk, tuple(margins)
-    )
-    return Design(controller, twin, learned, tuned, work)
+    model = modelled(brief, explored, progress)
+    stage(3, "Tuning on the twin, and rehearsing on fresh draws")
+    chosen = best_attempt(model, progress)
+    stage(4, "Finding the margins")
+    return concluded(model, chosen)

@@ -8,15 +8,17 @@ import numpy as np
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.design.backoff import Margin
+from lpvdpc_jax.design.baseline import Baseline
+from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
-from lpvdpc_jax.plants.twin import RELIABLE, Twin
+from lpvdpc_jax.plants.replica import Replica
 
 SETTLED = 0.03  # Of the set points' span.
 _SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set point should be held.
 _RARE = 0.06  # The share of set points that may fail.
 _NOISY = 0.04
-_UNSURE = 0.04  # Of an output's spread: how far the twin's members may differ.
-_COVERED = 0.5  # The least share of an input's limits that the record must have tried.
+_UNSURE = 0.2  # Of an output's spread.
+_BEATEN = 1.25  # Times the baseline's loss.
 _FAILED_STEPS = 0.01
 _CLOSE = 5  # Standard deviations of the sensor's noise, from a limit that the output rides.
 
@@ -36,13 +38,13 @@ class Settling(NamedTuple):
 
 def input_limits(controller: Controller) -> tuple[np.ndarray, np.ndarray]:
     shape = controller.predictor._shape
-    lower, upper = np.asarray(controller.limits._over(shape.horizon, shape.nu, shape.ny).u)[:, 0]
+    lower, upper = np.asarray(controller.limits._over(shape.calls, shape.nu, shape.ny).u)[:, 0]
     return lower, upper
 
 
-def settling(runs: Runs, twin: Twin, controller: Controller) -> Settling:
-    (lower, upper), hold = input_limits(controller), twin._hold
-    span = np.ptp(np.asarray(twin._points).mean(0)[:, len(lower) :], axis=0) + 1e-300
+def settling(runs: Runs, twin: Replica, controller: Controller) -> Settling:
+    (lower, upper), hold = input_limits(controller), twin.hold // twin.every
+    span = np.ptp(twin.set_points, axis=0) + 1e-300
 
     def ends(signal: np.ndarray) -> np.ndarray:
         return np.nan_to_num(signal, nan=1e100).reshape(-1, hold, signal.shape[-1])[:, -hold // 5 :]
@@ -56,50 +58,32 @@ def settling(runs: Runs, twin: Twin, controller: Controller) -> Settling:
     return Settling(np.sqrt((error**2).mean(1)), swing, pinned.any(1))
 
 
-def _of_the_twin(twin: Twin) -> Iterator[Objection]:
-    apart = np.asarray(twin.disagreement / twin._frame.scale[len(twin._delays) :])
-    for name, share, spread in zip(twin._names.y, twin._model_error, apart, strict=True):
-        if share > RELIABLE:
+def objections_to_twin(twin: Replica, holds: bool) -> Iterator[Objection]:
+    """Reasons to trust no controller at all. `holds` says whether the limits leave set points."""
+    if not holds:
+        reason = "The record shows no set point that can be held within the limits."
+        yield Objection(reason, "Record steps within them, or check the limits.")
+    for name, share in zip(twin.names.y, np.asarray(twin.errors.model), strict=True):
+        if share > _UNSURE:
             yield Objection(
-                f"The twin predicts {name!r} badly: on held-out samples its error beyond noise is "
-                f"{100 * share:.0f} % of that output's spread, and at most {100 * RELIABLE:.0f} % "
-                "can be trusted.",
-                "Record for longer, with larger steps that are held until the output settles. Log "
-                "any disturbance that can be measured, and give it as p.",
-            )
-        elif spread > _UNSURE:
-            yield Objection(
-                f"The record leaves {name!r} uncertain: the twin's members differ by "
-                f"{100 * spread:.1f} % of its spread, and at most {100 * _UNSURE:.0f} % can be "
-                "trusted.",
-                "Record for longer, most of all near the ends of the range.",
+                f"The record leaves {name!r} uncertain. Beyond noise and loads, equations that fit "
+                f"it miss held-out samples and each other by {100 * share:.0f} % of that output's "
+                f"spread, and at most {100 * _UNSURE:.0f} % can be trusted.",
+                "Record for longer, with larger steps that are held until the output settles.",
             )
 
 
-def _of_the_range(twin: Twin, controller: Controller) -> Iterator[Objection]:
-    limits, nu = input_limits(controller), len(twin._delays)
-    tried = (np.asarray(bound)[:nu] for bound in twin._record[:2])
-    for name, least, most, low, high in zip(twin._names.u, *limits, *tried, strict=True):
-        if min(high, most) - max(low, least) < _COVERED * (most - least):
-            yield Objection(
-                f"The record has {name!r} only from {low:.4g} to {high:.4g}, and the controller "
-                f"may use {least:.4g} to {most:.4g}, where nothing is known of the plant.",
-                f"Record steps of {name!r} over the whole of its limits, or narrow the limits to "
-                "the recorded range.",
-            )
-
-
-def _of_quiet_runs(runs: Runs, twin: Twin, controller: Controller) -> Iterator[Objection]:
+def _of_quiet_runs(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Objection]:
     quiet = settling(runs, twin, controller)
     swinging = quiet.swing > _SWINGS
     missed = (quiet.error.max(1) > SETTLED) & ~quiet.pinned & ~swinging
-    levels = runs.reference[:, :: twin._hold].reshape(len(missed), -1)
+    levels = runs.reference[:, :: twin.hold // twin.every].reshape(len(missed), -1)
     for failed, fault, setting in (
         (swinging, "oscillates at", "give the input's movement more weight"),
         (missed, "misses", "give tracking more weight and a longer horizon"),
     ):
         if failed.mean() > _RARE:
-            spans = zip(twin._names.y, *np.quantile(levels[failed], [0.1, 0.9], 0), strict=True)
+            spans = zip(twin.names.y, *np.quantile(levels[failed], [0.1, 0.9], 0), strict=True)
             where = " and ".join(f"{name!r} from {a:.3g} to {b:.3g}" for name, a, b in spans)
             yield Objection(
                 f"On the twin the loop {fault} {100 * failed.mean():.0f} % of its set points.",
@@ -107,7 +91,7 @@ def _of_quiet_runs(runs: Runs, twin: Twin, controller: Controller) -> Iterator[O
             )
 
 
-def _of_noise(runs: Runs, twin: Twin, controller: Controller) -> Iterator[Objection]:
+def _of_noise(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Objection]:
     noisy = settling(runs, twin, controller)
     errors = noisy.error[~noisy.pinned].max(1, initial=0)
     if errors.size and (error := np.quantile(errors, 0.75)) > _NOISY:
@@ -124,10 +108,22 @@ def _of_failures(runs: Runs) -> Iterator[Objection]:
             f"On the twin {diverged} of {len(runs.loss)} runs diverge.",
             "Record more steps near the ends of the range, or limit the outputs.",
         )
-    if (failed := runs.status > Status.ITERATION_LIMIT).mean() > _FAILED_STEPS:
-        worst = Status(np.bincount(runs.status[failed]).argmax())
-        reason = f"On the twin {100 * failed.mean():.0f} % of the steps are {worst.name}."
+    failed = runs.steps.sum(0) / runs.steps.sum() * (np.arange(len(Status)) > Status.ITERATION_LIMIT)
+    if failed.sum() > _FAILED_STEPS:
+        worst = Status(failed.argmax())
+        reason = f"On the twin {100 * failed.sum():.0f} % of the steps are {worst.name}."
         yield Objection(reason, worst.message)
+
+
+def _of_the_baseline(controller: Controller, runs: Runs, baseline: Baseline) -> Iterator[Objection]:
+    # The baseline keeps no output limit, so it would win by breaking them.
+    ratio = np.median(runs.loss) / np.median(baseline.rehearsal.wrong.loss)
+    if ratio > _BEATEN and not faces_of(controller):
+        yield Objection(
+            f"On the twin it costs {ratio:.2g} times as much as a tuned PI controller, and no simpler "
+            "equation did better. The record is not at fault.",
+            "Leave out any cost or horizon that you gave, or use the PI gains in the report.",
+        )
 
 
 def objections_to_margins(margins: Sequence[Margin], risk: float) -> Iterator[Objection]:
@@ -169,12 +165,13 @@ def margin_notes(margins: Sequence[Margin], risk: float | None) -> Iterator[str]
         yield note
 
 
-def objections_to(controller: Controller, twin: Twin, rehearsal: Rehearsal) -> list[Objection]:
-    """Every reason not to trust it. With none, it is trusted."""
+def objections_to(
+    controller: Controller, twin: Replica, rehearsal: Rehearsal, baseline: Baseline | None
+) -> list[Objection]:
+    """What its closed loops say against it."""
     quiet = list(_of_quiet_runs(rehearsal.quiet, twin, controller))
     return [
-        *_of_the_twin(twin),
-        *_of_the_range(twin, controller),
         *(quiet or _of_noise(rehearsal.noisy, twin, controller)),
         *_of_failures(rehearsal.noisy),
+        *(_of_the_baseline(controller, rehearsal.wrong, baseline) if baseline else ()),
     ]

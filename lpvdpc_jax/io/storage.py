@@ -29,11 +29,12 @@ from lpvdpc_jax.prediction.adaptation import Adaptation
 from lpvdpc_jax.prediction.direct import Direct
 from lpvdpc_jax.prediction.learned import LearnedPredictor
 from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor
+from lpvdpc_jax.prediction.observer import Observer
 from lpvdpc_jax.prediction.predictor import Offsets, Predictor
 from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
 
-_VERSION = 2
+_VERSION = 3
 # A file is a tree of calls to these constructors. They keep working in every release, so it needs
 # no knowledge of private fields. `Offsets`, `Network` and `LearnedPredictor` are not public, but
 # files hold them to the same promise.
@@ -42,7 +43,7 @@ _CLASSES = {
     for cls in (
         *(Controller, Cost, Limits, ReferenceFilter, Terminal, Adaptation, OSQP, ActiveSet),
         *(Known, Frozen, Iterated, Extrapolated, Robust, Linearized, Tube),
-        *(Schedule, Network, LearnedPredictor),
+        *(Schedule, Network, LearnedPredictor, Observer),
         *(Trajectory, DataDictionary, Predictor, Offsets, Direct, InputOutputModel, ModelPredictor),
     )
 }
@@ -57,6 +58,7 @@ def _arguments(value: Any) -> dict[str, Any]:
         special = {"terms": value.names}
     elif isinstance(value, LearnedPredictor):
         special = {"coefficients": value._coefficients[0, :, :-1]}
+        special |= {"every": value._shape.every, "steps": value.horizon}
     elif isinstance(value, Predictor):
         special = {"affine": Offsets(value._lift.levels)}
     names = list(inspect.signature(type(value).__init__).parameters)[1:]

@@ -1,26 +1,28 @@
-"""Levenberg–Marquardt on the simulation error, and adding a signal where it helps most."""
+"""Levenberg–Marquardt on the prediction error."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from lpvdpc_jax.learning.equation import Equation, Simulation, Units
-from lpvdpc_jax.learning.record import Pieces
+from lpvdpc_jax.learning.filtering import Pass, run
+from lpvdpc_jax.learning.model import Model
+from lpvdpc_jax.learning.record import Record, Stream
+from lpvdpc_jax.learning.sensitivity import jacobian, regressors
+from lpvdpc_jax.prediction.equation import Memory
 
-_DECAY = 20.0  # Of the coefficients that multiply p, in units of one over the number of rows.
+DECAY = 20.0  # Of the coefficients that multiply p, in units of one over the number of rows.
 _MILD = 0.1  # The share of it on all other parameters.
 _SLOW = 3e-3  # Three steps that gain less than this end a descent,
 _STALE = 10  # and so do this many without a better held-out error.
 _LEAST_ERROR = 1e-14
-_STEEPEST = 1e7  # A sensitivity beyond this belongs to a piece that has diverged.
-_TRIALS = 24
+EXACT = 1e-6  # An error below this is rounding.
+_STEEPEST = 1e7  # A sensitivity beyond this belongs to a stretch that has diverged.
 
 
 def mean_squares(errors: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Each output's mean squared error over the samples that count."""
-    return np.einsum("bt,bto->o", counted, errors**2) / max(1, counted.sum()) + _LEAST_ERROR
+    return (errors[counted] ** 2).sum(0) / max(1, counted.sum()) + _LEAST_ERROR
 
 
 def level(errors: np.ndarray, counted: np.ndarray) -> float:
@@ -32,33 +34,26 @@ def _floored(squares: np.ndarray) -> np.ndarray:
     return squares + 0.01 * squares.mean()
 
 
-def _decay(equation: Equation, rows: int) -> np.ndarray:
+def decay_of(model: Model, rows: int) -> np.ndarray:
     """The weight of each parameter's square, beside the logarithm of the mean squared error."""
-    coefficients = np.ones(equation.coefficients.shape)
-    coefficients[..., 0] = _MILD
-    weights = np.full(equation.signals.weights.size, _MILD)
-    return np.concatenate([coefficients.ravel(), weights]) * _DECAY / rows
+    of_p = np.nonzero(model.free)[-1] > 0
+    return np.where(np.pad(of_p, (0, len(model.vector) - len(of_p))), 1, _MILD) * DECAY / rows
 
 
-def _objective(equation: Equation, run: Simulation, pieces: Pieces, decay: np.ndarray) -> float:
-    fit = 2 * run.errors.shape[-1] * np.log(level(run.errors, pieces.fitted))
-    return float(fit + decay @ equation.vector**2)
-
-
-def _weighted(
-    jacobian: np.ndarray, run: Simulation, pieces: Pieces
+def least_squares(
+    model: Model, passed: Pass, stream: Stream, more: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the least-squares problem whose gradient is the objective's."""
-    scale = (_floored(mean_squares(run.errors, pieces.fitted)) * pieces.fitted.sum()) ** -0.5
-    with np.errstate(invalid="ignore"):
-        sound = np.abs(jacobian[:, -1]).max((1, 2)) < _STEEPEST
-    counted = pieces.fitted & sound[:, None]
-    rows = jacobian[counted]
-    rows *= scale[:, None]
-    return rows.reshape(-1, rows.shape[-1]), (run.errors[counted] * scale).ravel()
+    """The columns, one in each row, and the residual of the problem that has the fit's gradient."""
+    scale = (_floored(mean_squares(passed.errors, stream.fitted)) * stream.fitted.sum()) ** -0.5
+    with np.errstate(all="ignore"):
+        slopes = jacobian(model, passed, stream, more)
+        counted = stream.fitted & (np.abs(slopes[:4]).max((0, 2)) < _STEEPEST)
+    columns = np.compress(counted, slopes, axis=1)
+    columns *= scale
+    return columns.reshape(len(columns), -1), -(passed.errors[counted] * scale).ravel()
 
 
-def _solve(matrix: np.ndarray, diagonal: np.ndarray | float, right: np.ndarray) -> np.ndarray:
+def solve(matrix: np.ndarray, diagonal: np.ndarray | float, right: np.ndarray) -> np.ndarray:
     matrix = matrix.copy()
     matrix.flat[:: len(matrix) + 1] += diagonal + 1e-14 * matrix.diagonal().max()
     try:
@@ -68,84 +63,81 @@ def _solve(matrix: np.ndarray, diagonal: np.ndarray | float, right: np.ndarray) 
     return scipy.linalg.cho_solve(factor, right, check_finite=False)
 
 
+def _believing(model: Model, record: Record, stream: Stream) -> Memory:
+    """The memory before each row, where every reading is believed."""
+    equation = model.equation
+    rows = stream.rows[np.maximum(np.arange(len(stream.rows))[:, None] - np.arange(equation.history, 0, -1), 0)]
+    external = record.external[rows[:, -equation.lag :]]
+    return Memory(record.arriving(rows, model.delays), external, np.zeros((len(rows), record.ny)))
+
+
+def one_step_error(model: Model, record: Record, stream: Stream) -> float:
+    """The error from such a memory, which needs no compiling."""
+    predicted = model.equation.output(_believing(model, record, stream))
+    return level(record.y[stream.rows] - predicted, stream.fitted)
+
+
+def regressed(model: Model, record: Record, stream: Stream) -> Model:
+    """A start: the least error one step ahead, where every reading is believed.
+
+    The model's own signals get no effect yet, unless the data are exact.
+    """
+    equation, memory = model.equation, _believing(model, record, stream)
+    basis = np.pad(equation.scheduling(memory), [(0, 0), (0, 0), (1, 0)], constant_values=1)
+    columns = regressors(equation, memory, basis)[..., stream.fitted]
+    own = np.isin(np.arange(basis.shape[-1]), 1 + np.arange(equation.units + equation.terms))
+    found = np.zeros(model.free.shape)
+    for free, target, row in zip(model.free, record.y[stream.rows[stream.fitted]].T, found, strict=True):
+        row[free] = np.linalg.lstsq(columns[free].T, target, rcond=1e-9)[0]
+        if np.mean((row[free] @ columns[free] - target) ** 2) > 1e-12:
+            row[:], free = 0, free & ~own
+            row[free] = np.linalg.lstsq(columns[free].T, target, rcond=1e-5)[0]
+    return model.changed(coefficients=found)
+
+
 class Descended(NamedTuple):
-    best: Equation  # On the held-out samples, or on the fitted ones if there are none.
-    last: Equation
+    best: Model  # On the held-out samples, or on the fitted ones if there are none.
+    last: Model
     steps: int
+    error: float  # That of `best`, on those samples.
 
 
 def descend(
-    equation: Equation, pieces: Pieces, rows: int, iterations: int, least_gain: float = _SLOW
+    model: Model, record: Record, stream: Stream, rows: int, steps: int, least_gain: float = _SLOW
 ) -> Descended:
     """The iterate with the least held-out error. `rows` is the number of distinct samples."""
-    judged = pieces.held_out if pieces.held_out.any() else pieces.fitted
-    decay, run = _decay(equation, rows), equation.simulate(pieces)
-    objective = _objective(equation, run, pieces, decay)
-    best, least, damping, stale, slow = equation, level(run.errors, judged), 1e-1, 0, 0
-    steps = 0
-    while steps < iterations:
-        steps += 1
-        matrix, residual = _weighted(equation.jacobian(run), run, pieces)
-        curvature, gradient = matrix.T @ matrix, residual @ matrix + decay * equation.vector
+    judged = stream.held_out if stream.held_out.any() else stream.fitted
+    decay, passed = decay_of(model, rows), run(model, record, stream)
+
+    def objective_of(model: Model, passed: Pass) -> float:
+        fit = 2 * record.ny * np.log(level(passed.errors, stream.fitted))
+        return float(fit + decay @ model.vector**2)
+
+    objective, taken = objective_of(model, passed), 0
+    best, least, damping, stale, slow = model, level(passed.errors, judged), 1e-1, 0, 0
+    while taken < steps:
+        taken, vector = taken + 1, model.vector
+        columns, residual = least_squares(model, passed, stream)
+        with np.errstate(all="ignore"):
+            curvature, gradient = columns @ columns.T, columns @ residual + decay * vector
+        if not np.isfinite(curvature).all():
+            break
+        # A gain of the offset that rests on its bound must not steer the other parameters.
+        stuck = (np.arange(len(vector))[::-1] < record.ny * (model.observed > 0)) & (vector <= 0) & (gradient > 0)
+        curvature[stuck], curvature[:, stuck], gradient[stuck] = 0, 0, 0
         for _ in range(8):
-            moved = equation.moved(-_solve(curvature, decay + damping, gradient))
-            trial = moved.simulate(pieces)
-            if (gain := objective - _objective(moved, trial, pieces, decay)) > 0:
+            moved = model.moved(-solve(curvature, decay + damping, gradient))
+            trial = run(moved, record, stream)
+            if (gain := objective - objective_of(moved, trial)) > 0:
                 break
-            damping *= 5
+            damping *= 5 * (1 + 3 * bool(model.observed))
         else:
             break
-        equation, run, objective, damping = moved, trial, objective - gain, damping / 4
-        error = level(run.errors, judged)
+        model, passed, objective, damping = moved, trial, objective - gain, damping / 4
+        error = level(passed.errors, judged)
         stale = 0 if error < least else stale + 1
         slow = slow + 1 if gain < least_gain else 0
-        best, least = (best, least) if stale else (equation, error)
+        best, least = (best, least) if stale else (model, error)
         if stale >= _STALE or slow >= 3:
             break
-    return Descended(best, equation, steps)
-
-
-def _trial_units(units: Units, z: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
-    """Weights of units that bend where the record has samples, mostly along one signal."""
-    size, samples = z.shape[1], units.samples
-    directions = np.zeros((_TRIALS, samples, width))
-    for direction in directions:
-        kind, channel = rng.random(), rng.integers(width)
-        if kind < 0.25:
-            direction[:] = (units.whiten @ rng.normal(size=size)).reshape(samples, width)
-        elif kind < 0.4:
-            direction[-1] = rng.normal(size=width)
-        else:
-            direction[-1, channel] = 1
-            if kind > 0.75 and samples > 1:
-                direction[rng.integers(samples - 1), channel] = -1
-    directions = directions.reshape(_TRIALS, size).T
-    values = z @ directions
-    slopes = np.exp(rng.uniform(np.log(0.5), np.log(5), _TRIALS)) / (values.std(0) + 1e-12)
-    centres = values[rng.integers(len(z), size=_TRIALS), np.arange(_TRIALS)]
-    return np.vstack([np.linalg.solve(units.whiten, directions * slopes), -centres * slopes])
-
-
-def widened(equation: Equation, pieces: Pieces, rows: int, rng: np.random.Generator) -> Equation:
-    """The equation with one more unit: of some at random, the most promising to first order."""
-    units, run = equation.signals, equation.simulate(pieces)
-    assert isinstance(units, Units)
-    z, decay = equation.arguments(run), _decay(equation, rows)
-    recorded = equation.arguments(run._replace(signals=pieces.signals)).reshape(-1, z.shape[-1])
-    trials = _trial_units(units, recorded, run.signals.shape[-1] - 1, rng)
-    more = replace(units, weights=trials)(z)
-    matrix, residual = _weighted(equation.jacobian(run, more), run, pieces)
-    own, added = matrix[:, : len(decay)], matrix[:, len(decay) :]
-    cross = own.T @ added
-    settled = _solve(
-        own.T @ own, decay, np.column_stack([cross, residual @ own + decay * equation.vector])
-    )
-    pull = residual @ added - settled[:, -1] @ cross
-    gains = []
-    for block in np.split(np.arange(added.shape[1]), _TRIALS):
-        part = slice(block[0], block[-1] + 1)
-        curvature = added[:, part].T @ added[:, part] - cross[:, part].T @ settled[:, part]
-        gains.append(pull[part] @ _solve(curvature, _DECAY / rows, pull[part]))
-    weights = np.column_stack([units.weights, trials[:, np.argmax(gains)]])
-    coefficients = np.insert(equation.coefficients, 1 + units.count, 0.0, axis=-1)
-    return Equation(coefficients, replace(units, weights=weights))
+    return Descended(best, model, taken, least)

@@ -1,7 +1,8 @@
 """A screened record and all that the search found in it. `learn` and the twin start from this."""
 
+import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,28 +11,66 @@ from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.data.diagnosis import FEEDTHROUGH_ADVICE, Unusable
-from lpvdpc_jax.data.dictionary import DataDictionary
+from lpvdpc_jax.data.dictionary import DataDictionary, joined
+from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.learning.confirmation import Regression, confirmed
-from lpvdpc_jax.learning.equation import Equation
-from lpvdpc_jax.learning.record import scaled
-from lpvdpc_jax.learning.scoring import unrelated_outputs
-from lpvdpc_jax.learning.search import STAGES, Found, search
+from lpvdpc_jax.learning.descent import EXACT
+from lpvdpc_jax.learning.ladder import Ladder
+from lpvdpc_jax.learning.linearization import central
+from lpvdpc_jax.learning.model import Model
+from lpvdpc_jax.learning.networks import STAGES, search
+from lpvdpc_jax.learning.rate import MOST_EVERY, find_every, ladder_at, slow_experiments
+from lpvdpc_jax.learning.record import RICH
+from lpvdpc_jax.learning.scoring import forecasts
 from lpvdpc_jax.learning.selection import default_schedules
 from lpvdpc_jax.learning.training import Trainer
-from lpvdpc_jax.screening.screen import Screening
+from lpvdpc_jax.screening.feedback import UNDETERMINED
+from lpvdpc_jax.screening.responses import memory_of
+from lpvdpc_jax.screening.screen import USUAL_HORIZON, Screening
 
 _FEWEST = 50  # Samples to learn from at all,
 _FEW = 130  # and to judge the result by.
-SHORT = "The record is too short to be sure of: too few samples can be held out."
+_SHORT = "The record is too short to be sure of: too few samples can be held out. Record for longer."
+_SETTLES = 0.995  # What stays of a free response after a sample.
+_WORSE, _FAR_WORSE = 0.03, 0.3  # In the logarithm of an error.
+_FEWEST_PLANS = 12  # In a horizon that is given.
+_AS_GOOD = 1.2  # A network from another start may be this much worse, and still be a member.
+
+
+class Fit(NamedTuple):
+    """An equation with its observer, and how to make it again from a part of the record."""
+
+    model: Model
+    starts: tuple[Model, ...]  # For that: it, and equations that did about as well.
+    trainer: Trainer | None = None  # If it was fitted by simulation.
+
+    def without(self, part: int, ladder: Ladder) -> Model:
+        """Fitted further without one of the record's five parts. Part 3 was never seen."""
+        start, record = self.starts[(part - 3) % len(self.starts)], ladder.record.holding_out(part)
+        if self.trainer is None:
+            return ladder.refitted(start, record)
+        return ladder.observed(self.trainer.on(record).final(start, whole=False))
 
 
 class Exploration(NamedTuple):
-    screening: Screening
-    trainer: Trainer
-    found: Found
-    equation: Equation  # The chosen one, from the whole record.
+    screening: Screening  # With the dead times of the chosen equation.
+    every: int  # The samples in a block. What follows counts blocks.
+    experiments: tuple[Trajectory, ...]
+    ladder: Ladder
+    fits: tuple[Fit, ...]  # The chosen one, then simpler ones. The last is linear.
     doubts: tuple[str, ...]  # What its user should be warned of.
+
+    @property
+    def usual_horizon(self) -> int:
+        return max(self.fits[0].model.delays) + USUAL_HORIZON
+
+    def dead_times(self, fit: Fit) -> tuple[int, ...]:
+        """In samples. A block's mean itself lags, so a single block is none of the plant's."""
+        return tuple(each * self.every * (each > (self.every > 1)) for each in fit.model.delays)
+
+    def using(self, fit: Fit) -> "Exploration":
+        """With that equation's dead times in its screening."""
+        return self._replace(screening=dataclasses.replace(self.screening, delays=self.dead_times(fit)))
 
     def warn(self) -> None:
         for doubt in self.doubts:
@@ -45,37 +84,94 @@ def _checked(experiments: Sequence[Trajectory]) -> list[str]:
             f"The record is too short to learn from: it has {sum(map(len, experiments))} samples. "
             "Record at least a few hundred in one piece, while the input moves."
         )
+    u, y, _ = joined(experiments)
+    if not np.ptp(u, axis=0).any() and max(map(memory_of, y.T)) > len(y) / 20:
+        raise Unusable(
+            "The input is constant while the output moves, so its step came before the first row. "
+            "Log some rest first, or name the input that held before: u_before, or --u-before."
+        )
     diagnosis = DataDictionary(experiments, 2, 2).diagnose("recursive")
     if diagnosis.problems:
         raise Unusable(" ".join(diagnosis.problems))
     doubts = [f"{FEEDTHROUGH_ADVICE} Only select and fit take feedthrough."] * diagnosis.feedthrough
-    return doubts + [f"{SHORT} Record for longer."] * (samples < _FEW)
+    return doubts + [_SHORT] * (samples < _FEW)
+
+
+def _predicts_as_well(model: Model, rival: Model, ladder: Ladder, trainer: Trainer, rows: np.ndarray, feedback: bool) -> bool:
+    horizon = trainer.horizon + max(trainer.delays)
+    own, theirs = (np.log(forecasts(each, ladder, horizon).rms(rows) + EXACT).mean(1) for each in (model, rival))
+    import os
+    if os.environ.get("DBG"): print("   sim", len(model.vector), model.equation.lag, model.equation.units, model.equation.named and model.equation.named.names, "ratios",np.exp(own-theirs)[[0,len(own)//2,-1]].round(3))
+    # Under feedback, later inputs betray the errors, so only the first step is beyond doubt.
+    return bool(np.mean(own - theirs) <= _WORSE and not (feedback and own[0] > theirs[0] + _FAR_WORSE))
+
+
+def _by_simulation(
+    trainer: Trainer,
+    ladder: Ladder,
+    rival: Model,
+    feedback: bool,
+    schedules: Sequence[Schedule],
+    rng: np.random.Generator,
+    tick: Callable[[], object],
+) -> Fit | None:
+    """The best fit by simulation, unless the ladder's equation predicts better.
+
+    One step ahead stresses what is quick, and a real plant's slow modes go unheard there.
+    """
+    record = ladder.record
+    if record.passes() < RICH:
+        model = ladder.observed(trainer.simulated(rival))
+        better = _predicts_as_well(model, rival, ladder, trainer, np.ones(len(record), bool), feedback)
+        return Fit(model, (model.blind(),), trainer) if better else None
+    chosen, networks = search(trainer, schedules, rng, tick)
+    models = ladder.observed(chosen.model), ladder.refitted(rival, record)
+    if not _predicts_as_well(*models, ladder, trainer, record.held_out, feedback):
+        return None
+    others = [each.model for each in networks if each is not chosen and each.error < _AS_GOOD * chosen.error]
+    others = [] if chosen.model.equation.named else others
+    return Fit(ladder.observed(trainer.final(chosen.model)), (chosen.model, *others[:4]), trainer)
+
+
+def _unrelated(screening: Screening, outputs: np.ndarray) -> list[str]:
+    names = screening.experiments[0].names.y
+    if not len(outputs):
+        return []
+    doubt = (
+        f"The output {', '.join(repr(names[i]) for i in outputs)} seems unrelated to the input: it "
+        "is predicted as well without it. Check the columns, or record larger and longer steps."
+    )
+    if len(outputs) == len(names):
+        raise Unusable(UNDETERMINED if screening.feedback else doubt)
+    return [doubt]
 
 
 @one_blas_thread()
 def explore(
-    screening: Screening, horizon: int, rng: np.random.Generator, progress: bool
+    screening: Screening, horizon: int | None, rng: np.random.Generator, progress: bool
 ) -> Exploration:
-    """Raises `Unusable` if there is nothing to find."""
+    """For a `horizon` in samples, if one is known. Raises `Unusable` if there is nothing to find."""
+    if screening.refusals:
+        raise Unusable(" ".join(screening.refusals))
     doubts, names = _checked(screening.experiments), screening.experiments[0].names.y
-    record = scaled(screening.experiments, screening.delays)
-    trainer = Trainer(record, max(2, horizon - min(screening.delays)))
     schedules = list(default_schedules(names, screening.periods).values())
-    with progress_bar(STAGES + 1, 0, "fit", progress, logged=True) as bar:
-        found = search(trainer, schedules, rng, bar.update)
-        unrelated = [repr(names[i]) for i in unrelated_outputs(trainer, found.chosen)]
-        chosen = confirmed(found, screening, trainer, horizon, rng)
-        if isinstance(chosen, Regression):
-            screening, trainer, chosen, equation = chosen
-            found = found._replace(linear=chosen)
-        else:
-            equation = trainer.final(chosen.equation)
-    if unrelated:
-        doubts.append(
-            f"The output {', '.join(unrelated)} seems unrelated to the input: on held-out samples "
-            "it is predicted as well without it. Check the columns, or record larger and longer "
-            "steps."
-        )
-        if len(unrelated) == len(names):
-            raise Unusable(doubts[-1])
-    return Exploration(screening, trainer, found._replace(chosen=chosen), equation, tuple(doubts))
+    with progress_bar(STAGES + 2, 0, "fit", progress, logged=True) as bar:
+        every = find_every(screening, MOST_EVERY if horizon is None else horizon // _FEWEST_PLANS)
+        experiments = slow_experiments(screening, every)
+        ladder = ladder_at(screening, experiments, every)
+        rungs = ladder.climb(schedules, rng)[::-1]
+        fits = [Fit(rung.model, (rung.model,)) for rung in rungs]
+        bar.update()
+        delays, linear = ladder.guesses[0], rungs[-1].model
+        growth = central(linear.equation, linear.delays).growth()
+        # Under feedback, a plant that does not settle by itself cannot be simulated.
+        simulates = not screening.feedback or (growth < _SETTLES and ladder.record.passes() >= RICH)
+        if simulates and rungs[0].error > EXACT:
+            judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
+            trainer = Trainer(ladder.record, delays, judged, growth)
+            large = _by_simulation(trainer, ladder, rungs[0].model, screening.feedback > 0, schedules, rng, bar.update)
+            fits = [large, *fits] if large else fits
+        unrelated = [ladder.unrelated(fit.model) for fit in fits]
+    doubts += _unrelated(screening, np.flatnonzero(np.all(unrelated, axis=0)))
+    found = Exploration(screening, every, tuple(experiments), ladder, tuple(fits), tuple(doubts))
+    return found.using(fits[0])

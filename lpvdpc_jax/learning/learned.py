@@ -12,19 +12,23 @@ from lpvdpc_jax.base.keys import generator
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.control.linearized import Linearized
+from lpvdpc_jax.data.blocks import blocks_for
 from lpvdpc_jax.data.dictionary import DataDictionary, as_experiments, with_function
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.learning.conversion import coefficients_of, function_of
-from lpvdpc_jax.learning.equation import Equation, Named
-from lpvdpc_jax.learning.exploration import Exploration, explore
-from lpvdpc_jax.learning.scoring import held_out_score
-from lpvdpc_jax.learning.search import best_lag
+from lpvdpc_jax.learning.exploration import Exploration, Fit, explore
+from lpvdpc_jax.learning.kalman import Haste, observer_for
+from lpvdpc_jax.learning.ladder import Ladder
+from lpvdpc_jax.learning.linearization import slopes_at
+from lpvdpc_jax.learning.record import Record
+from lpvdpc_jax.learning.scoring import Settled, held_out_score, settled
 from lpvdpc_jax.learning.selection import LTI
 from lpvdpc_jax.learning.steady_state import steady_curves
-from lpvdpc_jax.learning.training import no_signals
 from lpvdpc_jax.learning.validation import Validation
 from lpvdpc_jax.plotting.learning import plot_learned
+from lpvdpc_jax.prediction.equation import Equation
 from lpvdpc_jax.prediction.learned import LearnedPredictor
+from lpvdpc_jax.prediction.observer import Observer
 from lpvdpc_jax.screening.screen import screen
 
 if TYPE_CHECKING:
@@ -41,6 +45,7 @@ class Learned(Tabular):
         name: What was chosen: `"none (LTI)"`, a named function's terms, or `"learned"`.
         delay: Each input's dead time, in samples.
         validation: The errors on the held-out fifth of the record, beside an LTI predictor's.
+        observer: For `Controller`, to filter the measurements as the record suggests.
     """
 
     predictor: LearnedPredictor
@@ -48,8 +53,10 @@ class Learned(Tabular):
     name: str
     delay: tuple[int, ...]
     validation: Validation
-    _explored: Exploration = field(repr=False)
-    _linear: Equation = field(repr=False)
+    observer: Observer
+    _record: Record = field(repr=False)
+    _equations: dict[str, Equation] = field(repr=False)  # Those of the validation.
+    _summary: tuple[str, ...] = field(repr=False)
 
     def simulate(self, history: Trajectory, u: Any, p: Any = None) -> Float[Array, "time ny"]:
         """The free run: the outputs of the `len(u)` samples that follow `history`.
@@ -63,58 +70,69 @@ class Learned(Tabular):
 
     def plot(self, ax: Any = None) -> "Figure":
         """For each output: the held-out errors, the free run, and the steady-state curve."""
-        own = self._explored.equation
-        equations = {"LTI": self._linear if self.validation.lpv else own, "LPV": own}
-        curves = {
-            name: steady_curves(equations[name], self._explored.trainer.record)
-            for name in self.validation._scores()
-        }
+        curves = {name: steady_curves(each, self._record) for name, each in self._equations.items()}
         return plot_learned(self.validation, curves, ax)
-
-    def _summary(self) -> list[str]:
-        shape, signals = self.predictor._shape, self._explored.equation.signals
-        if isinstance(signals, Named):
-            chosen = f"the named function {self.name}, which no network clearly beats"
-        elif signals.count:
-            count, samples = signals.count, signals.samples
-            chosen = f"{count} learned signal{'s' * (count > 1)} of u and y at the "
-            chosen += "present sample" if samples == 1 else f"last {samples} samples"
-        else:
-            chosen = "LTI" if not shape.np else "the record's own p alone"
-            chosen += ", since no function of u and y clearly helps"
-        delays = zip(shape.names.u, self.delay, strict=True)
-        dead = ", ".join(f"{delay} for {name!r}" for name, delay in delays if delay)
-        return [
-            f"Chosen: {chosen}.",
-            f"Lag {shape.lag}, {len(self._explored.equation.vector)} parameters. "
-            + (f"Dead time in samples: {dead}." if dead else "No dead time."),
-        ]
 
     def _table(self) -> Table:
         table = self.validation._table()
-        return Table(table.title, table.rows, table.header, self._summary())
+        return Table(table.title, table.rows, table.header, self._summary)
+
+
+def _summary(fit: Fit, every: int, dead: dict[str, int]) -> tuple[str, ...]:
+    equation = fit.model.equation
+    if equation.named:
+        chosen = f"the named function {', '.join(equation.named.names)}, which no network clearly beats"
+    elif count := equation.units:
+        chosen = f"{count} learned signal{'s' * (count > 1)} of u and y at the "
+        chosen += "present sample" if equation.samples == 1 else f"last {equation.samples} samples"
+    else:
+        chosen = "the record's own p alone" if equation.externals else "LTI"
+        chosen += ", since the record supports no function of u and y"
+    times = ", ".join(f"{delay} for {name!r}" for name, delay in dead.items() if delay)
+    return (
+        f"Chosen: {chosen}.",
+        *[f"It works on the means of {every} samples."] * (every > 1),
+        f"Lag {equation.lag}, {len(fit.model.vector)} parameters. "
+        + (f"Dead time in samples: {times}." if times else "No dead time."),
+    )
+
+
+def observer_of(own: Settled, record: Record, haste: Haste = Haste()) -> Observer:  # noqa: B008
+    """For the equation's mean slopes over the record."""
+    weights = slopes_at(own.equation, record.signals[:: -(-len(record) // 200)]).mean(0)
+    return observer_for(own.equation, weights, own.noise + 1e-12, haste)
+
+
+def predictor_of(explored: Exploration, own: Settled, horizon: int) -> LearnedPredictor:
+    """For a horizon in samples."""
+    equation, delays, every = own.equation, own.delays, explored.every
+    schedule, past = function_of(equation, delays), equation.lag + max(delays)
+    experiments, periods = with_function(explored.experiments, schedule), explored.screening.periods
+    dictionary = DataDictionary(experiments, past, blocks_for(horizon, every), delay=delays, period=periods)
+    return LearnedPredictor(dictionary, coefficients_of(equation), schedule, every, horizon)
 
 
 @one_blas_thread()
-def learned_from(explored: Exploration, horizon: int) -> Learned:
-    screening, trainer, found, equation, _ = explored
-    record, delays = trainer.record, screening.delays
-    schedule = function_of(equation, record, delays)
-    experiments, past = with_function(screening.experiments, schedule), equation.lag + max(delays)
-    dictionary = DataDictionary(experiments, past, horizon, delay=delays, period=screening.periods)
-    predictor = LearnedPredictor(dictionary, coefficients_of(equation, record), schedule)
-
-    score, measured = held_out_score(trainer, found.chosen.equation, horizon)
-    linear, shape = found.linear.equation, predictor._shape
-    if record.external.size:
-        trainer = trainer.on(record.without_external())
-        linear = best_lag(trainer, no_signals(trainer.record)).equation
-    lti = held_out_score(trainer, linear, horizon)[0]
-    validation = Validation(score if shape.np else None, lti, shape.names, shape.dt, measured)
-    name = LTI if schedule is None else "learned"
-    if isinstance(equation.signals, Named):
-        name = ", ".join(equation.signals.schedule.names)
-    return Learned(predictor, Linearized(schedule), name, delays, validation, explored, linear)
+def learned_from(explored: Exploration, fit: Fit, horizon: int) -> Learned:
+    ladder, every, first = explored.ladder, explored.every, explored.screening.experiments[0]
+    own = settled(fit.model, ladder)
+    predictor, equation = predictor_of(explored, own, horizon), own.equation
+    score, measured = held_out_score(fit.without(3, ladder), ladder, horizon, every)
+    if fit.model.scheduled or equation.externals:
+        plain = ladder
+        if equation.externals:
+            plain = Ladder(ladder.record.without_external(), ladder.guesses, ladder.least_delay)
+        linear = plain.refitted(plain.linear()[1].model, plain.record)
+        scores = score, held_out_score(linear, plain, horizon, every)[0]
+        equations = {"LPV": equation, "LTI": settled(linear, plain).equation}
+    else:
+        scores, equations = (None, score), {"LTI": equation}
+    validation = Validation(*scores, predictor.dictionary.names, first.dt, measured)
+    name = "learned" if equation.units else ", ".join(equation.named.names) if equation.named else LTI
+    delays = explored.dead_times(fit)
+    summary = _summary(fit, every, dict(zip(first.names.u, delays, strict=True)))
+    found = (Linearized(predictor.schedule), name, delays, validation, observer_of(own, ladder.record))
+    return Learned(predictor, *found, ladder.record, equations, summary)
 
 
 def learn(
@@ -122,8 +140,9 @@ def learn(
 ) -> Learned:
     """Find the dead times, the lag and the scheduling function, and fit a predictor with them.
 
-    The record is screened first, for fillers, spikes, wrapped outputs and feedback. LTI or a named
-    function is kept if a learned one is not clearly better on held-out samples.
+    The record is screened first, for fillers, spikes, wrapped outputs and feedback. The search
+    starts from the smallest equation, and adds scheduling as far as the record supports it. If the
+    log is far faster than the plant, the predictor works on means of several samples.
 
     Args:
         data: One or several experiments. Their p, if any, are external signals, and are kept.
@@ -134,7 +153,7 @@ def learn(
     require_float64("learn")
     experiments, horizon = as_experiments(data, "data"), as_count(horizon, "horizon")
     rng, screening = generator(jax.random.key(0) if key is None else key), screen(experiments)
-    screening.tell(horizon)
     explored = explore(screening, horizon, rng, progress)
+    explored.screening.tell(horizon)
     explored.warn()
-    return learned_from(explored, horizon)
+    return learned_from(explored, explored.fits[0], horizon)

@@ -1,26 +1,40 @@
-"""A scaled record, cut into pieces to simulate, of which a fifth of the rows is held out."""
+"""A scaled record, and the stretches of it that an equation runs over."""
 
 import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
 
-from lpvdpc_jax.data.dictionary import arriving, joined
+from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.prediction.equation import Scales
+from lpvdpc_jax.screening.responses import memory_of
 
 BLOCKS = 15  # Every fifth is held out, so that both parts cover the record's range.
 _LONGEST_BLOCK = 400
+RICH = 4.0  # Passes of the outputs over their range, from which a record can carry a network.
+_FLAT = 0.03  # Of an output's range.
+_STRETCH = 500  # Rows, into which a record is cut that is too long to be taken whole.
 
 
-class Pieces(NamedTuple):
-    """Stretches of a record, each of some measured samples and then those to be simulated."""
+class Stream(NamedTuple):
+    """Stretches end to end. Each starts with some rows whose outputs are taken as they are."""
 
-    signals: np.ndarray  # (piece, sample, [1, u, y])
-    external: np.ndarray  # (piece, sample, signal)
-    fitted: np.ndarray  # (piece, simulated sample): whether its error counts in the fit,
+    rows: np.ndarray
+    predicted: np.ndarray  # False for those.
+    fitted: np.ndarray  # Whether its error counts in the fit,
     held_out: np.ndarray  # or in the judgement.
+
+    def whole(self) -> "Stream":
+        """With nothing held out."""
+        return self._replace(fitted=self.predicted, held_out=self.held_out & False)
+
+    def judged(self) -> "Stream":
+        """The stretches that have a held-out row."""
+        stretch = np.cumsum(np.diff(self.predicted.astype(int), prepend=1) < 0)
+        kept = np.isin(stretch, stretch[self.held_out]) | ~self.held_out.any()
+        return Stream(*(part[kept] for part in self))
 
 
 def _moments(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,101 +42,119 @@ def _moments(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return signal.mean(0), np.where(spread > 0, spread, 1)
 
 
-class Scaled:
-    """Experiments end to end, with zero mean and unit variance, and inputs after their dead time.
+class Record:
+    """Experiments end to end, with zero mean and unit variance."""
 
-    Args:
-        signals: The joined u, y and external p.
-        lengths: Of the experiments.
-        like: Another record, whose scaling to take.
-    """
-
-    def __init__(
-        self, signals: Sequence[np.ndarray], lengths: Sequence[int], like: "Scaled | None"
-    ) -> None:
-        u, y, p = signals
-        self.nu, self.ny, self.lengths = u.shape[1], y.shape[1], tuple(lengths)
-        both = np.hstack([u, y])
-        self.offset, self.scale = (like.offset, like.scale) if like else _moments(both)
-        self.p_offset, self.p_scale = (like.p_offset, like.p_scale) if like else _moments(p)
-        self.signals = np.hstack([np.ones((len(u), 1)), (both - self.offset) / self.scale])
-        self.external = (p - self.p_offset) / self.p_scale
+    def __init__(self, experiments: Sequence[Trajectory]) -> None:
+        u, y, p = joined(experiments)
+        self.nu, self.ny, both = u.shape[1], y.shape[1], np.hstack([u, y])
+        self.scales = Scales(*_moments(both), *_moments(p))
+        self.signals = (both - self.scales.offset) / self.scales.scale
+        self.external = (p - self.scales.p_offset) / self.scales.p_scale
+        self.lengths = np.array([len(each) for each in experiments])
+        self.starts = np.cumsum(self.lengths) - self.lengths
+        self._first = np.repeat(self.starts, self.lengths)
+        # A rich record can spare its first rows, and its first level may be too brief to show.
+        poor, parts = self.passes() < RICH, np.split(self.signals, self.starts[1:])
+        self._rests = np.array([poor and self._rested(each) for each in parts])
         blocks = 5 * max(BLOCKS // 5, round(len(u) / _LONGEST_BLOCK / 5))
-        self.part = np.arange(len(u)) * blocks // len(u) % 5
-        self.held_out = self.part == 3
+        self._part = np.arange(len(u)) * blocks // len(u) % 5
+        self.held_out = self._part == 3
 
     def __len__(self) -> int:
         return len(self.signals)
 
+    @property
+    def u(self) -> np.ndarray:
+        return self.signals[:, : self.nu]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.signals[:, self.nu :]
+
+    def _rested(self, signals: np.ndarray) -> bool:
+        """Whether nothing moves before an input does, so that the time before is known too."""
+        moved = np.any(signals[:, : self.nu] != signals[0, : self.nu], axis=1)
+        before = signals[: 1 + int(moved.argmax()), self.nu :]
+        flat = np.ptp(before, axis=0) < _FLAT * np.ptp(self.y, axis=0)
+        return bool(moved.any() and flat.all())
+
     def memory(self) -> int:
         """The samples after which the slowest output has mostly forgotten its value."""
-        outputs = self.signals[:, -self.ny :].T
-        likeness = (scipy.signal.correlate(y, y)[len(y) - 1 :] / len(y) for y in outputs)
-        return max(int(np.argmax(each < 1 / np.e)) for each in likeness)
+        return max(map(memory_of, self.y.T))
 
-    def holding_out(self, part: int) -> "Scaled":
+    def passes(self) -> float:
+        """How often the least active output has crossed its range, beyond its noise."""
+        size = max(1, self.memory() // 4)
+        means = self.y[: len(self) // size * size].reshape(-1, size, self.ny).mean(1)
+        return float((np.abs(np.diff(means, axis=0)).sum(0) / (np.ptp(means, axis=0) + 1e-300)).min())
+
+    def holding_out(self, part: int) -> "Record":
         """The same record, with another of its five interleaved parts held out."""
         other = copy.copy(self)
-        other.held_out = self.part == part
+        other.held_out = self._part == part
         return other
 
-    def without_external(self) -> "Scaled":
+    def without_external(self) -> "Record":
         other = copy.copy(self)
         other.external = self.external[:, :0]
+        other.scales = self.scales._replace(p_offset=np.zeros(0), p_scale=np.zeros(0))
         return other
 
-    def with_inputs(self, u: np.ndarray) -> "Scaled":
-        other = copy.copy(self)
-        other.signals = np.hstack([self.signals[:, :1], u, self.signals[:, 1 + self.nu :]])
-        return other
+    def arriving(self, rows: np.ndarray, delays: tuple[int, ...]) -> np.ndarray:
+        """`[u, y]` at those rows, with each input after its dead time."""
+        rows = rows[..., None]
+        late = np.maximum(rows - np.pad(delays, (0, self.ny)), self._first[rows])
+        return self.signals[late, np.arange(self.nu + self.ny)]
 
-    def pieces(self, history: int, length: int, rows: int, skip: int = 0) -> Pieces:
-        """Evenly spread pieces with about `rows` simulated samples in all.
+    def windows(self, samples: int, delays: tuple[int, ...], most: int = 4000) -> np.ndarray:
+        """Flattened windows of `[u, y]`, with the oldest sample first."""
+        last = np.arange(0, len(self), -(-len(self) // most))[:, None]
+        rows = np.maximum(last + np.arange(1 - samples, 1), self._first[last])
+        return self.arriving(rows, delays).reshape(len(rows), -1)
 
-        None starts within `skip` samples of its experiment's start, so that equations with
-        different histories can be judged on the same samples.
+    def _spans(self, skip: int) -> list[tuple[int, int]]:
+        """The rows that count. What came before the first `skip` is not known, but after a rest."""
+        firsts = self.starts + np.where(self._rests, 1, skip)
+        spans = zip(firsts.tolist(), (self.starts + self.lengths).tolist(), strict=True)
+        return [(first, end) for first, end in spans if first < end]
+
+    def pieces(self, history: int, length: int, rows: int, skip: int) -> Stream:
+        """Evenly spread stretches of one length, with about `rows` predicted samples in all.
+
+        With one `skip`, equations of any history and dead time are judged on the same samples.
         """
-        skip, ends = max(skip, history), np.cumsum(self.lengths)
-        length = max(1, min(length, max(self.lengths) - skip))
-        # A short experiment is one piece, whose missing end does not count.
-        spans = [(end - size + skip, end) for size, end in zip(self.lengths, ends, strict=True)]
-        spans = [(first, end) for first, end in spans if first < end]
+        spans, found = self._spans(skip), []
+        length = min(length, max(end - first for first, end in spans))
         stride = max(1.0, sum(end - first for first, end in spans) * length / rows)
-        starts, stops = [], []
         for first, end in spans:
             last = max(first, end - length)
-            count = 1 + int(np.ceil((last - first) / stride))
-            starts.append(np.linspace(first, last, count).round().astype(int))
-            stops.append(np.full(count, end))
-        return self._cut(np.concatenate(starts), np.concatenate(stops), history, length)
+            starts = np.linspace(first, last, 1 + int(np.ceil((last - first) / stride)))
+            found += [(start, min(start + length, end)) for start in starts.round().astype(int)]
+        return self._stream(found, history)
 
-    def consecutive(self, history: int, length: int, skip: int) -> Pieces:
-        """Pieces of up to `length` that hold each sample once, but for the first `skip`."""
-        ends, length = np.cumsum(self.lengths), min(length, max(self.lengths) - skip)
-        starts = [
-            np.arange(end - size + skip, end, length)
-            for size, end in zip(self.lengths, ends, strict=True)
-        ]
-        return self._cut(
-            np.concatenate(starts), np.repeat(ends, list(map(len, starts))), history, length
-        )
+    def consecutive(self, history: int, length: int, skip: int) -> Stream:
+        """Stretches of up to `length` that hold each sample once."""
+        return self._stream(self._cut(length, skip), history)
 
-    def _cut(self, start: np.ndarray, stop: np.ndarray, history: int, length: int) -> Pieces:
-        index, stop = start[:, None] + np.arange(-history, length), stop[:, None]
-        inside, index = (index < stop)[:, history:], np.minimum(index, stop - 1)
-        held_out = self.held_out[index[:, history:]]
-        return Pieces(
-            self.signals[index], self.external[index], inside & ~held_out, inside & held_out
-        )
+    def through(self, history: int, most: int, skip: int) -> Stream:
+        """Each experiment in one go. Of over `most` rows, the stretches where the inputs move."""
+        spans = self._spans(skip)
+        if sum(end - first for first, end in spans) > most:
+            spans = sorted(self._cut(_STRETCH, skip), key=lambda s: -self.u[slice(*s)].var(0).sum() * (s[1] - s[0]))
+            sizes = np.cumsum([end - first for first, end in spans])
+            spans = sorted(spans[: max(1, int((sizes <= most).sum()))])
+        return self._stream(spans, history)
 
-    def windows(self, samples: int, rows: int = 4000) -> np.ndarray:
-        """Windows of `[u, y]`, flattened with the oldest sample first."""
-        signals = self.pieces(samples - 1, 1, rows).signals
-        return signals[..., 1:].reshape(len(signals), -1)
+    def _cut(self, length: int, skip: int) -> list[tuple[int, int]]:
+        spans = self._spans(skip)
+        return [(at, min(at + length, end)) for first, end in spans for at in range(first, end, length)]
 
-
-def scaled(
-    experiments: Sequence[Trajectory], delays: tuple[int, ...], like: Scaled | None = None
-) -> Scaled:
-    aligned = arriving(experiments, delays)
-    return Scaled(joined(aligned), [len(each) for each in aligned], like)
+    def _stream(self, spans: Sequence[tuple[int, int]], history: int) -> Stream:
+        first, end = np.array(spans).T
+        sizes = end - first + history
+        place = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes) - history
+        first = np.repeat(first, sizes)
+        rows, predicted = np.maximum(first + place, self._first[first]), place >= 0
+        held_out = self.held_out[rows]
+        return Stream(rows, predicted, predicted & ~held_out, predicted & held_out)

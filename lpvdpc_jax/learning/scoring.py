@@ -1,46 +1,85 @@
-"""What a fitted equation's held-out errors say."""
+"""What a fitted equation's errors say: of the plant's disturbances, and of the equation."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.learning.descent import mean_squares
-from lpvdpc_jax.learning.equation import Equation
-from lpvdpc_jax.learning.search import best_lag, clear_gain
-from lpvdpc_jax.learning.training import Candidate, Trainer, no_signals
+from lpvdpc_jax.learning.filtering import forecast, run
+from lpvdpc_jax.learning.ladder import Ladder
+from lpvdpc_jax.learning.model import Model
+from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.validation import DIVERGED, Score
+from lpvdpc_jax.prediction.equation import Equation, Memory
 
 _LONGEST_RUN = 5000  # A longer record is run in parts.
+_STARTS = 1000
 
 
-def held_out_score(trainer: Trainer, equation: Equation, horizon: int) -> tuple[Score, np.ndarray]:
-    """The errors in the user's units, and the held-out outputs."""
-    record = trainer.record
-    offset, scale = record.offset[record.nu :], record.scale[record.nu :]
-    pieces = trainer.pieces(equation, horizon, min(horizon * len(record), 200_000))
-    errors, counted = equation.simulate(pieces).errors, pieces.held_out
-    ahead = np.sqrt([mean_squares(errors[:, [k]], counted[:, [k]]) for k in range(errors.shape[1])])
+class Settled(NamedTuple):
+    """A fitted equation, as a controller and the twin take it. All is in scaled signals."""
 
-    pieces = record.consecutive(equation.history, _LONGEST_RUN, trainer.skip)
-    errors = equation.simulate(pieces).errors[pieces.held_out]
-    measured = pieces.signals[:, equation.history :, -record.ny :][pieces.held_out]
+    equation: Equation  # With the record's mean offset in its constant.
+    delays: tuple[int, ...]
+    noise: np.ndarray  # The standard deviation of each output's error one step ahead,
+    wander: np.ndarray  # and that of its offset.
+
+
+def settled(model: Model, ladder: Ladder) -> Settled:
+    stream = ladder.stream(model.equation.history)
+    memory, errors = run(model, ladder.record, stream)
+    offsets, errors = memory.offset[stream.predicted], errors[stream.predicted]
+    coefficients = model.equation.coefficients.copy()
+    coefficients[:, -1, 0, 0] += offsets.mean(0)
+    # The few large errors in transients are the equation's, and no noise.
+    noise = np.minimum(errors.std(0), 1.4826 * np.median(np.abs(errors), axis=0))
+    return Settled(model.equation._replace(coefficients=coefficients), model.delays, noise, offsets.std(0))
+
+
+class Forecasts(NamedTuple):
+    """From the observer's state at evenly spread rows, over a horizon."""
+
+    errors: np.ndarray  # (start, step, ny)
+    rows: np.ndarray  # (start, step): of the record, or -1 beyond the end of a stretch.
+
+    def rms(self, counted: np.ndarray) -> np.ndarray:
+        """As (step, ny), over those rows of the record."""
+        counted = counted[self.rows] & (self.rows >= 0)
+        squares = np.einsum("sk,sko->ko", counted, self.errors**2)
+        return np.sqrt(squares / np.maximum(1, counted.sum(0))[:, None])
+
+    def overall(self, counted: np.ndarray) -> np.ndarray:
+        return np.sqrt((self.rms(counted) ** 2).mean(0))
+
+
+def forecasts(model: Model, ladder: Ladder, horizon: int) -> Forecasts:
+    record, stream = ladder.record, ladder.stream(model.equation.history)
+    starts = np.flatnonzero(stream.predicted)[:: -(-ladder.rows // _STARTS)]
+    memory = Memory(*(part[starts] for part in run(model, record, stream).memory))
+    places = starts[:, None] + np.arange(horizon)
+    inside = np.cumprod(np.pad(stream.predicted, (0, horizon))[places], axis=1) > 0
+    rows = np.pad(stream.rows, (0, horizon))[places]
+    u = record.arriving(rows, model.delays)[..., : record.nu]
+    errors = forecast(model.equation, memory, u, record.external[rows]) - record.y[rows]
+    return Forecasts(errors, np.where(inside, rows, -1))
+
+
+def _free_run(model: Model, ladder: Ladder) -> tuple[np.ndarray, np.ndarray]:
+    """The simulated and the measured outputs of the held-out rows."""
+    record: Record = ladder.record
+    model = model.changed(coefficients=settled(model, ladder).equation.coefficients).blind()
+    stream = record.consecutive(model.equation.history, _LONGEST_RUN, ladder.skip)
+    measured = record.y[stream.rows[stream.held_out]]
+    return measured - run(model, record, stream).errors[stream.held_out], measured
+
+
+def held_out_score(model: Model, ladder: Ladder, horizon: int, every: int) -> tuple[Score, np.ndarray]:
+    """The errors for a horizon in samples, and the held-out outputs, in the user's units."""
+    record = ladder.record
+    offset, scale = (part[record.nu :] for part in record.scales[:2])
+    ahead = forecasts(model, ladder, -(-horizon // every)).rms(record.held_out)
+    simulated, measured = _free_run(model, ladder)
+    errors = simulated - measured
     diverged = bool(np.abs(errors).max(initial=0) > 2 * DIVERGED)
     free_run = np.where(diverged, np.inf, np.sqrt((errors**2).sum(0) / max(1, len(errors))))
-    score = Score(ahead * scale, free_run * scale, diverged, (measured + errors) * scale + offset)
-    return score, measured * scale + offset
-
-
-def _errors(trainer: Trainer, equation: Equation) -> np.ndarray:
-    """Each output's error over the horizon and over long runs."""
-    pieces = (trainer.judged(equation, length) for length in (trainer.horizon, trainer.long))
-    return np.sqrt([mean_squares(equation.simulate(each).errors, each.held_out) for each in pieces])
-
-
-def unrelated_outputs(trainer: Trainer, chosen: Candidate) -> np.ndarray:
-    """The outputs that are predicted about as well without the inputs, or with the wrong ones."""
-    record, errors = trainer.record, _errors(trainer, chosen.equation)
-    u = record.signals[:, 1 : 1 + record.nu]
-    blind = Trainer(record.with_inputs(0 * u), trainer.horizon)
-    alone = best_lag(blind, no_signals(blind.record), (1, 4, 8)).equation
-    shifts = (np.roll(u, round(share * len(u)), axis=0) for share in (0.29, 0.61))
-    wrong = [_errors(trainer.on(record.with_inputs(each)), chosen.equation) for each in shifts]
-    without = np.minimum(_errors(trainer.on(blind.record), alone), np.max(wrong, axis=0))
-    return np.flatnonzero(np.prod(errors / without, axis=0) > clear_gain(trainer) ** 2)
+    ahead, simulated, measured = (np.repeat(x * scale, every, 0) for x in (ahead, simulated, measured))
+    return Score(ahead[:horizon], free_run * scale, diverged, simulated + offset), measured + offset

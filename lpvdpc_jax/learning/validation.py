@@ -12,12 +12,13 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import DataWarning, as_function, require_type
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.data.blocks import slowed
 from lpvdpc_jax.data.dictionary import as_experiments, joined
 from lpvdpc_jax.data.functions import signal_count
 from lpvdpc_jax.data.lifting import take_windows, window_starts
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.plotting.studies import plot_validation
-from lpvdpc_jax.prediction.base import check_history
+from lpvdpc_jax.prediction.base import Shape, check_history
 from lpvdpc_jax.prediction.predictor import Predictor
 from lpvdpc_jax.prediction.rollout import Start, follow
 
@@ -129,9 +130,10 @@ def _forecasts(predictor: Predictor, schedule: Any, windows: list[Array], past: 
 
 
 def _score(
-    predictor: Predictor, experiments: Sequence[Trajectory], schedule: Any, past: int
+    predictor: Predictor, experiments: Sequence[Trajectory], schedule: Any, shape: Shape
 ) -> Score:
-    depth = past + predictor.horizon
+    """On experiments at the rate of `shape`, which is that of the predictor under test."""
+    past, depth = shape.past, shape.past + shape.horizon
     starts = window_starts([len(experiment) for experiment in experiments], depth)
     starts = starts[:: -(-len(starts) // _MOST_WINDOWS)]
     windows = take_windows(joined(experiments), starts, depth)
@@ -149,7 +151,8 @@ def _score(
         reach = DIVERGED * np.maximum(np.ptp(measured, axis=0), predictor._coverage.y_scale)
         diverged = not np.all(np.abs(simulated - measured) <= np.asarray(reach))
         free_run = np.sqrt(np.mean((simulated - measured) ** 2, axis=0))
-    return Score(multi_step, np.where(diverged, np.inf, free_run), diverged, simulated)
+    multi_step, simulated = (np.repeat(x, shape.every, axis=0) for x in (multi_step, simulated))
+    return Score(multi_step[: shape.calls], np.where(diverged, np.inf, free_run), diverged, simulated)
 
 
 def _after_start(experiments: Sequence[Trajectory], past: int) -> np.ndarray:
@@ -180,20 +183,21 @@ def validate(
     require_type(predictor, "predictor", Predictor, "a Predictor")
     shape, dictionary = predictor._shape, predictor.dictionary
     depth = shape.past + shape.horizon
-    experiments = [each for each in as_experiments(data, "data") if len(each) >= depth]
-    if not experiments:
-        raise ValueError(f"data is too short. Hold out at least past + horizon = {depth} samples.")
+    experiments = [slowed(each, shape.every, shape.periods) for each in as_experiments(data, "data")]
+    if not (experiments := [each for each in experiments if len(each) >= depth]):
+        least = (depth + 1) * shape.every - 1
+        raise ValueError(f"data is too short. Hold out at least past + horizon = {least} samples.")
     schedule = predictor._own_schedule() if schedule is None else as_function(schedule, "schedule")
     if schedule is not None and experiments[0].p.shape[1] < shape.np:
         experiments = [each._scheduled(schedule, len(each)) for each in experiments]
-    check_history(experiments[0], shape, shape.np, "data")
-    score = _score(predictor, experiments, schedule, shape.past)
-    measured = _after_start(experiments, shape.past)
+    check_history(experiments[0], shape._replace(every=1), shape.np, "data")
+    score = _score(predictor, experiments, schedule, shape)
+    measured = np.repeat(_after_start(experiments, shape.past), shape.every, axis=0)
     if not shape.np:
         return Validation(None, score, shape.names, shape.dt, measured)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # The LPV predictor has said it all.
         plain = dictionary._with(without_scheduling(dictionary.experiments))
         lti = Predictor(plain, form=predictor.form, feedthrough=shape.feedthrough)
-    lti_score = _score(lti, without_scheduling(experiments), None, shape.past)
+    lti_score = _score(lti, without_scheduling(experiments), None, shape)
     return Validation(score, lti_score, shape.names, shape.dt, measured)

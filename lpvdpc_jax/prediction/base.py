@@ -14,6 +14,7 @@ from lpvdpc_jax.base.linalg import mm, push
 from lpvdpc_jax.data.functions import Function, delayed, sliding
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.prediction.affine import constant
+from lpvdpc_jax.prediction.equation import weighted
 
 UNROLLED_UP_TO = 6  # Steps of a horizon.
 
@@ -30,6 +31,20 @@ class Shape(NamedTuple):
     delays: tuple[int, ...] = ()  # The equations see each input this much later.
     earlier: int = 0  # Further samples that the predictor's own scheduling function reads.
     periods: tuple[float, ...] = ()  # Of the outputs, if any of them wraps.
+    # With `every` over 1, the sizes above count blocks of that many samples of `dt`, and the
+    # horizon `covers` so many samples.
+    every: int = 1
+    covers: int = 0
+
+    @property
+    def calls(self) -> int:
+        """The horizon in samples, which are a controller's calls."""
+        return self.covers or self.horizon
+
+    @property
+    def kept(self) -> int:
+        """The past in samples. The outputs' newest block lacks only the present one."""
+        return (self.past + 1) * self.every - 1
 
     @property
     def dead(self) -> int:
@@ -130,14 +145,6 @@ def substitute(level: Array, of_u: Array, of_y: Array, inputs: Array, known: Arr
     return lax.scan(advance, known, equations, unroll=steps <= UNROLLED_UP_TO)[1]
 
 
-def affine_weights(coefficients: Array, p: Array) -> Array:
-    """Weights from coefficients of `[1, p]`, for p of shape (equation, lag, np)."""
-    coefficients = coefficients[: len(p)]
-    terms = (coefficients[..., 1 + j] * p[:, None, :, None, j] for j in range(p.shape[-1]))
-    weights = sum(terms, coefficients[..., 0])
-    return jnp.broadcast_to(weights, (len(p), *weights.shape[1:]))
-
-
 class AbstractPredictor(eqx.Module):
     """Predicts outputs from `past` samples and future inputs and scheduling."""
 
@@ -147,12 +154,12 @@ class AbstractPredictor(eqx.Module):
     @property
     def past(self) -> int:
         """The samples that a prediction starts from."""
-        return self._shape.past
+        return self._shape.kept
 
     @property
     def horizon(self) -> int:
         """The samples that it covers."""
-        return self._shape.horizon
+        return self._shape.calls
 
     def _is_learned(self) -> bool:
         """Whether it must not be refitted, and p does not show when a plan leaves the record."""
@@ -190,8 +197,7 @@ class AbstractPredictor(eqx.Module):
 
     def _residuals(self, u: Array, y: Array, p: Array) -> Float[Array, "t ny"]:
         """The error of `t` equations in the last of `span + 1` samples, each with its own p."""
-        signals = jnp.hstack([jnp.ones((len(u), 1), u.dtype), u, y])
-        return y[-1] - (self._weights(p) * signals).sum((-1, -2))
+        return y[-1] - weighted(self._weights(p), jnp.hstack([u, y]))
 
     def __call__(
         self, history: Trajectory, u_future: Any, p_future: Any = None
@@ -225,8 +231,8 @@ def _outputs(predictor: AbstractPredictor, u: Array, y: Array, p: Any, future: A
 
 def check_history(history: Trajectory, shape: Shape, np_: int, what: str = "history") -> None:
     require_type(history, what, Trajectory, "a Trajectory")
-    if len(history) < shape.past:
-        raise ValueError(f"{what} has {len(history)} samples. Give the last {shape.past}.")
+    if len(history) < shape.kept:
+        raise ValueError(f"{what} has {len(history)} samples. Give the last {shape.kept}.")
     for name, channels in (("u", shape.nu), ("y", shape.ny), ("p", np_)):
         if (found := getattr(history, name).shape[1]) != channels:
             raise ValueError(f"{what}.{name} has {found} channels, and must have {channels}.")

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvdpc_jax.base.checks import as_array, as_signal, require_type, stored
+from lpvdpc_jax.base.checks import as_array, as_count, as_signal, require_type, stored
 from lpvdpc_jax.base.tables import Table
+from lpvdpc_jax.data.blocks import blocks_for, input_means, interpolated, slowed
 from lpvdpc_jax.data.dictionary import DataDictionary, joined
 from lpvdpc_jax.data.functions import AbstractWindowed, Function, along, reach_of, signal_count
 from lpvdpc_jax.data.lifting import centred_lift
@@ -29,12 +30,19 @@ class LearnedPredictor(Predictor):
         dictionary: The record, with all of p.
         coefficients: Of `[1, u, y]` and `[1, p]`, as (ny, lag, 1 + nu + ny, 1 + np).
         schedule: The function that gives the first scheduling signals, if any.
+        every: The samples of which each in `dictionary` is the mean.
+        steps: The samples that the horizon covers. By default, those of all its blocks.
     """
 
     schedule: AbstractWindowed | None
 
     def __init__(
-        self, dictionary: DataDictionary, coefficients: Any, schedule: AbstractWindowed | None
+        self,
+        dictionary: DataDictionary,
+        coefficients: Any,
+        schedule: AbstractWindowed | None,
+        every: int = 1,
+        steps: int | None = None,
     ) -> None:
         require_type(dictionary, "dictionary", DataDictionary, "a DataDictionary")
         require_type(schedule, "schedule", AbstractWindowed | None, "a Schedule or a Network")
@@ -52,7 +60,14 @@ class LearnedPredictor(Predictor):
         )
         self.dictionary, self.schedule, self.form = dictionary, schedule, "recursive"
         self.direct = self._reduced = None
-        self._shape = shape._replace(earlier=max(0, reach_of(schedule).earlier - shape.dead))
+        shape = shape._replace(earlier=max(0, reach_of(schedule).earlier - shape.dead))
+        if (every := as_count(every, "every")) > 1:
+            covers = (shape.horizon - 1) * every + 1 if steps is None else as_count(steps, "steps")
+            if blocks_for(covers, every) != shape.horizon:
+                raise ValueError("steps does not fit the dictionary's horizon.")
+            dt = shape.dt and float(f"{shape.dt / every:.14g}")
+            shape = shape._replace(every=every, covers=covers, dt=dt)
+        self._shape = shape
 
     def _table(self) -> Table:
         table = super()._table()
@@ -79,9 +94,13 @@ class LearnedPredictor(Predictor):
                 f"p must give the {externals} external signals at each of {len(u)} samples. "
                 f"It has shape {p.shape}."
             )
-        recent = history[-shape.past :]
-        own = shape.np - externals
-        return _free_run(self, recent.u, recent.y, recent.p[:, own * whole :], u, p)
+        recent, own = history[-shape.kept :], (shape.np - externals) * whole
+        if (every := shape.every) == 1:
+            return _free_run(self, recent.u, recent.y, recent.p[:, own:], u, p)
+        recent, count = slowed(recent, every, shape.periods), blocks_for(len(u), every)
+        future = (input_means(signal, every, count + 1) for signal in (u, p))
+        y = _free_run(self, recent.u, recent.y, recent.p[:, own:], *future)
+        return interpolated(y, every)[: len(u)]
 
     def __call__(
         self, history: Trajectory, u_future: Any, p_future: Any = None
@@ -91,7 +110,10 @@ class LearnedPredictor(Predictor):
         `p_future` needs to hold only the external signals: the others then follow the prediction.
         """
         if p_future is not None and as_signal(p_future, "p_future").shape[1] == self._shape.np:
-            return super().__call__(history, u_future, p_future)
+            if self._shape.every == 1:
+                return super().__call__(history, u_future, p_future)
+            own = len(self.schedule.names) if self.schedule else 0  # pyright: ignore[reportAttributeAccessIssue]
+            p_future = as_signal(p_future, "p_future")[:, own:]
         if (found := len(as_signal(u_future, "u_future"))) != self.horizon:
             raise ValueError(f"u_future must have {self.horizon} samples, not {found}.")
         return self._simulate(history, u_future, p_future)

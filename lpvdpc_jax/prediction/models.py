@@ -20,7 +20,8 @@ from lpvdpc_jax.base.checks import (
 )
 from lpvdpc_jax.base.linalg import inverse_spd, mm
 from lpvdpc_jax.data.trajectory import channel_names
-from lpvdpc_jax.prediction.base import AbstractPredictor, Shape, affine_weights
+from lpvdpc_jax.prediction.base import AbstractPredictor, Shape
+from lpvdpc_jax.prediction.equation import affine_weights
 
 
 class InputOutputModel(eqx.Module):

@@ -29,9 +29,9 @@ from lpvdpc_jax.prediction.base import (
     Prediction,
     Shape,
     Window,
-    affine_weights,
 )
 from lpvdpc_jax.prediction.direct import MAX_SPARSE_WINDOWS, Direct, Reduced, predict_direct, reduce
+from lpvdpc_jax.prediction.equation import affine_weights
 from lpvdpc_jax.prediction.fitting import Record
 from lpvdpc_jax.prediction.regression import one_constant, physical
 
@@ -178,7 +178,7 @@ class Predictor(Tabular, AbstractPredictor):
         return self._shape.feedthrough
 
     def _weights(self, p: Array) -> Array:
-        return affine_weights(self._coefficients, p - self._lift.p_offset)
+        return affine_weights(self._coefficients[: len(p)], p - self._lift.p_offset)
 
     def _shifts(self) -> bool:
         # Each sample's weight follows that sample's p alone, so the past leaves the gain alone.
@@ -211,5 +211,6 @@ class Predictor(Tabular, AbstractPredictor):
             ("regularization", float(self.regularization)),
             ("offsets", "fitted" if self.affine else "none"),
         ]
-        rows += [("dead time", ", ".join(map(str, self._shape.delays)))] * bool(self._shape.dead)
+        dead = ", ".join(str(delay * self._shape.every) for delay in self._shape.delays)
+        rows += [("dead time", dead)] * bool(self._shape.dead)
         return Table("Data-driven predictor", rows)

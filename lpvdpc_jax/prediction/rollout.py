@@ -20,6 +20,7 @@ from lpvdpc_jax.data.functions import (
 )
 from lpvdpc_jax.prediction.affine import constant
 from lpvdpc_jax.prediction.base import AbstractPredictor, substitute
+from lpvdpc_jax.prediction.equation import weighted
 
 _SETTLING = 12  # Passes for an output whose feedthrough depends on that very output.
 _FARTHEST = 1e12  # A runaway prediction stops here, so that no derivative becomes NaN.
@@ -58,10 +59,6 @@ def _defined(schedule: Function, u: Array, y: Array, otherwise: Array) -> Array:
     return jnp.where(finite, on_windows(schedule, u, y), otherwise[: len(finite)])
 
 
-def _output(weights: Array, u: Array, y: Array) -> Array:
-    return (weights * jnp.hstack([jnp.ones((len(u), 1), u.dtype), u, y])).sum((-1, -2))
-
-
 def follow(
     predictor: AbstractPredictor,
     schedule: Function,
@@ -98,9 +95,8 @@ def follow(
             window = jnp.broadcast_to(jnp.vstack([p, now]), (rows, span + 1, shape.np))
             row = jnp.minimum(k - first, rows - 1)
             weights = entry(predictor._weights(window), row)
-            output = _output(
-                weights, stretch(arriving, k, span + 1), jnp.vstack([y[-span:], guess])
-            )
+            signals = (stretch(arriving, k, span + 1), jnp.vstack([y[-span:], guess]))
+            output = weighted(weights, jnp.hstack(signals))
             output = output if start.bias is None else output + entry(start.bias, row)
             return jnp.where(jnp.abs(output) > _FARTHEST, jnp.sign(output) * _FARTHEST, output)
 

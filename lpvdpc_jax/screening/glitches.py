@@ -86,6 +86,13 @@ def _stuck_stretches(y: np.ndarray, least: np.ndarray) -> list[tuple[int, int]]:
     return found
 
 
+def _false_ends(y: np.ndarray, least: np.ndarray) -> list[int]:
+    """A first or last reading that jumps far more than any other, as a sensor's does on waking."""
+    changes = np.abs(np.diff(y))
+    most = 3 * np.quantile(changes[1:-1], 0.999, method="higher")
+    return [end for end in (0, -1) if changes[end] > max(most, least[end])]
+
+
 def spikes(y: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Which samples of an output jump away and back, with no cause in the inputs."""
     found = np.zeros(len(y), bool)
@@ -96,6 +103,7 @@ def spikes(y: np.ndarray, u: np.ndarray) -> np.ndarray:
     caused = driven(u, y) if suspects else found
     for start, end in suspects:
         found[start:end] |= not (caused[start - 1] and caused[end - 1])
+    found[_false_ends(y, least)] = True
     # A value that has shown itself to be a code is one wherever it stands out.
     codes = np.isin(y, y[found]) | np.isin(y, _CODES)
     return found | (codes & (np.abs(y - bridged(y, codes)) > least) & _is_rare(y, codes))

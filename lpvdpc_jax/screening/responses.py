@@ -1,4 +1,4 @@
-"""Jumps of a recorded output, and whether the inputs account for them."""
+"""How a recorded output moves, and whether the inputs account for its jumps."""
 
 import numpy as np
 import scipy.signal
@@ -10,6 +10,13 @@ def quantum(signal: np.ndarray) -> float:
     """The step that a signal is rounded to, or a value too small to matter."""
     steps = np.diff(np.unique(signal))
     return float(steps.min()) if len(steps) else 0.0
+
+
+def memory_of(signal: np.ndarray) -> int:
+    """The samples after which a signal has mostly forgotten its value."""
+    signal = signal - signal.mean()
+    likeness = scipy.signal.correlate(signal, signal)[len(signal) - 1 :]
+    return int(np.argmax(likeness < likeness[0] / np.e))
 
 
 def driven(u: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.screening.deadtime import dead_times
-from lpvdpc_jax.screening.feedback import followers
+from lpvdpc_jax.screening.feedback import feedback_share, followers, refusal, rows_late
 from lpvdpc_jax.screening.glitches import bridged, fillers, spikes
 from lpvdpc_jax.screening.wrapping import period_of
 
@@ -24,6 +24,10 @@ UNRELATED = (
     "record larger and longer steps."
 )
 _LISTED = 8
+_MOVED = {
+    -1: "Each row holds the output that follows its input, so the outputs are moved a row later.",
+    1: "Each input follows from the output of the next row, so the outputs are moved a row earlier.",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Screening:
         repairs: What was changed.
         refusals: Why no controller can come of it.
         responds: Whether any output clearly responds to an input, as far as that can be told.
+        feedback: The largest share of an input's news that follows from the outputs, or zero.
+        averaged: Whether each input is a mean of several rows of the log.
     """
 
     experiments: tuple[Trajectory, ...]
@@ -45,6 +51,8 @@ class Screening:
     repairs: tuple[str, ...]
     refusals: tuple[str, ...]
     responds: bool
+    feedback: float
+    averaged: bool = False
 
     @property
     def findings(self) -> tuple[str, ...]:
@@ -137,6 +145,13 @@ class _Repair:
             missing[:, column] |= spikes(y, table[:, : self.nu])
             table[:, column] = bridged(y, missing[:, column])
 
+    def move_outputs(self, late: int) -> None:
+        """Put each y beside the u that was applied after it, which costs one row."""
+        own, others = (slice(1, None), slice(-1))[::late]
+        is_output = np.isin(np.arange(self.tables[0].shape[1]), self.nu + np.arange(self.ny))
+        for parts in (self.tables, self.missing):
+            parts[:] = [np.where(is_output, part[own], part[others]) for part in parts]
+
     def notes(self) -> list[str]:
         missing, recorded = np.vstack(self.missing), np.vstack(self.recorded)
         return [
@@ -179,24 +194,25 @@ def screen(experiments: Sequence[Trajectory], feedthrough: bool = False) -> Scre
             repair.drop_spikes(column)
         signals = repair.signals(np.vstack(repair.tables))
         following = followers(signals, lengths, feedthrough)
+        late = 0 if following or feedthrough else rows_late(signals, lengths)
+        notes = repair.notes()
+        if late:
+            repair.move_outputs(late)
+            signals, lengths = repair.signals(np.vstack(repair.tables)), [n - 1 for n in lengths]
+        feedback = feedback_share(signals, lengths)
         delays, responds = dead_times(signals, lengths)
-    repairs = repair.notes() + [
+    repairs = notes + [
         f"Output {name!r} wraps, with jumps of {period:g}{' (2π)' * (period == 2 * np.pi)}. "
         "It is unwrapped, and a controller takes the short way round."
         for name, period in zip(names.y, periods, strict=True)
         if period
     ]
-    refusals = tuple(
-        f"Input {names.u[index]!r} only follows the output, as under feedback in a closed loop at "
-        "one set point, so nothing excites the plant and the record shows the controller. Record "
-        "again with steps of the set point, or with dither added to the input. If the plant has "
-        "feedthrough instead, say so."
-        for index in following
-    )
+    repairs += [_MOVED[late]] if late else []
+    refusals = tuple(refusal(names.u[index]) for index in following)
     if repairs:
         experiments = repair.pieces(next((each.dt for each in experiments if each.dt), None))
     if following or feedthrough or max(delays) + 8 > max(map(len, experiments)):
         delays = (0,) * repair.nu
     return Screening(
-        tuple(experiments), delays, periods, tuple(repairs), refusals, responds or feedthrough
+        tuple(experiments), delays, periods, tuple(repairs), refusals, responds or feedthrough, feedback
     )

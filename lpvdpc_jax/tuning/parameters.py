@@ -30,7 +30,9 @@ _OTHERS = (
     "reference_gain",
     "schedule",
     "offset_free",
+    "observer",
 )
+_OBSERVER_STEP = 0.1  # Of the largest gain.
 _STRUCTURES = ("scalar", "diagonal", "full", "per_step")
 
 
@@ -41,6 +43,8 @@ def _structures(free: Free | None, controller: Controller) -> dict[str, str]:
     named = dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
     if not named:
         raise ValueError("free is empty. Name at least one setting, such as 'Q'.")
+    if "observer" in named and controller.offset_free is not False:
+        named.setdefault("offset_free")
     for name, structure in named.items():
         require_choice(name, "Each name in free", _WEIGHTS + _OTHERS)
         allowed = _STRUCTURES[: 3 if name == "terminal" else 4] if name in _WEIGHTS else ()
@@ -67,6 +71,8 @@ class Parameters:
             )
         if "offset_free" in self.free and controller.offset_free is False:
             raise ValueError("offset_free is free, but the controller has it off. Switch it on.")
+        if "observer" in self.free and controller.observer is None:
+            raise ValueError("observer is free, but the controller has none. Give it one.")
         if "backoff" in self.free and controller.limits.y is None:
             raise ValueError("backoff is free, but there are no limits on y. Give the limits.")
         shape, coverage = controller.predictor._shape, controller.predictor._coverage
@@ -78,7 +84,7 @@ class Parameters:
 
     def _sizes(self, name: str) -> tuple[int, int]:
         shape = self.start.predictor._shape
-        steps = 1 if name == "terminal" else shape.horizon
+        steps = 1 if name == "terminal" else shape.calls
         return steps, shape.nu if name in _OF_INPUTS else shape.ny
 
     def _zeros(self, name: str) -> Any:
@@ -91,6 +97,8 @@ class Parameters:
                 "per_step": (steps, n),
             }
             return jnp.zeros(shapes[self.free[name]])
+        if name == "observer":
+            return jnp.zeros_like(self.start.observer.gains)  # pyright: ignore[reportOptionalMemberAccess]
         if name == "schedule":
             leaves = eqx.filter(self.start.scheduling.schedule, eqx.is_inexact_array)
             if not jax.tree.leaves(leaves):
@@ -188,6 +196,11 @@ class Parameters:
             settings["_bias_gain"] = (
                 gain * factor / (1 - gain + gain * factor)
             )  # It scales the odds.
+        if "observer" in theta and start.observer is not None:
+            # Small steps, since the differences between neighbouring gains set the slope's.
+            gains, units = start.observer.gains, self.y_scale[:, None] / self.y_scale
+            change = _OBSERVER_STEP * jnp.abs(gains / units).max() * units * theta["observer"]
+            settings["observer"] = replaced(start.observer, gains=gains + change)
         if "schedule" in theta:
             schedule = self._schedule(theta)
             settings["scheduling"] = replaced(start.scheduling, schedule=schedule)
@@ -197,4 +210,5 @@ class Parameters:
         settings = self.settings(vector, seeded)
         if "_bias_gain" in settings:
             settings["offset_free"] = jnp.minimum(settings.pop("_bias_gain"), 1)
+        settings = {"observer": self.start.observer, "offset_free": self.start.offset_free} | settings
         return self.start.replace(predictor=self.predictor(vector, seeded), **settings)

@@ -106,6 +106,20 @@ def _by_name(steps: np.ndarray) -> dict[str, int]:
     return {status.name: int(steps[status]) for status in Status}
 
 
+def history_row(step: int, seconds: float, found: Evaluation, held_out: Evaluation | None) -> list[float]:
+    validated = (np.nan, np.nan) if held_out is None else (held_out.loss, held_out.failed)
+    return [step, seconds, found.loss, found.failed, *validated, found.no_gradient, *found.steps]
+
+
+def summed_up(controller: Controller, history: np.ndarray, first: Evaluation, best: Evaluation) -> Tuned:
+    """From rows of `history_row`, and the held-out runs of the start and of the best row."""
+    columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, history.T, strict=True))
+    columns |= {name: columns[name].astype(int) for name in ("step", "failed")}
+    row = best_row(history)
+    losses = float(history[0, _LOSS]), float(history[row, _LOSS])
+    return Tuned(controller, *losses, row, columns, _by_name(first.steps), _by_name(best.steps))
+
+
 def _default_optimizer(learning_rate: float, steps: int) -> Any:
     import optax
 
@@ -115,11 +129,7 @@ def _default_optimizer(learning_rate: float, steps: int) -> Any:
     return optax.adam(schedule, b1=0.7, b2=0.9, eps=1e-30)
 
 
-def _score(found: Evaluation) -> tuple[float, int]:
-    return found.loss, found.failed
-
-
-def _best_row(history: np.ndarray) -> int:
+def best_row(history: np.ndarray) -> int:
     """Fewest failures first, because the mean over the other runs cannot see them."""
     losses, failures = history[:, _LOSS], history[:, _FAILED]
     return int(min(np.flatnonzero(~np.isnan(losses)), key=lambda row: (failures[row], losses[row])))
@@ -128,7 +138,7 @@ def _best_row(history: np.ndarray) -> int:
 def _stalled(history: np.ndarray, patience: int) -> bool:
     if len(history) <= patience + 1:
         return False
-    now, then = history[_best_row(history)], history[_best_row(history[:-patience])]
+    now, then = history[best_row(history)], history[best_row(history[:-patience])]
     wanted = then[_LOSS] - _PROGRESS * abs(then[_LOSS])
     return now[_FAILED] == then[_FAILED] and now[_LOSS] >= wanted
 
@@ -161,8 +171,9 @@ def tune(
         key: A JAX random key.
         loss: From `dpc.losses`, or any JAX function of a `Run`. The default is `tracking()`.
         free: What may change: a list from `"Q"`, `"R"`, `"rate"`, `"terminal"`,
-            `"regularization"`, `"backoff"`, `"reference_pole"`, `"reference_gain"`, `"schedule"`
-            and `"offset_free"`. In a dict, each weight takes its structure: `"scalar"`,
+            `"regularization"`, `"backoff"`, `"reference_pole"`, `"reference_gain"`, `"schedule"`,
+            `"offset_free"` and `"observer"`, which includes it. In a dict, each weight takes its
+            structure: `"scalar"`,
             `"diagonal"` (the default), `"full"` or `"per_step"`; the others take `None`. The
             default is Q, R and the rate weight if there is one.
         steps: The most gradient steps.
@@ -229,10 +240,10 @@ def tune(
                 change, moments = update(found.gradient, moments, vector)
                 vector = np.clip(vector + np.asarray(change), -40, 40)
             due = step % _VALIDATE_EVERY == 0 or step == steps
-            held_out = _score(validate(vector)) if due else (np.nan, np.nan)
-            row = [step, time.perf_counter() - began, found.loss, found.failed, *held_out]
-            history = np.vstack([history, [*row, found.no_gradient, *found.steps]])
-            leader = _best_row(history)
+            held_out = validate(vector) if due else None
+            row = history_row(step, time.perf_counter() - began, found, held_out)
+            history = np.vstack([history, row])
+            leader = best_row(history)
             best = vector if leader == step else best
             if due and checkpoint is not None:
                 arrays = {f"optimizer{i}": leaf for i, leaf in enumerate(jax.tree.leaves(moments))}
@@ -241,15 +252,12 @@ def tune(
             bar.set_postfix_str(f"held-out loss {history[leader, _LOSS]:.4g}", refresh=False)
             bar.update()
 
-    row = _best_row(history)
-    columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, history.T, strict=True))
-    columns |= {name: columns[name].astype(int) for name in ("step", "failed")}
-    if not row and np.all((columns["failed"] + columns["no_gradient"])[1:] == runs):
+    row = best_row(history)
+    result = parameters.controller(jax.numpy.asarray(best)) if row else controller
+    tuned = summed_up(result, history, first, validate(best) if row else first)
+    if not row and np.all((tuned.history["failed"] + tuned.history["no_gradient"])[1:] == runs):
         message = (
             f"No training run had a finite gradient, so tune returns its start. {_NO_GRADIENT}"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    result = parameters.controller(jax.numpy.asarray(best)) if row else controller
-    losses = float(history[0, _LOSS]), float(history[row, _LOSS])
-    statuses = _by_name(first.steps), _by_name((validate(best) if row else first).steps)
-    return Tuned(result, *losses, row, columns, *statuses)
+    return tuned

@@ -85,7 +85,7 @@ def centred(controller: Controller) -> tuple[Controller, Origin]:
     controller = replaced(
         controller,
         predictor=_predictor(predictor, origin),
-        limits=_limits(controller.limits._over(shape.horizon, shape.nu, shape.ny), origin),
+        limits=_limits(controller.limits._over(shape.calls, shape.nu, shape.ny), origin),
         scheduling=replaced(controller.scheduling, schedule=schedule),
     )
     return controller, origin

@@ -32,7 +32,7 @@ class Kernel(NamedTuple):
 def input_box(controller: Controller, dtype: Any = float) -> np.ndarray:
     """The limits of the input that is applied, rounded inwards. Measured inputs have none."""
     shape = controller.predictor._shape
-    box = controller.limits._over(shape.horizon, shape.nu, shape.ny).u
+    box = controller.limits._over(shape.calls, shape.nu, shape.ny).u
     exact = np.outer([-np.inf, np.inf], np.ones(shape.nu)) if box is None else np.array(box)[:, 0]
     exact[:, list(controller.measured)] = [[-np.inf], [np.inf]]
     with np.errstate(over="ignore"):

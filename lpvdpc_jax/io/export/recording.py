@@ -44,12 +44,14 @@ def record(controller: Controller, dtype: Any) -> Recording:
         return rounded(ends[0] + share * (ends[1] - ends[0]))
 
     u, y, p = rounded(np.clip(at(of_u, 0.5), *box)), at(of_y, 0.5), at(of_p, 0.5)
-    rest: list[Any] = [np.tile(x, (shape.past, 1)) for x in (u, y, p)]
+    rest: list[Any] = [np.tile(x, (shape.kept, 1)) for x in (u, y, p)]
     loop = RealTime(controller, Trajectory(*rest))
     steps, answers = [], []
-    for k in range(_HOLD * len(_LEVELS)):
+    # Enough steps for several plans, and few enough for a small machine's memory.
+    hold = max(_HOLD, min(3 * shape.every, 60))
+    for k in range(hold * len(_LEVELS)):
         drift = 0.5 + 0.1 * np.sin(k / 5)
-        given = {"y": y * (np.nan if k == _LOST else 1), "reference": at(of_y, _LEVELS[k // _HOLD])}
+        given = {"y": y * (np.nan if k == _LOST else 1), "reference": at(of_y, _LEVELS[k // hold])}
         given |= {"applied": u, "p": at(of_p, drift), "disturbance": at(of_u, drift)[measured]}
         steps.append(given := {name: x for name, x in given.items() if x.size})
         answers.append(loop.step(**given))

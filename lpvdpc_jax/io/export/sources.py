@@ -95,7 +95,7 @@ def sources(
         "np": externals,
         "nd": len(controller.measured),
         "nr": blank["u_reference"].shape[1],
-        "horizon": shape.horizon,
+        "horizon": shape.calls,
         "usual_p": listed(usual[shape.np - externals :]),
         "first_u": listed(recording.signals["applied"][0]),
         "first_y": listed(recording.signals["y"][0]),

@@ -1,0 +1,91 @@
+"""What a design aims for: its set points, its weights and its default loss."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.cost import Cost, as_matrices, per_step
+from lpvdpc_jax.control.limits import Limits, broken_by
+from lpvdpc_jax.data.dictionary import joined
+from lpvdpc_jax.design.brief import Brief
+from lpvdpc_jax.design.output_limits import faces_of
+from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.screening.screen import Screening
+from lpvdpc_jax.simulation import losses
+from lpvdpc_jax.simulation.run import Run
+
+FEWEST_POINTS = 4
+import os
+
+_TRAVEL = float(os.environ.get("TR",0.005))  # A move over an input's span costs as much as this error over one set point.
+_ABSOLUTE = float(os.environ.get("AB",1.0))
+
+
+class Weights(NamedTuple):
+    """One for each output, and one for each input."""
+
+    tracking: np.ndarray
+    movement: np.ndarray
+
+
+def span_weights(screening: Screening, limits: Limits) -> Weights:
+    """One over the square of each recorded span. An input's is at most that of its limits.
+
+    A narrow record thus gets moves of the size that it has tried.
+    """
+    assert limits.u is not None
+    u, y, _ = joined(screening.experiments)
+    turn = np.where(screening.periods, screening.periods, np.inf)
+    width = np.ravel(np.subtract(limits.u[1], limits.u[0]))
+    spans = np.minimum(np.ptp(y, axis=0), turn), np.minimum(np.ptp(u, axis=0), np.where(width > 0, width, np.inf))
+    return Weights(*(np.where(span > 0, span, 1) ** -2.0 for span in spans))
+
+
+def weights_of(brief: Brief, every: int) -> Weights:
+    """For each step. An input moves once in `every` of them, so by default that counts as often."""
+    if (cost := brief.cost) is None:
+        tracking, movement = span_weights(brief.screening, brief.bounds)
+        return Weights(tracking, every * movement)
+    nu, ny, _ = map(len, brief.screening.experiments[0].names)
+
+    def diagonal(cost: Cost, name: str, channels: int) -> np.ndarray:
+        if (weight := getattr(cost, name)) is None:
+            return np.zeros(channels)
+        spread = per_step(weight, name, brief.horizon or 1, channels)
+        return np.asarray(as_matrices(spread)).mean(0).diagonal()
+
+    return Weights(diagonal(cost, "Q", ny), diagonal(cost, "R", nu) + diagonal(cost, "rate", nu))
+
+
+def loss_of(brief: Brief, twin: Replica) -> losses.Loss:
+    """Squares alone would hardly notice a lasting error, or an input that trembles with noise."""
+    weights = weights_of(brief, twin.every)
+    squares = losses.tracking(weights.tracking) + losses.movement(weights.movement)
+    if brief.loss or brief.cost:
+        return brief.loss or squares
+    tracking, movement = np.sqrt(weights.tracking), np.sqrt(weights.movement / twin.every)
+
+    def absolute(run: Run) -> Any:
+        travel = (jnp.abs(jnp.diff(run.u, axis=0)) * movement).sum(1).mean() * twin.hold
+        return (jnp.abs(run.y - run.reference) * tracking).sum(1).mean() + _TRAVEL * travel
+
+    return squares + _ABSOLUTE * losses.as_loss(absolute)
+
+
+def allowed_points(twin: Replica, limits: Limits) -> np.ndarray:
+    """Which of the twin's set points can be held within the limits, with a little to spare."""
+    assert limits.u is not None
+    (u, y), (lower, upper) = np.split(twin.rests, [twin.nu], axis=1), limits.u
+    spare = 0.02 * np.minimum(upper - lower, np.ptp(np.asarray(twin.recorded), axis=0)[: twin.nu])
+    allowed = np.all(((u >= lower + spare) & (u <= upper - spare)) | (lower == upper), axis=1)
+    if limits.u_polytope is not None:
+        allowed &= np.all(u @ np.asarray(limits.u_polytope[0]).T <= limits.u_polytope[1], axis=1)
+    return allowed & ~np.asarray(broken_by(limits, y, np.ptp(y, axis=0))).any(1)  # pyright: ignore[reportArgumentType]
+
+
+def clear_of_margins(twin: Replica, controller: Controller) -> np.ndarray:
+    y = twin.set_points
+    within = [y @ face.normal <= face.offset - face.margin for face in faces_of(controller)]
+    return np.all([np.ones(len(y), bool), *within], axis=0)

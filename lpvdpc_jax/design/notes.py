@@ -1,0 +1,60 @@
+"""What a design's user should know, although it does not speak against the controller."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.data.dictionary import joined
+from lpvdpc_jax.design.verdict import input_limits
+from lpvdpc_jax.learning.exploration import Exploration
+from lpvdpc_jax.learning.rate import MOST_EVERY
+from lpvdpc_jax.plants.replica import Replica
+
+_COVERED = 0.5  # The share of an input's limits under which a record is narrow.
+_RETURNED = 0.1  # Of an output's range.
+
+
+def _of_the_rate(twin: Replica) -> Iterator[str]:
+    if (every := twin.every) > 1:
+        time = f" ({every * twin.dt:.4g} s)" if twin.dt else ""
+        yield (
+            f"The plant is slow for this rate, so the controller plans once in {every} steps{time}, "
+            "on their mean, and holds its input in between."
+            + " A longer control_dt would let it plan less often still." * (every == MOST_EVERY)
+        )
+
+
+def _of_the_range(controller: Controller, twin: Replica) -> Iterator[str]:
+    tried = np.asarray(twin.recorded)[:, : twin.nu]
+    for name, least, most, low, high in zip(twin.names.u, *input_limits(controller), *tried, strict=True):
+        if min(high, most) - max(low, least) < _COVERED * (most - least):
+            yield (
+                f"The record has {name!r} only from {low:.4g} to {high:.4g}, of the {least:.4g} to "
+                f"{most:.4g} that the controller may use. For other set points than those named, "
+                "record steps over the whole of its limits."
+            )
+
+
+def _of_the_directions(explored: Exploration) -> Iterator[str]:
+    y, names = joined(explored.experiments)[1], explored.experiments[0].names.y
+    for name, column in zip(names, y.T, strict=True):
+        for sign, missing in ((1, "fall, so cooling or its like"), (-1, "rise, so heating or its like")):
+            back = np.maximum.accumulate(sign * column) - sign * column
+            if back.max() < _RETURNED * np.ptp(column):
+                yield (
+                    f"The record never shows {name!r} {missing} was never seen. The controller takes "
+                    "it to mirror the way there. A step back would show whether it does."
+                )
+
+
+def notes_on(explored: Exploration, controller: Controller, twin: Replica) -> Iterator[str]:
+    screening = explored.screening
+    yield from screening.findings
+    yield from screening.uncovered(controller.predictor.horizon)
+    yield from explored.doubts
+    if screening.feedback:
+        yield "The input follows the output in part, as under feedback. The fit allows for that."
+    yield from _of_the_rate(twin)
+    yield from _of_the_range(controller, twin)
+    yield from _of_the_directions(explored)

@@ -1,0 +1,152 @@
+"""Gain and delay margins of the loop, for small changes that meet no limit."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.cost import as_matrices
+from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_at
+from lpvdpc_jax.learning.scoring import Settled
+from lpvdpc_jax.plants.replica import Replica
+
+_POINTS = 7
+_FREQUENCIES = np.union1d(np.geomspace(1e-4, np.pi, 400), np.linspace(0.01, np.pi, 400))
+
+
+@dataclass(frozen=True)
+class Stability(Tabular):
+    """The worst margins over the operating points and the twin's members, at the plant's inputs.
+
+    With several inputs, all change together. A loop that is not stable has no margin left.
+
+    Attributes:
+        gain_margin: The factor by which the plant's gain may grow.
+        lower_gain_margin: That to which it may shrink. It is zero unless the plant is unstable.
+        phase_margin: In degrees.
+        delay_margin: The dead time that the plant may gain, in the unit of the record's `dt`, or in
+            samples if it has none.
+        delay_steps: The same in steps of the controller.
+    """
+
+    gain_margin: float
+    lower_gain_margin: float
+    phase_margin: float
+    delay_margin: float
+    delay_steps: float
+
+    def __str__(self) -> str:
+        if self.gain_margin <= 1:
+            return "At some of its set points, the loop is not stable on every member of the twin."
+        gains = f"up to {self.gain_margin:.3g}"
+        if self.lower_gain_margin > 0.01:
+            gains = f"from {self.lower_gain_margin:.2g} to {self.gain_margin:.3g}"
+        time = f" ({self.delay_margin:.3g} s)" * (self.delay_margin != self.delay_steps)
+        return (
+            f"The loop stays stable with {gains} times the twin's gain, or with up to "
+            f"{self.delay_steps:.3g} more samples of dead time{time}. It performs worse long before."
+        )
+
+    def _table(self) -> Table:
+        rows = [
+            ("gain margin", self.gain_margin),
+            *[("lower gain margin", self.lower_gain_margin)] * (self.lower_gain_margin > 0.01),
+            ("phase margin, in degrees", self.phase_margin),
+            ("delay margin, in samples", self.delay_steps),
+        ]
+        return Table("Stability margins, at the worst set point and member", rows)
+
+
+class _Law(NamedTuple):
+    """The controller as `x⁺ = a x + b y` and `u = c x + d y`, in scaled signals."""
+
+    a: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+    d: np.ndarray
+
+    def response(self, z: np.ndarray) -> np.ndarray:
+        upper, turn = scipy.linalg.schur(self.a, "complex")[:2]
+        b, c = turn.conj().T @ self.b, self.c @ turn
+        x = np.zeros((len(z), *b.shape), complex)
+        for row in reversed(range(len(b))):
+            x[:, row] = (b[row] + upper[row] @ x) / (z - upper[row, row])[:, None]
+        return c @ x + self.d
+
+
+def _law(controller: Controller, model: Linear, scale: np.ndarray) -> _Law:
+    """What the QP gives where no limit binds, behind the observer."""
+    assert controller.observer is not None
+    objective: Any = jax.tree.map(np.asarray, controller._stepper().objective)
+    (ny, size), nu, steps = model.c.shape, model.b.shape[1], len(objective.of_y)
+    u_scale, y_scale = np.split(scale, [nu])
+    gains, offset = (np.asarray(x) / y_scale[:, None] * y_scale for x in jax.tree.leaves(controller.observer))
+    correction = model.correction(gains, offset * float(controller.offset_free) / offset.diagonal().max())
+    free, gain, pulses = [model.c], np.zeros((steps - 1, ny, steps, nu)), model.pulses(steps - 1)
+    for step in range(steps - 1):
+        free.append(free[-1] @ model.a)
+        gain[step:, :, step] = pulses[: steps - 1 - step]
+    gain = gain.reshape(steps - 1, ny, -1)
+    weighted = (np.asarray(as_matrices(objective.of_y))[1:] * np.outer(y_scale, y_scale)) @ gain
+    scales, weighted = np.tile(u_scale, steps), weighted.reshape(-1, steps * nu).T
+    hessian = weighted @ gain.reshape(-1, steps * nu) + objective.input_hessian * np.outer(scales, scales)
+    first = np.linalg.pinv(hessian, hermitian=True)[:nu]
+    # The plan starts from the corrected state one step on, and from the last input.
+    of_next = -first @ weighted @ np.vstack(free[:-1])
+    of_last = first[:, :nu] @ (np.asarray(as_matrices(objective.of_first_move))[0] * np.outer(u_scale, u_scale))
+    predicted = model.a - correction @ model.c
+    c, d = of_next @ predicted + of_last @ np.eye(size)[-nu:], of_next @ correction
+    return _Law(predicted + model.b @ c, correction + model.b @ d, c, d)
+
+
+def _margins(law: _Law, of_law: np.ndarray, weights: np.ndarray, delays: tuple[int, ...]) -> list[float]:
+    """The upper and the lower gain margin, the phase margin, and the delay margin in blocks."""
+    plant, nu, ny = linear_system(weights, delays), len(delays), len(weights)
+    kept = np.delete(np.arange(len(plant.a)), plant.remembered + np.arange(ny))  # It has no offset.
+    a, b, c = plant.a[np.ix_(kept, kept)], plant.b[kept], plant.c[:, kept]
+    closed = np.block([[a + b @ law.d @ c, b @ law.c], [law.b @ c, law.a]])
+    if not np.abs(np.linalg.eigvals(closed)).max() < 1 + 1e-7:
+        return [1.0, 1.0, 0.0, 0.0]
+    back = np.exp(-1j * _FREQUENCIES[:, None])
+    sums = np.einsum("fh,ohs->fos", back ** np.arange(weights.shape[1], 0, -1), weights)
+    response = np.linalg.solve(np.eye(ny) - sums[..., nu:], sums[..., :nu] * (back ** np.array(delays))[:, None])
+    loci = np.linalg.eigvals(-of_law @ response)
+    # Each eigenvalue goes on as the nearest one at the next frequency.
+    start, nearest = loci[:-1], np.abs(loci[:-1, :, None] - loci[1:, None]).argmin(2)
+    end = np.take_along_axis(loci[1:], nearest, axis=1)
+
+    def crossings(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        crosses = before * after < 0
+        share, row = before[crosses] / (before - after)[crosses], np.nonzero(crosses)[0]
+        value = start[crosses] + share * (end - start)[crosses]
+        return value, _FREQUENCIES[row] + share * np.diff(_FREQUENCIES)[row]
+
+    real = np.append(crossings(start.imag, end.imag)[0], loci[-1][np.abs(loci[-1].imag) < 1e-9]).real
+    gains = -1 / real[real < -1e-12]
+    value, frequency = crossings(np.abs(start) - 1, np.abs(end) - 1)
+    phase = np.angle(-value)
+    return [
+        gains[gains > 1].min(initial=np.inf),
+        gains[gains < 1].max(initial=0),
+        np.degrees(np.abs(phase).min(initial=np.pi)),
+        (phase % (2 * np.pi) / frequency).min(initial=np.inf),
+    ]
+
+
+def stability_of(controller: Controller, own: Settled, twin: Replica) -> Stability:
+    """`own` is the controller's equation."""
+    order = np.argsort(twin.set_points[:, 0])
+    offset, scale, *_ = own.equation.scales
+    points = (np.asarray(twin.points)[:, order[np.linspace(0, len(order) - 1, _POINTS).astype(int)]] - offset) / scale
+    members = [jax.tree.map(lambda all, i=i: np.asarray(all)[i], twin.equations) for i in range(len(points))]
+    slopes, found = np.array(list(map(slopes_at, members, points))), []
+    for index, weights in enumerate(slopes_at(own.equation, points.mean(0))):
+        law = _law(controller, linear_system(weights, own.delays), scale)
+        response = law.response(np.exp(1j * _FREQUENCIES))
+        found += [_margins(law, response, *pair) for pair in zip(slopes[:, index], twin.delays, strict=True)]
+    (upper, _, phase, delay), lower = np.min(found, axis=0).tolist(), float(np.max(found, axis=0)[1])
+    return Stability(upper, lower, phase, delay * twin.every * (twin.dt or 1), delay * twin.every)

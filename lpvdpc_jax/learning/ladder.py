@@ -1,0 +1,197 @@
+"""From the smallest equation upwards, for as long as the record pays for each parameter.
+
+Each is fitted with its observer, by the error one step ahead. That holds under feedback and
+unlogged loads, and for a plant that is unstable. Held-out blocks mean little in a log of two steps,
+so parameters are counted instead, by Schwarz's criterion.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lpvdpc_jax.data.terms import Schedule
+from lpvdpc_jax.learning.descent import EXACT, descend, mean_squares, one_step_error, regressed
+from lpvdpc_jax.learning.filtering import run
+from lpvdpc_jax.learning.growth import bent, widened
+from lpvdpc_jax.learning.model import Model, blank, whitening
+from lpvdpc_jax.learning.record import RICH, Record, Stream
+
+_HIGHEST_ORDER = 6
+_MOST_ERRORS = 8000
+_LATER = 3  # Samples by which a dead time may exceed its first estimates.
+_CLEAR = 10.0  # A difference of scores that chance does not give.
+_PASSES_TO_BEND = 1.5  # Of the output over its range: a step and its way back.
+_ROWS_FOR_EACH = 5
+
+
+class Size(NamedTuple):
+    """Of a linear equation."""
+
+    order: int
+    delays: tuple[int, ...]
+    longer: bool = False  # Whether the inputs reach one sample further back than the outputs.
+    coupled: bool = False  # Whether each output reads the others.
+
+
+class Rung(NamedTuple):
+    model: Model
+    score: float  # Lower is better.
+    error: float
+
+
+class Ladder:
+    """Judges all its equations on the same rows.
+
+    Args:
+        record: The record.
+        guesses: Estimates of the dead times.
+        least_delay: The shortest to try.
+    """
+
+    def __init__(self, record: Record, guesses: Sequence[tuple[int, ...]], least_delay: int = 0) -> None:
+        self.record, self.least_delay, longest = record, least_delay, int(record.lengths.max())
+        self.most_delay = max(least_delay, min(max(map(max, guesses)) + _LATER, longest // 3))
+        self.guesses = [tuple(np.clip(each, least_delay, self.most_delay).tolist()) for each in guesses]
+        self.most_order = int(np.clip(longest // 20, 2, _HIGHEST_ORDER))
+        self.skip = self.most_delay + self.most_order + 1
+        self.rows = int(self.stream(1).predicted.sum())
+        self.fitted = functools.cache(self._linear)
+
+    def stream(self, history: int) -> Stream:
+        return self.record.through(history, _MOST_ERRORS // self.record.ny, self.skip).whole()
+
+    def refined(self, model: Model, steps: int = 30) -> Rung:
+        stream, size = self.stream(model.equation.history), len(model.vector)
+        # A step that gains less than a tenth of a parameter's price is of no account.
+        best, _, _, error = descend(model, self.record, stream, self.rows, steps, 0.5 / self.rows)
+        values = self.rows * self.record.ny
+        price = size * np.log(self.rows) * values / max(1, values - 2 * size)
+        return Rung(best, 2 * values * np.log(max(error, EXACT)) + price, error)
+
+    def refitted(self, model: Model, record: Record) -> Model:
+        """The same, without the rows that this copy of the record holds out."""
+        stream = self.stream(model.equation.history)
+        stream = stream._replace(fitted=stream.predicted & ~record.held_out[stream.rows])
+        return descend(model, record, stream, self.rows, 10, 0.5 / self.rows).best
+
+    def observed(self, model: Model) -> Model:
+        """An equation that was fitted otherwise, with an observer of its own."""
+        free = np.zeros_like(model.free)
+        fixed, samples = replace(model, free=free, whiten=None), min(3, model.equation.lag)
+        starts = (fixed.observing(samples, gain, offset) for gain, offset in ((0.1, 0), (1, 0.02)))
+        best = min((self.refined(start, 12) for start in starts), key=lambda rung: rung.error)
+        return replace(model, equation=best.model.equation)
+
+    def _shaped(self, size: Size, named: Schedule | None = None, inputs: bool = True) -> Model:
+        record = self.record
+        model = blank(record, size.delays, size.order + size.longer, named=named)
+        free = model.free
+        free[:, :-1, 0, 0] = False
+        free[:, : int(size.longer), 1 + record.nu :] = False
+        free[:, :, 1 : 1 + record.nu] &= inputs
+        if not size.coupled:
+            free[:, :, 1 + record.nu :] &= np.eye(record.ny, dtype=bool)[:, None, :, None]
+        return model
+
+    def _linear(self, size: Size, named: Schedule | None = None, inputs: bool = True) -> Rung:
+        model = self._shaped(size, named, inputs)
+        start = regressed(model, self.record, self.stream(model.equation.history))
+        return self.refined(start.observing(size.order, 1.0, 0.02))
+
+    def _neighbours(self, size: Size) -> Iterator[Size]:
+        orders = [order for order in size.order + np.array([0, 1, -1]) if 0 < order <= self.most_order]
+        yield from (size._replace(order=int(order)) for order in orders[1:])
+        yield size._replace(longer=not size.longer)
+        if self.record.ny > 1:
+            yield size._replace(coupled=not size.coupled)
+        for move in np.kron([[1], [-1]], np.eye(self.record.nu, dtype=int)):
+            delays = size.delays + move
+            if delays.min() >= self.least_delay and delays.max() <= self.most_delay:
+                moved = size._replace(delays=tuple(delays.tolist()))
+                yield moved
+                if self.record.nu == 1:  # A shorter dead time and a longer reach fit alike.
+                    yield moved._replace(longer=move.sum() < 0)
+                    yield moved._replace(order=int(np.clip(size.order - move.sum(), 1, self.most_order)))
+
+    def _score(self, size: Size) -> float:
+        # Too short a dead time costs only a parameter, and too long a one hides a response.
+        return self.fitted(size).score + 2.0 * sum(size.delays) + _CLEAR * size.coupled
+
+    def linear(self, search: bool = True) -> tuple[Size, Rung]:
+        """The best size that small changes reach from the second order."""
+        starts = [Size(2, delays, True) for delays in self.guesses]
+        size = min([*starts, starts[0]._replace(delays=(self.least_delay,) * self.record.nu)], key=self._score)
+        while search and (best := min([size, *self._neighbours(size)], key=self._score)) != size:
+            size = best
+        return size, self.fitted(size)
+
+    def _pays(self, new: Rung, old: Rung) -> bool:
+        """Scheduling must save clearly more than its price, since it also fits a lacking order."""
+        roomy = len(new.model.vector) * _ROWS_FOR_EACH <= self.rows * self.record.ny
+        return bool(roomy and new.score < old.score - _CLEAR - 0.01 * self.rows)
+
+    def climb(self, schedules: Sequence[Schedule], rng: np.random.Generator) -> list[Rung]:
+        """A linear equation, then any better ones: bent, named, or with units of their own."""
+        size, rung = self.linear()
+        rungs, passes = [rung], self.record.passes()
+        if passes < _PASSES_TO_BEND or rung.error <= EXACT:
+            return rungs
+        # A lacking curve looks like a higher order, so the second gets its chance too.
+        sizes = dict.fromkeys([size, size._replace(order=min(2, size.order), longer=size.longer or size.order > 2)])
+        best = min((self._bent(self.fitted(each), passes) for each in sizes), key=lambda r: r.score)
+        rungs += [best] * self._pays(best, rung)
+        if passes < RICH:
+            return rungs
+        exact = [self._exact(named) for named in schedules]
+        if exact := [each for each in exact if each is not None]:
+            return [*rungs, min(exact, key=lambda each: each.score)]
+        best = self._widened(best, int(passes / RICH), rng)
+        return rungs + [best] * self._pays(best, rungs[-1])
+
+    def _bent(self, rung: Rung, passes: float) -> Rung:
+        for _ in range(min(6, int(passes) + 1) * self.record.ny):
+            model = bent(rung.model, self.record, self.stream(rung.model.equation.history), self.rows)
+            if model is None or not self._pays(trial := self.refined(model, 15), rung):
+                break
+            rung = trial
+        return rung
+
+    def _exact(self, named: Schedule) -> Rung | None:
+        """A named function extrapolates boldly, so it counts here only if it leaves no error."""
+        for order in range(1, min(3, self.most_order) + 1):
+            model = self._shaped(Size(order, self.guesses[0], False, True), named)
+            stream = self.stream(order)
+            if len(model.vector) * 2 > self.rows * self.record.ny:
+                break
+            model = regressed(model, self.record, stream)
+            if one_step_error(model, self.record, stream) <= EXACT:
+                return self.refined(model.observing(order, 1.0, 0.0), 0)
+        return None
+
+    def _widened(self, rung: Rung, most: int, rng: np.random.Generator) -> Rung:
+        best = rung
+        for _ in range(min(most, 3 + self.record.nu + self.record.ny)):
+            model = replace(rung.model, whiten=whitening(self.record, 1, rung.model.delays))
+            stream = self.stream(model.equation.history)
+            rung = self.refined(widened(model, self.record, stream, self.rows, rng), 15)
+            if not self._pays(rung, best):
+                break
+            best = rung
+        return best
+
+    def unrelated(self, model: Model) -> np.ndarray:
+        """Whether each output is predicted about as well without the inputs."""
+        sizes = (Size(order, self.guesses[0]) for order in range(1, min(4, self.most_order) + 1))
+        blind = min((self.fitted(size, None, False) for size in sizes), key=lambda r: r.score).model
+
+        def scores(model: Model) -> np.ndarray:
+            stream = self.stream(model.equation.history)
+            squares = mean_squares(run(model, self.record, stream).errors, stream.fitted)
+            of_inputs = model.free[:, :, 1 : 1 + self.record.nu].sum((1, 2, 3))
+            price = (of_inputs + model.equation.weights.size) * np.log(self.rows)
+            return self.rows * np.log(squares + EXACT**2) + price
+
+        return scores(model) > scores(blind) - _CLEAR / 2

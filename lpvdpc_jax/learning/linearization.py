@@ -1,0 +1,63 @@
+"""An equation's small changes about a point of rest, as a state-space system."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from lpvdpc_jax.learning.sensitivity import slopes
+from lpvdpc_jax.prediction.equation import Equation
+
+
+class Linear(NamedTuple):
+    """`x⁺ = a x + b u` and `y = c x`, in scaled signals.
+
+    x holds the remembered outputs, oldest first, then the offset, then the inputs that were sent.
+    """
+
+    a: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+    remembered: int  # The entries of x before the offset.
+
+    def pulses(self, steps: int) -> np.ndarray:
+        """The outputs from one sample after a pulse of each input, as (step, ny, nu)."""
+        x, found = self.b, []
+        for _ in range(steps):
+            found.append(self.c @ x)
+            x = np.clip(self.a @ x, -1e30, 1e30)
+        return np.array(found)
+
+    def growth(self) -> float:
+        """The factor by which a free response grows with each sample."""
+        own = self.a[: self.remembered, : self.remembered]
+        return float(np.abs(np.linalg.eigvals(own)).max())
+
+    def correction(self, gains: np.ndarray, offset_gain: np.ndarray) -> np.ndarray:
+        """What x⁺ gains for a unit of error, under an observer."""
+        rows = np.vstack([*gains[::-1], offset_gain])
+        before = self.remembered + len(self.c) - len(rows)
+        return np.pad(rows, [(before, len(self.a) - before - len(rows)), (0, 0)])
+
+
+def linear_system(weights: np.ndarray, delays: tuple[int, ...]) -> Linear:
+    """From the output's slopes (ny, history, `[u, y]`) by a window."""
+    (ny, history, _), nu, dead = weights.shape, len(delays), max(delays)
+    of_u = np.zeros((ny, history + dead, nu))
+    for index, delay in enumerate(delays):
+        of_u[:, dead - delay :, index][:, :history] = weights[..., index]
+    c = np.hstack([weights[..., nu:].reshape(ny, -1), np.eye(ny), of_u.reshape(ny, -1)])
+    size = history * ny
+    a = scipy.linalg.block_diag(np.eye(size, k=ny), np.eye(ny), np.eye(of_u[0].size, k=nu))
+    a[size - ny : size] = c
+    return Linear(a, np.eye(len(a))[:, -nu:], c, size)
+
+
+def slopes_at(equation: Equation, points: np.ndarray) -> np.ndarray:
+    """For `linear_system`, at each row of the scaled `[u, y]`."""
+    return slopes(equation, equation.resting(points))
+
+
+def central(equation: Equation, delays: tuple[int, ...]) -> Linear:
+    """At the record's mean."""
+    return linear_system(slopes_at(equation, np.zeros((1, equation.nu + equation.ny)))[0], delays)

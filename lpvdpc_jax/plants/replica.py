@@ -1,0 +1,198 @@
+"""What a twin is made of, and the scenarios that it draws. `design` works with this."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from lpvdpc_jax.base.checks import stored
+from lpvdpc_jax.base.keys import generator
+from lpvdpc_jax.base.linalg import entry
+from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.data.dictionary import joined
+from lpvdpc_jax.data.trajectory import Names
+from lpvdpc_jax.learning.ensemble import MEMBERS, ensemble_of
+from lpvdpc_jax.learning.exploration import Exploration
+from lpvdpc_jax.learning.rate import settling_blocks
+from lpvdpc_jax.learning.scoring import Settled, settled
+from lpvdpc_jax.learning.steady_state import operating_points
+from lpvdpc_jax.plants.member import Member, Variation
+from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.prediction.equation import Equation
+
+SET_POINTS = 4
+RELIABLE = 0.1  # The most model error, as a share of an output's spread.
+_RANGE_MARGIN = 0.05
+_KEPT = 4000  # Blocks of the inputs and external signals.
+
+
+class Errors(NamedTuple):
+    """For each output, in the user's units. `Twin` describes the first four."""
+
+    error: Array
+    disagreement: Array
+    noise: Array
+    drift: Array
+    model: Array  # What is the equations' own fault, as a share of the output's spread.
+
+
+class Wrong(NamedTuple):
+    """How far a drawn plant is from the twin."""
+
+    gain: Any = 1.0
+    delay: Any = 0.0  # In blocks,
+    most_delay: float = 0.0  # and the most that this can be.
+
+
+class Replica(eqx.Module):
+    """The members' arrays have a first axis that counts them.
+
+    Attributes:
+        equations: Padded to one size.
+        delays: In blocks of `every` samples.
+        kick: The standard deviation of each member's errors one step ahead, scaled,
+        pole: and how much of its offset stays from one block to the next.
+        points: (member, point, `[u, y]`): where each rests, in the user's units.
+        recorded: The least and the most of `[u, y]`.
+        given: The record's `[u, p]`, to be played again.
+        hold: The samples in which a set point can be reached.
+    """
+
+    equations: Equation
+    kick: Array
+    pole: Array
+    points: Array
+    recorded: Array
+    given: Array
+    errors: Errors
+    delays: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    every: int = eqx.field(static=True)
+    hold: int = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+
+    @property
+    def nu(self) -> int:
+        return len(self.names.u)
+
+    @property
+    def rests(self) -> np.ndarray:
+        """The members' mean points, as rows of `[u, y]`."""
+        return np.asarray(self.points).mean(0)
+
+    @property
+    def set_points(self) -> np.ndarray:
+        return self.rests[:, self.nu :]
+
+    def keeping(self, points: np.ndarray) -> "Replica":
+        """The same, with draws that use only these set points."""
+        return replaced(self, points=stored(np.asarray(self.points)[:, points]))
+
+    def outside(self, u: Array, y: Array) -> Array:
+        signals, (lower, upper) = jnp.concatenate([u, y], axis=-1), self.recorded
+        margin = _RANGE_MARGIN * (upper - lower)
+        return ~((signals >= lower - margin) & (signals <= upper + margin))
+
+    def member(self, index: Any, variation: Variation | None = None, later: float = 0.0) -> Member:
+        """`later` is the most that the variation's delay can be."""
+        equation, delays, points = jax.tree.map(
+            lambda all: all[index] if isinstance(index, int) else entry(all, index),
+            (self.equations, jnp.asarray(self.delays, float), self.points),
+        )
+        points = (points - equation.scales.offset) / equation.scales.scale
+        reach = int(np.max(self.delays) + np.ceil(later))
+        return Member(equation, delays, points, variation, reach, self.every, self.dt)
+
+    def scenario(
+        self,
+        key: Any,
+        reference: Array | None = None,
+        u0: Array | None = None,
+        *,
+        preview: bool = False,
+        measured: tuple[int, ...] = (),
+        noise: Any = 1.0,
+        picks: Any = -1,
+        wrong: Wrong = Wrong(),  # noqa: B008
+    ) -> Scenario:
+        """`picks` are the points to start at and to go to. Negative ones are random.
+
+        With `noise` at zero, the disturbances and the external signals rest too.
+        """
+        (members, points), nu, ny = self.points.shape[:2], self.nu, len(self.names.y)
+        choice_key, noise_key, kick_key = jax.random.split(key, 3)
+        shares = jax.random.uniform(choice_key, (3 + SET_POINTS,))
+        picks = jnp.where(picks < 0, (shares[2:] * points).astype(jnp.int32), picks)
+        index = (shares[0] * members).astype(jnp.int32)
+        if reference is None:
+            reference = jnp.repeat(self.points.mean(0)[picks[1:], nu:], self.hold, axis=0)
+        steps, start = len(reference), entry(entry(self.points, index), picks[0])
+        played = self.given[:, np.r_[measured, nu : self.given.shape[1]].astype(int)]
+        mean = played.mean(0)
+        if played.size:  # To and fro, so that a long run has no jump.
+            played = jnp.pad(played, [(0, steps), (0, 0)], mode="reflect")
+            first = (shares[1] * (len(played) - steps)).astype(jnp.int32)
+            played = mean + noise * (lax.dynamic_slice_in_dim(played, first, steps) - mean)
+        disturbance, external = jnp.split(played, [len(measured)], axis=1)
+
+        offset, scale = (part[0, :nu] for part in self.equations.scales[:2])
+        centre = ((start[:nu] if u0 is None else u0) - offset) / scale
+        kicks = jax.random.normal(kick_key, (-(-steps // self.every), ny))
+        gain = jnp.where(np.isin(np.arange(nu), measured), 1.0, wrong.gain)
+        kicks, pole = noise * entry(self.kick, index) * kicks, entry(self.pole, index)
+        variation = Variation(gain, centre, jnp.asarray(wrong.delay, float), kicks, pole)
+        return Scenario(
+            self.member(index, variation, wrong.most_delay),
+            reference,
+            start[nu:] if u0 is None else None,
+            u0=start[:nu] if u0 is None else u0,
+            p=external if external.size else None,
+            measured=disturbance if measured else None,
+            noise=noise * self.errors.noise * jax.random.normal(noise_key, (steps, ny)),
+            preview=preview,
+        )
+
+
+def _pole(member: Settled) -> np.ndarray:
+    """That at which the kicks keep the offset as wide as it was in the record."""
+    kick = member.equation.offset_gain.diagonal() * member.noise
+    return np.sqrt(np.clip(1 - (kick / (member.wander + 1e-300)) ** 2, 0.25, 1))
+
+
+def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
+    ladder, screening, every = explored.ladder, explored.screening, explored.every
+    with progress_bar(MEMBERS, 0, "member", progress, logged=True) as bar:
+        members, error, expected, spread = ensemble_of(explored, bar.update)
+    record, equations = ladder.record, [member.equation for member in members]
+    offset, scale, *_ = record.scales
+    y_scale, chosen = scale[record.nu :], settled(explored.fits[0].model, ladder)
+    turns, rng = np.array(screening.periods) / y_scale, generator(jax.random.fold_in(key, 1))
+    points = operating_points([chosen.equation, *equations], record, turns, rng)[1:]
+    sizes = np.max([(each.lag, each.samples, each.units) for each in equations], axis=0).tolist()
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *(e.padded(*sizes) for e in equations))
+
+    # Of an error one step ahead, the observer takes some as the plant's. The rest is the sensor's.
+    sensor = chosen.noise * np.sqrt(every * (1 - np.clip(chosen.equation.gains[0].diagonal(), 0, 0.9)))
+    drift = np.sqrt(np.maximum(expected**2 - chosen.noise**2, 0))
+    model = np.sqrt(np.maximum(error**2 - expected**2, 0) + spread**2)
+    errors = Errors(*(each * y_scale for each in (error, spread, sensor, drift)), model)
+    u, y, p = joined(screening.experiments)
+    both = np.hstack([u, y])
+    arrays = (
+        stacked,
+        np.array([member.noise for member in members]),
+        np.array(list(map(_pole, members))),
+        points * scale + offset,
+        np.array([both.min(0), both.max(0)]),
+        np.hstack([u, p])[: _KEPT * every],
+        errors,
+    )
+    hold = max(chosen.delays) + settling_blocks(record, chosen.equation, points.mean(0))
+    dt = next((each.dt for each in screening.experiments if each.dt), None)
+    delays, names = tuple(member.delays for member in members), screening.experiments[0].names
+    return Replica(*jax.tree.map(stored, arrays), delays, every, hold * every, names, dt)
