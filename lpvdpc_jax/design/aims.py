@@ -17,10 +17,8 @@ from lpvdpc_jax.simulation import losses
 from lpvdpc_jax.simulation.run import Run
 
 FEWEST_POINTS = 4
-import os
-
-_TRAVEL = float(os.environ.get("TR",0.005))  # A move over an input's span costs as much as this error over one set point.
-_ABSOLUTE = float(os.environ.get("AB",1.0))
+_TRAVEL = 0.01  # A move over an input's span costs as much as this error over one set point.
+_ABSOLUTE = 0.7
 
 
 class Weights(NamedTuple):

@@ -17,11 +17,10 @@ from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.loop import has_diverged
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.tuning.gradient import Evaluation
-from lpvdpc_jax.tuning.pattern import pattern_search
+from lpvdpc_jax.tuning.simplex import simplex_search
 
 # The logarithms of the gain and of its reset rate, and the set-point weight.
 _STARTS = ((-1.0, 0.0, 0.0), (1.0, -1.0, 0.0), (2.5, 0.0, 0.0), (-3.5, 3.0, 0.0), (0.0, -2.5, 0.0))
-_STEPS = (1.0, 0.5, 0.5, 0.25)
 
 
 class Baseline(NamedTuple):
@@ -82,5 +81,5 @@ def tuned_pi(controller: Controller, script: Script) -> Baseline | None:
 
     starts = [np.array(point) for point in _STARTS]
     sign = min((1, -1), key=lambda s: min((e.failed, e.loss) for e in (trial(s, x) for x in starts[:2])))
-    best = gains(sign, pattern_search(functools.partial(trial, sign), starts, _STEPS))
+    best = gains(sign, simplex_search(functools.partial(trial, sign), starts))
     return Baseline(*best.tolist(), rehearsal=stage.rehearse(best))

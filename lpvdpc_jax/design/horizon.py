@@ -1,28 +1,39 @@
-"""The shortest horizon beyond which the controller hardly changes."""
+"""The shortest horizon beyond which the closed loop hardly improves."""
 
 import numpy as np
 import scipy.linalg
 
 from lpvdpc_jax.design.aims import Weights
-from lpvdpc_jax.learning.linearization import linear_system, slopes_at
+from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_at
 from lpvdpc_jax.learning.scoring import Settled
 
 _TRIED = (12, 15, 20, 25, 30, 40, 50, 60)  # Beyond the dead time.
-_ALIKE = 0.1
+_ALIKE = 1.01
+_CALMER = 3.0  # Tuning may weigh the movement this much more, which needs a longer view.
 _POINTS = 8
 _MOST_VARIABLES = 120
+_RUN = 150
 
 
-def _first_move(pulse: np.ndarray, tracking: np.ndarray, movement: np.ndarray) -> np.ndarray:
-    """How an unconstrained controller first answers a step of each reference."""
-    (steps, ny, nu), response = pulse.shape, pulse.cumsum(0)
+def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.ndarray) -> float:
+    """Of an unconstrained controller that looks this far ahead, for a step of each reference."""
+    a, b, c, _ = system
+    (ny, size), nu, response = c.shape, b.shape[1], system.pulses(steps).cumsum(0)
     gain = np.block([
         [scipy.linalg.toeplitz(response[:, i, j], np.zeros(steps)) for j in range(nu)]
         for i in range(ny)
     ])  # fmt: skip
     weighted = gain.T * np.repeat(tracking, steps)
-    hessian = weighted @ gain + np.diag(np.repeat(movement, steps))
-    return np.linalg.lstsq(hessian, weighted.reshape(-1, ny, steps).sum(-1))[0][::steps]
+    law = np.linalg.lstsq(weighted @ gain + np.diag(np.repeat(movement, steps)), weighted)[0]
+    law, held, free = law[::steps].reshape(nu, ny, steps), a + b @ np.eye(size)[-nu:], [c]
+    for _ in range(steps):
+        free.append(free[-1] @ held)
+    feedback, x, cost = np.einsum("uok,kox->ux", law, free[1:]), np.zeros((size, ny)), 0.0
+    for _ in range(_RUN):
+        move = law.sum(2) - feedback @ x
+        x = held @ x + b @ move
+        cost += (tracking @ (c @ x - np.eye(ny)) ** 2 + movement @ move**2).sum()
+    return float(np.nan_to_num(cost, nan=np.inf))
 
 
 def choose_horizon(own: Settled, points: np.ndarray, weights: Weights) -> int:
@@ -32,10 +43,8 @@ def choose_horizon(own: Settled, points: np.ndarray, weights: Weights) -> int:
     movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])
     needed = []
     for slopes in slopes_at(equation, (points[:_POINTS] - offset) / scale):
-        pulse = linear_system(slopes, (0,) * equation.nu).pulses(tried[-1] - 1)
-        moves = [_first_move(pulse[: steps - 1], tracking, movement) for steps in tried]
-        off = [
-            np.linalg.norm(move - moves[-1]) > _ALIKE * np.linalg.norm(moves[-1]) for move in moves
-        ]
-        needed.append(tried[max(np.flatnonzero(off) + 1, default=0)])
+        system = linear_system(slopes, (0,) * equation.nu)
+        with np.errstate(all="ignore"):
+            costs = [_loop_cost(system, n - 1, tracking, _CALMER * movement) for n in tried]
+        needed.append(tried[int(np.argmax(np.array(costs) / _ALIKE <= min(costs)))])
     return dead + int(np.quantile(needed, 0.7, method="lower"))

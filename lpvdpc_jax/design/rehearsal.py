@@ -1,6 +1,5 @@
 """Runs on the twin: to tune on, and to judge by on draws that the tuning has not seen."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,11 +18,17 @@ from lpvdpc_jax.studies.batch import Batch
 from lpvdpc_jax.studies.tally import steps_by_status
 from lpvdpc_jax.tuning.gradient import Evaluation
 
-GAIN = float(os.environ.get("GA",1.4))  # A plant that is wrong has up to this many times more or less gain,
-DELAY = float(os.environ.get("DE",2.0))  # and up to this many more blocks of dead time.
+GAIN = 1.4  # A plant that is wrong has up to this many times more or less gain,
+_DELAY = 2.0  # and up to this many more blocks of dead time.
+_RUNAWAY = 0.06  # The most that an unstable plant may run away by in that time.
 LOAD = 0.05  # Of each input's recorded span.
 _STAIRS = (0.5, 0.8, 0.3, 0.97, 0.03)  # The start and the set points of the fan, as quantiles.
 _CAPACITY = 16
+
+
+def most_delay(twin: Replica) -> float:
+    """In blocks. No controller of an unstable plant can bear much."""
+    return float(min(_DELAY, _RUNAWAY / np.log(max(twin.growth, 1.001))))
 
 
 class Runs(NamedTuple):
@@ -72,7 +77,8 @@ class Script(NamedTuple):
         # Members from one record agree too well. A lattice spreads even a few runs evenly.
         place, wrong = index % self.runs, jnp.where(index >= stairs, 1.0, 0.0)
         gain, delay = (place + 0.5) / self.runs, (0.3 + 0.618 * place) % 1
-        varied = Wrong(GAIN ** (wrong * (2 * gain - 1)), wrong * DELAY * delay, DELAY)
+        most = most_delay(twin)
+        varied = Wrong(GAIN ** (wrong * (2 * gain - 1)), wrong * most * delay**2, most)
         scenario = twin.scenario(key, noise=noise, picks=picks, wrong=varied)
         # Every plant meets loads that its record did not show.
         load = wrong * LOAD * np.ptp(np.asarray(twin.recorded), axis=0)[: twin.nu]

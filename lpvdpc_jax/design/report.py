@@ -13,7 +13,7 @@ from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
 from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.output_limits import faces_of
-from lpvdpc_jax.design.rehearsal import DELAY, GAIN, LOAD, Rehearsal
+from lpvdpc_jax.design.rehearsal import GAIN, LOAD, Rehearsal, most_delay
 from lpvdpc_jax.design.verdict import Objection, input_limits, margin_notes, settling
 from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.plants.twin import twin_table
@@ -86,7 +86,7 @@ def performance(result: Any, work: Work) -> Table:
     title = f"On the twin, in {len(work.rehearsal.noisy.loss)} fresh runs with noise"
     note = (
         f"Wrong plants have {1 / GAIN:.2g} to {GAIN:g} times the gain, up to "
-        f"{DELAY * work.twin.every:g} more samples of dead time, and a load of {_percent(LOAD)}."
+        f"{most_delay(work.twin) * work.twin.every:.3g} more samples of dead time, and a load of {_percent(LOAD)}."
     )
     return Table(title, rows, ("", *compared), [note])
 

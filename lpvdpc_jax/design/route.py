@@ -120,7 +120,7 @@ def concluded(model: Modelled, chosen: Attempt) -> Design:
         objections = objections_to(controller, twin, rehearsal, None)
     objections = (*model.objections, *objections, *objections_to_margins(margins, brief.risk or 0.0))
     learned = learned_from(explored, chosen.fit, controller.predictor.horizon)
-    stability = stability_of(controller, chosen.family.own, twin)
+    stability = stability_of(controller, chosen.family.own, twin, chosen.family.record)
     notes = tuple(notes_on(explored, controller, twin))
     work = Work(brief.screening.experiments, twin, notes, objections, rehearsal, baseline, brief.risk, tuple(margins))
     return Design(controller, as_twin(twin), learned, chosen.tuned, stability, work)

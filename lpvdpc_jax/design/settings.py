@@ -24,11 +24,10 @@ from lpvdpc_jax.learning.scoring import Settled, settled
 from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.qp.solver import ActiveSet
 from lpvdpc_jax.tuning.gradient import Evaluation
-from lpvdpc_jax.tuning.pattern import pattern_search
+from lpvdpc_jax.tuning.simplex import simplex_search
 from lpvdpc_jax.tuning.tuning import Tuned, best_row, history_row, summed_up
 
-_STEPS = (1.2, 0.6, 0.6, 0.3)  # In the logarithm of a weight.
-_HASTE = 0.5  # The share of that for a frequency.
+_HASTE = 0.5  # Doubling a frequency changes as much as four times a weight.
 
 
 class Family(NamedTuple):
@@ -94,7 +93,7 @@ def tuned_on(stage: Stage, family: Family, tick: Callable[[], object]) -> Tuned 
     # An unstable plant needs a quick loop, and one with an inverse response a calm one.
     nu = 0 if family.weights is None else len(family.weights.movement)
     calmer = np.concatenate([np.full(nu, 2.4), np.zeros(family.size - nu - 2), [-1.2, 0]])
-    best = pattern_search(evaluate, [zero, calmer, -calmer], _STEPS)
+    best = simplex_search(evaluate, [zero, calmer, -calmer])
     evaluate(best, last := stage.trial(family.at(best), held_out=True))
     if not best_row(history := np.array(rows)):
         best, last = zero, first

@@ -10,7 +10,8 @@ import scipy.linalg
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import as_matrices
-from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_at
+from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_near
+from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.scoring import Settled
 from lpvdpc_jax.plants.replica import Replica
 
@@ -137,16 +138,18 @@ def _margins(law: _Law, of_law: np.ndarray, weights: np.ndarray, delays: tuple[i
     ]
 
 
-def stability_of(controller: Controller, own: Settled, twin: Replica) -> Stability:
+def stability_of(controller: Controller, own: Settled, twin: Replica, record: Record) -> Stability:
     """`own` is the controller's equation."""
     order = np.argsort(twin.set_points[:, 0])
     offset, scale, *_ = own.equation.scales
-    points = (np.asarray(twin.points)[:, order[np.linspace(0, len(order) - 1, _POINTS).astype(int)]] - offset) / scale
-    members = [jax.tree.map(lambda all, i=i: np.asarray(all)[i], twin.equations) for i in range(len(points))]
-    slopes, found = np.array(list(map(slopes_at, members, points))), []
-    for index, weights in enumerate(slopes_at(own.equation, points.mean(0))):
+    points = (twin.rests[order[((np.arange(_POINTS) + 0.5) / _POINTS * len(order)).astype(int)]] - offset) / scale
+    members = [jax.tree.map(lambda all, i=i: np.asarray(all)[i], twin.equations) for i in range(len(twin.delays))]
+    found = []
+    for point in points:
+        weights = slopes_near(own.equation, own.delays, record, point)
         law = _law(controller, linear_system(weights, own.delays), scale)
         response = law.response(np.exp(1j * _FREQUENCIES))
-        found += [_margins(law, response, *pair) for pair in zip(slopes[:, index], twin.delays, strict=True)]
+        for member, delays in zip(members, twin.delays, strict=True):
+            found.append(_margins(law, response, slopes_near(member, delays, record, point), delays))
     (upper, _, phase, delay), lower = np.min(found, axis=0).tolist(), float(np.max(found, axis=0)[1])
     return Stability(upper, lower, phase, delay * twin.every * (twin.dt or 1), delay * twin.every)

@@ -32,7 +32,7 @@ _FEWEST = 50  # Samples to learn from at all,
 _FEW = 130  # and to judge the result by.
 _SHORT = "The record is too short to be sure of: too few samples can be held out. Record for longer."
 _SETTLES = 0.995  # What stays of a free response after a sample.
-_WORSE, _FAR_WORSE = 0.03, 0.3  # In the logarithm of an error.
+_WORSE, _FAR = 0.03, 0.2  # In the logarithm of an error.
 _FEWEST_PLANS = 12  # In a horizon that is given.
 _AS_GOOD = 1.2  # A network from another start may be this much worse, and still be a member.
 
@@ -97,13 +97,14 @@ def _checked(experiments: Sequence[Trajectory]) -> list[str]:
     return doubts + [_SHORT] * (samples < _FEW)
 
 
-def _predicts_as_well(model: Model, rival: Model, ladder: Ladder, trainer: Trainer, rows: np.ndarray, feedback: bool) -> bool:
+def _wins(model: Model, rival: Model, ladder: Ladder, trainer: Trainer, rows: np.ndarray, feedback: bool) -> bool:
+    """Whether a fit by simulation predicts those rows at least as well as the ladder's."""
     horizon = trainer.horizon + max(trainer.delays)
     own, theirs = (np.log(forecasts(each, ladder, horizon).rms(rows) + EXACT).mean(1) for each in (model, rival))
-    import os
-    if os.environ.get("DBG"): print("   sim", len(model.vector), model.equation.lag, model.equation.units, model.equation.named and model.equation.named.names, "ratios",np.exp(own-theirs)[[0,len(own)//2,-1]].round(3))
-    # Under feedback, later inputs betray the errors, so only the first step is beyond doubt.
-    return bool(np.mean(own - theirs) <= _WORSE and not (feedback and own[0] > theirs[0] + _FAR_WORSE))
+    if not feedback:
+        return bool(np.mean(own - theirs) <= _WORSE)
+    # Later inputs betray the errors, which flatters a simulation. The first step is beyond doubt.
+    return bool(model.scheduled and np.mean(own - theirs) < -_FAR and own[0] < theirs[0] + _FAR)
 
 
 def _by_simulation(
@@ -122,14 +123,14 @@ def _by_simulation(
     record = ladder.record
     if record.passes() < RICH:
         model = ladder.observed(trainer.simulated(rival))
-        better = _predicts_as_well(model, rival, ladder, trainer, np.ones(len(record), bool), feedback)
+        better = _wins(model, rival, ladder, trainer, np.ones(len(record), bool), feedback)
         return Fit(model, (model.blind(),), trainer) if better else None
     chosen, networks = search(trainer, schedules, rng, tick)
     models = ladder.observed(chosen.model), ladder.refitted(rival, record)
-    if not _predicts_as_well(*models, ladder, trainer, record.held_out, feedback):
+    if not _wins(*models, ladder, trainer, record.held_out, feedback):
         return None
     others = [each.model for each in networks if each is not chosen and each.error < _AS_GOOD * chosen.error]
-    others = [] if chosen.model.equation.named else others
+    others = others if chosen.model.equation.units else []
     return Fit(ladder.observed(trainer.final(chosen.model)), (chosen.model, *others[:4]), trainer)
 
 

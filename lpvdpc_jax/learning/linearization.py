@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.sensitivity import slopes
 from lpvdpc_jax.prediction.equation import Equation
 
@@ -56,6 +57,18 @@ def linear_system(weights: np.ndarray, delays: tuple[int, ...]) -> Linear:
 def slopes_at(equation: Equation, points: np.ndarray) -> np.ndarray:
     """For `linear_system`, at each row of the scaled `[u, y]`."""
     return slopes(equation, equation.resting(points))
+
+
+def slopes_near(equation: Equation, delays: tuple[int, ...], record: Record, point: np.ndarray) -> np.ndarray:
+    """Their mean along the record's moves near one such point.
+
+    At rest itself, the slopes of dry friction or of backlash say nothing of any real move.
+    """
+    windows = record.windows(equation.history, delays).reshape(-1, equation.history, len(point))
+    centres = windows.mean(1, keepdims=True)
+    near = np.argsort(((centres[:, 0] - point) ** 2).sum(1))[: max(10, len(windows) // 10)]
+    memory = equation.resting(np.tile(point, (len(near), 1)))
+    return slopes(equation, memory._replace(window=(windows - centres)[near] + point)).mean(0)
 
 
 def central(equation: Equation, delays: tuple[int, ...]) -> Linear:

@@ -18,6 +18,7 @@ from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.learning.ensemble import MEMBERS, ensemble_of
 from lpvdpc_jax.learning.exploration import Exploration
+from lpvdpc_jax.learning.linearization import central
 from lpvdpc_jax.learning.rate import settling_blocks
 from lpvdpc_jax.learning.scoring import Settled, settled
 from lpvdpc_jax.learning.steady_state import operating_points
@@ -61,6 +62,7 @@ class Replica(eqx.Module):
         recorded: The least and the most of `[u, y]`.
         given: The record's `[u, p]`, to be played again.
         hold: The samples in which a set point can be reached.
+        growth: The factor by which a free response grows in a block, at the record's mean.
     """
 
     equations: Equation
@@ -73,6 +75,7 @@ class Replica(eqx.Module):
     delays: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     every: int = eqx.field(static=True)
     hold: int = eqx.field(static=True)
+    growth: float = eqx.field(static=True)
     names: Names = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
 
@@ -170,6 +173,7 @@ def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
         members, error, expected, spread = ensemble_of(explored, bar.update)
     record, equations = ladder.record, [member.equation for member in members]
     offset, scale, *_ = record.scales
+    linear = explored.fits[-1].model
     y_scale, chosen = scale[record.nu :], settled(explored.fits[0].model, ladder)
     turns, rng = np.array(screening.periods) / y_scale, generator(jax.random.fold_in(key, 1))
     points = operating_points([chosen.equation, *equations], record, turns, rng)[1:]
@@ -193,6 +197,7 @@ def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
         errors,
     )
     hold = max(chosen.delays) + settling_blocks(record, chosen.equation, points.mean(0))
+    growth = central(linear.equation, linear.delays).growth()
     dt = next((each.dt for each in screening.experiments if each.dt), None)
     delays, names = tuple(member.delays for member in members), screening.experiments[0].names
-    return Replica(*jax.tree.map(stored, arrays), delays, every, hold * every, names, dt)
+    return Replica(*jax.tree.map(stored, arrays), delays, every, hold * every, growth, names, dt)
