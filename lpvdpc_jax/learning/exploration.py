@@ -21,7 +21,7 @@ from lpvdpc_jax.learning.model import Model
 from lpvdpc_jax.learning.networks import STAGES, search
 from lpvdpc_jax.learning.rate import MOST_EVERY, find_every, ladder_at, slow_experiments
 from lpvdpc_jax.learning.record import RICH
-from lpvdpc_jax.learning.scoring import forecasts
+from lpvdpc_jax.learning.scoring import forecasts, free_run_error
 from lpvdpc_jax.learning.selection import default_schedules
 from lpvdpc_jax.learning.training import Trainer
 from lpvdpc_jax.screening.feedback import UNDETERMINED
@@ -33,6 +33,7 @@ _FEW = 130  # and to judge the result by.
 _SHORT = "The record is too short to be sure of: too few samples can be held out. Record for longer."
 _SETTLES = 0.995  # What stays of a free response after a sample.
 _WORSE, _FAR = 0.03, 0.2  # In the logarithm of an error.
+_EXPLAINED = 0.1  # Of an output's spread, which chance does not leave to a simulation.
 _FEWEST_PLANS = 12  # In a horizon that is given.
 _AS_GOOD = 1.2  # A network from another start may be this much worse, and still be a member.
 
@@ -102,7 +103,9 @@ def _wins(model: Model, rival: Model, ladder: Ladder, trainer: Trainer, rows: np
     horizon = trainer.horizon + max(trainer.delays)
     own, theirs = (np.log(forecasts(each, ladder, horizon).rms(rows) + EXACT).mean(1) for each in (model, rival))
     if not feedback:
-        return bool(np.mean(own - theirs) <= _WORSE)
+        # One that needs no load to explain the record has the likelier gain.
+        free, rivals = (np.log(free_run_error(each, ladder, rows).max() + EXACT) for each in (model, rival))
+        return bool(0.75 * np.mean(own - theirs) + 0.25 * (free - rivals) <= _WORSE)
     # Later inputs betray the errors, which flatters a simulation. The first step is beyond doubt.
     return bool(model.scheduled and np.mean(own - theirs) < -_FAR and own[0] < theirs[0] + _FAR)
 
@@ -173,6 +176,8 @@ def explore(
             large = _by_simulation(trainer, ladder, rungs[0].model, screening.feedback > 0, schedules, rng, bar.update)
             fits = [large, *fits] if large else fits
         unrelated = [ladder.unrelated(fit.model) for fit in fits]
+        # After a step or two, a smooth output foretells itself as well as its input does.
+        unrelated.append(free_run_error(fits[0].model, ladder, np.ones(len(ladder.record), bool)) > _EXPLAINED)
     doubts += _unrelated(screening, np.flatnonzero(np.all(unrelated, axis=0)))
     found = Exploration(screening, every, tuple(experiments), ladder, tuple(fits), tuple(doubts))
     return found.using(fits[0])

@@ -36,7 +36,7 @@ class Model:
         equation, weights = self.equation, np.zeros(0)
         if self.whiten is not None:
             direct = equation.weights.reshape(equation.units, len(self.whiten))
-            weights = np.column_stack([np.linalg.solve(self.whiten, direct.T).T, equation.bias])
+            weights = np.column_stack([equation.bias, np.linalg.solve(self.whiten, direct.T).T])
         gains = np.concatenate([equation.gains[: self.observed], equation.offset_gain[None]])
         gains = gains.diagonal(axis1=1, axis2=2)[: self.observed and None]
         return [equation.coefficients[self.free], weights, gains]
@@ -52,8 +52,8 @@ class Model:
         changes: dict[str, Any] = {"coefficients": equation.coefficients.copy()}
         changes["coefficients"][self.free] = own
         if self.whiten is not None:
-            changes["weights"] = (weights[:, :-1] @ self.whiten.T).reshape(equation.weights.shape)
-            changes["bias"] = weights[:, -1]
+            changes["weights"] = (weights[:, 1:] @ self.whiten.T).reshape(equation.weights.shape)
+            changes["bias"] = weights[:, 0]
         if self.observed:
             gains = gains[:, :, None] * np.eye(equation.ny)
             changes["gains"] = np.concatenate([gains[:-1], equation.gains[self.observed :]])

@@ -13,7 +13,7 @@ _LAGS = (1, 2, 3, 4, 6, 8, 12)
 _SIZES = ((2, 2), (4, 1), (4, 2), (2, 1), (8, 1), (6, 3), (8, 2))  # Lag, and samples that p reads.
 _AGAIN = 6  # Further starts, for the sizes that did best.
 _AS_GOOD = 1.05
-_PATIENCE, _BETTER = 5, 0.975  # So many starts in a row that gain less end the search.
+_PATIENCE, _BETTER = 5, 0.975  # So many starts in a row that gain less end a costly search.
 _PASSES_FOR_UNIT = 3
 STAGES = 2 + len(_SIZES) + _AGAIN
 
@@ -68,7 +68,7 @@ def _networks(
             starts += [trainer.blank(e.lag, e.samples) for e in leaders] * _AGAIN
         errors = [rival, *(each.error for each in found)]
         stalled = start >= _PATIENCE and min(errors) > _BETTER * min(errors[:-_PATIENCE])
-        if stalled or (start >= 2 and trainer.work - spent > trainer.budget):
+        if start >= 2 and trainer.work - spent > trainer.budget * (0.25 if stalled else 1):
             break
         found.append(_simplest(trainer.grown(starts[start], most, rng), 1 + trainer.least_gain))
         tick()
@@ -90,7 +90,8 @@ def search(
     others = [named] if named else []
     rival = min(each.error for each in (linear, *others))
     networks = [] if rival <= EXACT else _networks(trainer, rival, rng, tick)
-    others += [_simplest(networks, 1 + trainer.least_gain)] if networks else []
+    if scheduled := [each for each in networks if each.model.scheduled]:
+        others.append(_simplest(scheduled, 1 + trainer.doubt(scheduled[0].model)))
     others = [each for each in others if each.error < clear_gain(trainer) * linear.error]
     if not others:
         return Found(linear, networks)

@@ -95,6 +95,11 @@ class Record:
         other.held_out = self._part == part
         return other
 
+    def with_inputs_reversed(self) -> "Record":
+        other = copy.copy(self)
+        other.signals = np.hstack([self.u[::-1], self.y])
+        return other
+
     def without_external(self) -> "Record":
         other = copy.copy(self)
         other.external = self.external[:, :0]

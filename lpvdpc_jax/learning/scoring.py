@@ -63,13 +63,20 @@ def forecasts(model: Model, ladder: Ladder, horizon: int) -> Forecasts:
     return Forecasts(errors, np.where(inside, rows, -1))
 
 
-def _free_run(model: Model, ladder: Ladder) -> tuple[np.ndarray, np.ndarray]:
-    """The simulated and the measured outputs of the held-out rows."""
+def _free_run(model: Model, ladder: Ladder, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The simulated and the measured outputs of those rows."""
     record: Record = ladder.record
     model = model.changed(coefficients=settled(model, ladder).equation.coefficients).blind()
     stream = record.consecutive(model.equation.history, _LONGEST_RUN, ladder.skip)
-    measured = record.y[stream.rows[stream.held_out]]
-    return measured - run(model, record, stream).errors[stream.held_out], measured
+    counted = stream.predicted & rows[stream.rows]
+    measured = record.y[stream.rows[counted]]
+    return measured - run(model, record, stream).errors[counted], measured
+
+
+def free_run_error(model: Model, ladder: Ladder, rows: np.ndarray) -> np.ndarray:
+    """For each output, as a share of its spread."""
+    errors = np.subtract(*_free_run(model, ladder, rows))
+    return np.sqrt((errors**2).sum(0) / max(1, len(errors)))
 
 
 def held_out_score(model: Model, ladder: Ladder, horizon: int, every: int) -> tuple[Score, np.ndarray]:
@@ -77,7 +84,7 @@ def held_out_score(model: Model, ladder: Ladder, horizon: int, every: int) -> tu
     record = ladder.record
     offset, scale = (part[record.nu :] for part in record.scales[:2])
     ahead = forecasts(model, ladder, -(-horizon // every)).rms(record.held_out)
-    simulated, measured = _free_run(model, ladder)
+    simulated, measured = _free_run(model, ladder, record.held_out)
     errors = simulated - measured
     diverged = bool(np.abs(errors).max(initial=0) > 2 * DIVERGED)
     free_run = np.where(diverged, np.inf, np.sqrt((errors**2).sum(0) / max(1, len(errors))))

@@ -19,10 +19,11 @@ from lpvdpc_jax.learning.model import Model, blank, whitening
 from lpvdpc_jax.learning.record import Record, Stream
 
 LONGEST_HISTORY = 12
-_PIECE, _LONG_PIECE = 40, 150
+_PIECE, _LONG_PIECE, _LONGEST_PIECE = 40, 150, 1000
 _MOST_ERRORS = 6000, 16_000  # Simulated values in an iteration of the search, by its record's size,
 _MOST_FINAL = 40_000  # and in one of the last fit.
 _BUDGET = 15.0  # Of `work`, after which a search of a short record makes no further start.
+_BRIEF = 8  # Samples for which any simulation's errors last, and which the decay allows for.
 _MOST_PARAMETERS = 600
 _ROWS_FOR_EACH = 4  # The fewest recorded values for each parameter.
 
@@ -45,6 +46,7 @@ class Trainer:
     def __init__(self, record: Record, delays: tuple[int, ...], horizon: int, growth: float) -> None:
         self.record, self.delays, self.work = record, delays, 0.0
         self.rows = int((~record.held_out).sum())
+        self._lasting = max(0, record.memory() - _BRIEF)
         self.most_history = min(LONGEST_HISTORY, max(2, int(record.lengths.max()) // 10))
         self._pieces: Callable[..., Stream] = functools.cache(record.pieces)
         errors = int(np.clip(len(record), *_MOST_ERRORS))
@@ -88,14 +90,33 @@ class Trainer:
         for length in (self.horizon, self.long):
             stream = self.pieces(model, length, min(8 * len(self.record), 40_000)).judged()
             errors.append(level(run(model, self.record, stream).errors, stream.held_out))
-        return Candidate(model, float(np.sqrt(np.prod(errors))))
+        return Candidate(model, float(np.sqrt(np.prod(errors))) * (1 + self._runs_away(model)))
+
+    def _runs_away(self, model: Model) -> bool:
+        """Under inputs that it has not met. If the plant itself does, all equations fare alike."""
+        record = self.record.with_inputs_reversed()
+        stream = self.pieces(model, _LONGEST_PIECE, min(len(record), 4 * _LONGEST_PIECE))
+        y = record.y[stream.rows] - run(model, record, stream).errors
+        low, high = record.y.min(0), record.y.max(0)
+        return bool(np.any(np.maximum(y - high, low - y) > 0.75 * (high - low)))
 
     def _regressed(self, model: Model) -> Model:
         stream = self.pieces(model, 50, min(len(self.record), _MOST_ERRORS[0]))
         return regressed(model, self.record, stream)
 
+    def _independent(self, model: Model, stream: Stream, rows: int) -> int:
+        """As many of these rows as count. Errors that last are news once in the plant's memory."""
+        errors = run(model, self.record, stream).errors[stream.fitted]
+        alike = np.mean((errors[1:] * errors[:-1]).sum(0) / ((errors**2).sum(0) + 1e-300))
+        return max(1, int(rows / (1 + max(0, 2 * alike - 1) * self._lasting)))
+
+    def doubt(self, model: Model) -> float:
+        """The share by which chance may have moved this equation's held-out error."""
+        rows = self._independent(model, self.pieces(model, self.length), len(self.record) - self.rows)
+        return 0.5 / float(np.sqrt(rows))
+
     def _descend(self, model: Model, stream: Stream, steps: int) -> tuple[Model, Model]:
-        best, last, taken, _ = descend(model, self.record, stream, self.rows, steps)
+        best, last, taken, _ = descend(model, self.record, stream, self._independent(model, stream, self.rows), steps)
         size, errors = len(model.vector), stream.predicted.sum() * self.record.ny
         self.work += taken * (6e-3 + 6e-11 * errors * size * (size + 600))
         return best, last
@@ -112,7 +133,7 @@ class Trainer:
         best, model = self._descend(model, stream, 6)
         found = [self.judge(best)]
         while model.equation.units < most and self.fits(model, 1):
-            best, model = self._descend(widened(model, self.record, stream, self.rows, rng), stream, 15)
+            best, model = self._descend(widened(model, self.record, stream, self._independent(model, stream, self.rows), rng), stream, 15)
             found.append(self.judge(best))
             errors = [each.error for each in found]
             if len(found) > 2 and min(errors[-2:]) > (1 - self.least_gain) * min(errors[:-2]):
@@ -138,6 +159,7 @@ class Trainer:
         length = np.clip(3 * record.memory(), self.length, (self.length + self.long) // 2)
         stream = self.pieces(model, int(length), rows)
         stream = stream.whole() if whole else stream._replace(held_out=stream.held_out & False)
+        rows = self._independent(model, stream, len(record))
         if self.rows > 6000 and whole:  # The search saw only a sample of so long a record.
-            return descend(model, record, stream, len(record), 30, 3e-4).best
-        return descend(model, record, stream, len(record), 20 if whole else 8).best
+            return descend(model, record, stream, rows, 30, 3e-4).best
+        return descend(model, record, stream, rows, 20 if whole else 8).best
