@@ -1,5 +1,6 @@
 """The ideal on `benchmarks.plants`: nonlinear MPC that knows the model and the state."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,10 +11,10 @@ from benchmarks.plants import PLANTS
 
 
 @functools.cache
-def ideal_cost(name: str) -> float:
+def ideal_cost(name: str, setpoints: tuple | None = None) -> float:
     """The task's cost. As for `Controller`, the horizon starts now, and has no preview."""
     ca.GlobalOptions.setNumpyMode(-1)  # A ufunc of a symbol gives a symbol.
-    plant = PLANTS[name]
+    plant = dataclasses.replace(PLANTS[name], setpoints=setpoints or PLANTS[name].setpoints)
     nu, nx, ny = len(plant.u0), len(plant.x0), plant.reference.shape[1]
     depth, steps = len(plant.memory), plant.horizon - 1
     moves, given = ca.SX.sym("u", steps * nu), ca.SX.sym("p", nx + ny + depth * nu)

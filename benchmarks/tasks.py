@@ -43,14 +43,14 @@ def _policy(controller: dpc.Controller, history: dpc.Trajectory) -> Callable[...
     return step
 
 
-def outcome(plant: Plant, controller: dpc.Controller, seed: int = 0) -> Outcome:
+def outcome(plant: Plant, controller: dpc.Controller, seed: int = 0, span: Any = None) -> Outcome:
     """The plant's task from rest, without a preview."""
     rest = (plant.u0, plant.output(np.array(plant.x0)))
     history = dpc.Trajectory(*(np.tile(value, (controller.predictor.past, 1)) for value in rest))
     step = _policy(controller._without_record(), history)
     cost, _, y = plant.track(lambda k, y, *_: step(y, plant.reference[k]), seed)
     ends = (y - plant.reference).reshape(-1, 50, y.shape[1])[:, -10:]
-    errors = np.sqrt((ends**2).mean(1)) / np.ptp(plant.reference, axis=0)
+    errors = np.sqrt((ends**2).mean(1)) / (np.ptp(plant.reference, axis=0) if span is None else span)
     return Outcome(float(cost), 100 * float(errors.max()))
 
 

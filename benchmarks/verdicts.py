@@ -38,15 +38,17 @@ def poor_record(name: str, kind: str, seed: int) -> tuple[Plant, dpc.Trajectory]
     return plant, record(plant, seed, rows)
 
 
-def judged(name: str, kind: str) -> tuple[Any, ...]:
-    """Whether it is trusted, and its true cost and settled error."""
-    plant, data = poor_record(name, kind, _SEED + list(KINDS).index(kind))
+def judged(name: str, kind: str, seed: int = _SEED) -> tuple[Any, ...]:
+    """Whether it is trusted, and its true cost and settled error within its own set points."""
+    plant, data = poor_record(name, kind, seed + list(KINDS).index(kind))
     try:
         result = dpc.design(data, dpc.Limits(plant.bounds), progress=False)
     except ValueError:
         return False, np.inf, np.inf
-    cost, settled = outcome(plant, result.controller)
-    return result.trusted, cost / ideal_cost(name), settled
+    named = np.clip(plant.reference[::50], *result.set_points)
+    setpoints, whole = tuple(map(tuple, named.tolist())), np.ptp(plant.reference, axis=0)
+    cost, settled = outcome(dataclasses.replace(plant, setpoints=setpoints), result.controller, span=whole)
+    return result.trusted, cost / ideal_cost(name, setpoints), settled
 
 
 def measure(folder: Path) -> str:
@@ -56,4 +58,5 @@ def measure(folder: Path) -> str:
     cells = np.array([trusted & good, trusted & ~good, ~trusted & good, ~trusted & ~good]).sum(1)
     rows = [(kind, *counts) for kind, counts in zip(KINDS, cells.T.tolist(), strict=True)]
     header = ("Record", "Trusted, good", "Trusted, fails", "Refused, good", "Refused, fails")
-    return table(header, [*rows, (f"All {len(jobs)}", *cells.sum(1).tolist())])
+    rows.append((f"All {len(jobs)}", *cells.sum(1).tolist()))
+    return f"{table(header, rows)}\n\nThe worst trusted controller costs {cost[trusted].max():.2f}."

@@ -13,6 +13,7 @@ from lpvdpc_jax.data.blocks import input_means
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.backoff import LEAST_RISK
+from lpvdpc_jax.learning.record import with_rest
 from lpvdpc_jax.screening.screen import Screening, screen
 from lpvdpc_jax.simulation.losses import Loss
 
@@ -83,12 +84,10 @@ def _stepped(screening: Screening, rows: int, dt: float) -> Screening:
 def _with_rest(screening: Screening, u_before: Any) -> Screening:
     """With a stretch of rest before the first experiment, at its first reading."""
     first, *others = screening.experiments
-    u, y, p = joined([first])
-    before = as_sample(u_before, "u_before", u.shape[1])
+    before = as_sample(u_before, "u_before", len(first.names.u))
     require_finite(before, "u_before")
-    rest, note = max(10, len(first) // 20), "The plant is taken to have rested before the first row."
-    signals = (np.vstack([np.tile(x, (rest, 1)), s]) for x, s in ((before, u), (y[0], y), (p[0], p)))
-    first = Trajectory(*signals, dt=first.dt, names=first.names)
+    first = with_rest(first, max(10, len(first) // 10), np.asarray(before))
+    note = "The plant is taken to have rested before the first row."
     return dataclasses.replace(screening, experiments=(first, *others), repairs=(*screening.repairs, note))
 
 

@@ -27,6 +27,7 @@ from lpvdpc_jax.design.settings import Family, family_of, tuned_on
 from lpvdpc_jax.design.stability import stability_of
 from lpvdpc_jax.design.verdict import (
     Objection,
+    causes_in,
     objections_to,
     objections_to_margins,
     objections_to_twin,
@@ -118,6 +119,8 @@ def concluded(model: Modelled, chosen: Attempt) -> Design:
         script, bare = chosen.script._replace(twin=twin), controller._without_record()
         rehearsal, baseline = Stage(script, close_loop, bare).rehearse(bare), tuned_pi(controller, script)
         objections = objections_to(controller, twin, rehearsal, None)
+    if objections:
+        objections = [*causes_in(chosen.family.record, twin.names.u, brief.screening.feedback), *objections]
     objections = (*model.objections, *objections, *objections_to_margins(margins, brief.risk or 0.0))
     learned = learned_from(explored, chosen.fit, controller.predictor.horizon)
     stability = stability_of(controller, chosen.family.own, twin, chosen.family.record)

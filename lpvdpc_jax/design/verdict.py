@@ -11,10 +11,13 @@ from lpvdpc_jax.design.backoff import Margin
 from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
+from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.plants.replica import Replica
 
 SETTLED = 0.03  # Of the set points' span.
 _SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set point should be held.
+_SMOOTH = 0.15  # Of an input's range, in a block.
+_LOST = 0.3
 _RARE = 0.06  # The share of set points that may fail.
 _NOISY = 0.04
 _UNSURE = 0.2  # Of an output's spread.
@@ -55,7 +58,9 @@ def settling(runs: Runs, twin: Replica, controller: Controller) -> Settling:
     )
     swing = (np.abs(moves).sum(1) - np.abs(moves.sum(1))).max(1)
     pinned = (np.all(u <= lower, axis=1) | np.all(u >= upper, axis=1)) & (lower < upper)
-    return Settling(np.sqrt((error**2).mean(1)), swing, pinned.any(1))
+    error = np.sqrt((error**2).mean(1))
+    # Far from a set point that the other members can hold, it has pushed the wrong way.
+    return Settling(error, swing, pinned.any(1) & (error.max(1) < _LOST))
 
 
 def objections_to_twin(twin: Replica, holds: bool) -> Iterator[Objection]:
@@ -70,6 +75,18 @@ def objections_to_twin(twin: Replica, holds: bool) -> Iterator[Objection]:
                 f"it miss held-out samples and each other by {100 * share:.0f} % of that output's "
                 f"spread, and at most {100 * _UNSURE:.0f} % can be trusted.",
                 "Record for longer, with larger steps that are held until the output settles.",
+            )
+
+
+def causes_in(record: Record, names: Sequence[str], feedback: float) -> Iterator[Objection]:
+    """What in the record may be behind the objections to a loop."""
+    moves = np.abs(np.diff(record.u, axis=0)) / (np.ptp(record.u, axis=0) + 1e-300)
+    for name, each in zip(names, moves.T, strict=True):
+        if not feedback and each.max() < _SMOOTH and np.mean(each == 0) < 0.5:
+            yield Objection(
+                f"The record only ever moves {name!r} smoothly, so it shows neither a quick move "
+                "nor a rest. A controller makes both, and the twin can only guess there.",
+                "Record steps, each held until the output settles.",
             )
 
 

@@ -18,7 +18,7 @@ from lpvdpc_jax.learning.descent import EXACT
 from lpvdpc_jax.learning.ladder import Ladder
 from lpvdpc_jax.learning.linearization import central
 from lpvdpc_jax.learning.model import Model
-from lpvdpc_jax.learning.networks import STAGES, search
+from lpvdpc_jax.learning.networks import STAGES, finished, search
 from lpvdpc_jax.learning.rate import MOST_EVERY, find_every, ladder_at, slow_experiments
 from lpvdpc_jax.learning.record import RICH
 from lpvdpc_jax.learning.scoring import forecasts, free_run_error
@@ -35,7 +35,6 @@ _SETTLES = 0.995  # What stays of a free response after a sample.
 _WORSE, _FAR = 0.03, 0.2  # In the logarithm of an error.
 _EXPLAINED = 0.1  # Of an output's spread, which chance does not leave to a simulation.
 _FEWEST_PLANS = 12  # In a horizon that is given.
-_AS_GOOD = 1.2  # A network from another start may be this much worse, and still be a member.
 
 
 class Fit(NamedTuple):
@@ -128,13 +127,12 @@ def _by_simulation(
         model = ladder.observed(trainer.simulated(rival))
         better = _wins(model, rival, ladder, trainer, np.ones(len(record), bool), feedback)
         return Fit(model, (model.blind(),), trainer) if better else None
-    chosen, networks = search(trainer, schedules, rng, tick)
-    models = ladder.observed(chosen.model), ladder.refitted(rival, record)
+    found = search(trainer, schedules, rng, tick)
+    models = ladder.observed(found.chosen.model), ladder.refitted(rival, record)
     if not _wins(*models, ladder, trainer, record.held_out, feedback):
         return None
-    others = [each.model for each in networks if each is not chosen and each.error < _AS_GOOD * chosen.error]
-    others = others if chosen.model.equation.units else []
-    return Fit(ladder.observed(trainer.final(chosen.model)), (chosen.model, *others[:4]), trainer)
+    model, starts = finished(found, trainer, max(2, ladder.linear()[0].order - 1), rng)
+    return Fit(ladder.observed(model), tuple(starts), trainer)
 
 
 def _unrelated(screening: Screening, outputs: np.ndarray) -> list[str]:

@@ -10,6 +10,9 @@ from lpvdpc_jax.learning.sensitivity import slopes
 from lpvdpc_jax.prediction.equation import Equation
 
 
+_QUICK = 0.6  # Radians a sample.
+
+
 class Linear(NamedTuple):
     """`x⁺ = a x + b u` and `y = c x`, in scaled signals.
 
@@ -69,6 +72,21 @@ def slopes_near(equation: Equation, delays: tuple[int, ...], record: Record, poi
     near = np.argsort(((centres[:, 0] - point) ** 2).sum(1))[: max(10, len(windows) // 10)]
     memory = equation.resting(np.tile(point, (len(near), 1)))
     return slopes(equation, memory._replace(window=(windows - centres)[near] + point)).mean(0)
+
+
+def most_growth(equation: Equation, record: Record, frequency: float = 0.0) -> float:
+    """That of a free response of at least this frequency, at points all along the record."""
+    weights = np.nan_to_num(slopes_at(equation, record.signals[:: -(-len(record) // 16)]))
+    ny, size = equation.ny, equation.history * equation.ny
+    companions = np.tile(np.eye(size, k=ny), (len(weights), 1, 1))
+    companions[:, -ny:] = weights[..., equation.nu :].reshape(-1, ny, size)
+    poles = np.linalg.eigvals(companions)
+    return float(np.abs(poles[np.abs(np.angle(poles)) >= frequency]).max(initial=0))
+
+
+def rings(equation: Equation, record: Record) -> bool:
+    """Whether it has a quick mode that grows. A smooth record lets one pass, and a loop does not."""
+    return most_growth(equation, record, _QUICK) > 1
 
 
 def central(equation: Equation, delays: tuple[int, ...]) -> Linear:

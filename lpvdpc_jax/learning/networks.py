@@ -7,6 +7,7 @@ import numpy as np
 
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.learning.descent import EXACT
+from lpvdpc_jax.learning.model import Model
 from lpvdpc_jax.learning.training import Candidate, Trainer
 
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
@@ -14,7 +15,9 @@ _SIZES = ((2, 2), (4, 1), (4, 2), (2, 1), (8, 1), (6, 3), (8, 2))  # Lag, and sa
 _AGAIN = 6  # Further starts, for the sizes that did best.
 _AS_GOOD = 1.05
 _PATIENCE, _BETTER = 5, 0.975  # So many starts in a row that gain less end a costly search.
+_MEMBER = 1.2  # A network from another start may be this much worse, and still be a member.
 _PASSES_FOR_UNIT = 3
+_FEW_PASSES, _REGROWN = 10, 12
 STAGES = 2 + len(_SIZES) + _AGAIN
 
 
@@ -97,3 +100,22 @@ def search(
         return Found(linear, networks)
     least = min(each.error for each in others)
     return Found(next(each for each in others if each.error <= _AS_GOOD * least), networks)
+
+
+def finished(found: Found, trainer: Trainer, order: int, rng: np.random.Generator) -> tuple[Model, list[Model]]:
+    """The chosen equation after a fit to all rows, and those from which to make members.
+
+    In a record of a few swings, a held-out block may be the only one of its kind. It can say that
+    a network pays, but not which. So those of the plant's own `order` are grown again on all rows.
+    """
+    (chosen, networks), passes = found, trainer.record.passes()
+    model = trainer.final(chosen.model)
+    if not model.equation.units:
+        return model, [chosen.model]
+    units = round(passes / _PASSES_FOR_UNIT) + 1
+    if passes < _FEW_PASSES and trainer.fits(trainer.blank(order, 2), units):
+        grown = sorted((trainer.grown_on_all(order, units, rng) for _ in range(_REGROWN)), key=lambda each: each.error)
+        if grown[0].error < trainer.judge_on_all(model).error:
+            chosen, networks, model = grown[0], grown, grown[0].model
+    others = (each for each in networks if each is not chosen and each.error < _MEMBER * chosen.error)
+    return model, [each.model for each in (chosen, *others)]

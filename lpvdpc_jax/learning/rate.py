@@ -13,7 +13,7 @@ from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.learning.ladder import Ladder
 from lpvdpc_jax.learning.linearization import Linear, central
-from lpvdpc_jax.learning.record import Record
+from lpvdpc_jax.learning.record import Record, with_longer_rest
 from lpvdpc_jax.prediction.equation import Equation
 from lpvdpc_jax.screening.deadtime import dead_times
 from lpvdpc_jax.screening.screen import Screening
@@ -37,7 +37,7 @@ def ladder_at(screening: Screening, experiments: Sequence[Trajectory], every: in
         guesses.insert(0, dead_times(joined(experiments), list(map(len, experiments)))[0])
     # Within a block, a controller passes the sensor's noise on to the input. That block's input
     # would then seem to explain the very noise that it came from.
-    return Ladder(Record(experiments), guesses, int(averaged and screening.feedback > _ECHO))
+    return Ladder(Record(list(map(with_longer_rest, experiments))), guesses, int(averaged and screening.feedback > _ECHO))
 
 
 def _spans(y: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -46,10 +46,10 @@ def _spans(y: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
 
 def _recorded_time(y: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """For each output: the samples in which the record itself moves it by half its span."""
-    times = np.full(y.shape[1], float(len(y)))
+    """The samples in which the record itself moves each output by half its span: up, and down."""
+    times = np.full((2, y.shape[1]), float(len(y)))
     for apart in np.unique(np.geomspace(1, max(1, len(y) // 2), 40).astype(int))[::-1]:
-        change = np.quantile(np.abs(y[apart:] - y[:-apart]), 0.995, axis=0)
+        change = np.quantile(y[apart:] - y[:-apart], [0.997, 0.003], axis=0) * [[1], [-1]]
         # Over enough samples that the plant, not the noise, has made the change.
         times = np.where(change > 0.35 * spans, apart * 0.5 * spans / (change + 1e-300), times)
     return times

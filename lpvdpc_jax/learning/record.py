@@ -15,6 +15,7 @@ BLOCKS = 15  # Every fifth is held out, so that both parts cover the record's ra
 _LONGEST_BLOCK = 400
 RICH = 4.0  # Passes of the outputs over their range, from which a record can carry a network.
 _FLAT = 0.03  # Of an output's range.
+_FEW_MOVES = 4  # A step within a block shows as two.
 _STRETCH = 500  # Rows, into which a record is cut that is too long to be taken whole.
 
 
@@ -40,6 +41,28 @@ class Stream(NamedTuple):
 def _moments(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spread = signal.std(0)
     return signal.mean(0), np.where(spread > 0, spread, 1)
+
+
+def with_rest(data: Trajectory, rows: int, u: np.ndarray) -> Trajectory:
+    """After this many rows under that input, at its first reading."""
+    signals = joined([data])
+    starts = (u, signals[1][0], signals[2][0])
+    longer = (np.vstack([np.tile(x, (rows, 1)), s]) for x, s in zip(starts, signals, strict=True))
+    return Trajectory(*longer, dt=data.dt, names=data.names)
+
+
+def with_longer_rest(data: Trajectory) -> Trajectory:
+    """A step test that starts with a brief rest, as if it had waited for longer.
+
+    That point is all that it shows of the gain, and a few rows would not hold the fit to it.
+    """
+    u, y, _ = joined([data])
+    moves, wanted = np.flatnonzero(np.diff(u, axis=0).any(1)), len(u) // 4
+    if not 0 < len(moves) <= _FEW_MOVES or not 1 <= (rest := moves[0]) < wanted:
+        return data
+    largest = np.abs(y[rest + 1 :] - y[: -rest - 1]).max(0)
+    still = np.all(np.ptp(y[: rest + 2], axis=0) < np.minimum(largest / 4, _FLAT * np.ptp(y, axis=0)))
+    return with_rest(data, wanted - rest, u[0]) if still else data
 
 
 class Record:

@@ -52,16 +52,6 @@ def _resting_outputs(equation: Equation, record: Record, u: np.ndarray) -> np.nd
     return np.where(np.all((y > lower) & (y < upper), axis=1, keepdims=True), y, np.nan)
 
 
-def chatters(equation: Equation, record: Record) -> bool:
-    """Whether under some held input it keeps shaking, and harder than the record ever did.
-
-    A network that has fitted dry friction can, where the record never rests.
-    """
-    y = _held(equation, record.signals[:: -(-len(record) // 16)])[:, -50:]
-    bends = np.abs(np.diff(record.y, 2, axis=0))
-    return bool(np.any(np.diff(y, 2, axis=1).std(1) > np.quantile(bends, 0.9, axis=0)))
-
-
 def steady_curves(equation: Equation, record: Record) -> tuple[np.ndarray, np.ndarray]:
     """Each input over its range, with the others at their mean, and the outputs at rest.
 

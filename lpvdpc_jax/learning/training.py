@@ -15,6 +15,7 @@ from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.learning.descent import descend, level, regressed
 from lpvdpc_jax.learning.filtering import run
 from lpvdpc_jax.learning.growth import widened
+from lpvdpc_jax.learning.linearization import rings
 from lpvdpc_jax.learning.model import Model, blank, whitening
 from lpvdpc_jax.learning.record import Record, Stream
 
@@ -90,10 +91,12 @@ class Trainer:
         for length in (self.horizon, self.long):
             stream = self.pieces(model, length, min(8 * len(self.record), 40_000)).judged()
             errors.append(level(run(model, self.record, stream).errors, stream.held_out))
-        return Candidate(model, float(np.sqrt(np.prod(errors))) * (1 + self._runs_away(model)))
+        return Candidate(model, float(np.sqrt(np.prod(errors))) * (1 + self._unsound(model)))
 
-    def _runs_away(self, model: Model) -> bool:
-        """Under inputs that it has not met. If the plant itself does, all equations fare alike."""
+    def _unsound(self, model: Model) -> bool:
+        """Whether it rings, or runs away under new inputs. If the plant does, all fare alike."""
+        if rings(model.equation, self.record):
+            return True
         record = self.record.with_inputs_reversed()
         stream = self.pieces(model, _LONGEST_PIECE, min(len(record), 4 * _LONGEST_PIECE))
         y = record.y[stream.rows] - run(model, record, stream).errors
@@ -140,6 +143,22 @@ class Trainer:
                 break
         return found
 
+    def grown_on_all(self, lag: int, units: int, rng: np.random.Generator) -> Candidate:
+        """With nothing held out, on long stretches. Its error is that of all rows."""
+        record, model = self.record, self.blank(lag, 2)
+        model = self._regressed(replace(model, whiten=whitening(record, 2, self.delays)))
+        stream = self.pieces(model, 2 * self.long).whole()
+        for unit in range(units + 1):
+            rows = self._independent(model, stream, len(record))
+            model = widened(model, record, stream, rows, rng) if unit else model
+            model = descend(model, record, stream, rows, 25).best
+        return self.judge_on_all(model)
+
+    def judge_on_all(self, model: Model) -> Candidate:
+        stream = self.pieces(model, 2 * self.long).whole()
+        error = level(run(model, self.record, stream).errors, stream.fitted)
+        return Candidate(model, error * (1 + self._unsound(model)))
+
     def polished(self, candidate: Candidate) -> Candidate:
         """The same, fitted further on long stretches if that helps, as it does for slow plants."""
         stream = self.pieces(candidate.model, self.long, 2 * self._sampled)
@@ -160,6 +179,8 @@ class Trainer:
         stream = self.pieces(model, int(length), rows)
         stream = stream.whole() if whole else stream._replace(held_out=stream.held_out & False)
         rows = self._independent(model, stream, len(record))
-        if self.rows > 6000 and whole:  # The search saw only a sample of so long a record.
-            return descend(model, record, stream, rows, 30, 3e-4).best
-        return descend(model, record, stream, rows, 20 if whole else 8).best
+        # The search saw only a sample of a long record.
+        steps = (8,) if not whole else (30, 3e-4) if self.rows > 6000 else (20,)
+        found = descend(model, record, stream, rows, *steps).best
+        spoilt = rings(found.equation, record) and not rings(model.equation, record)
+        return model if spoilt else found

@@ -9,6 +9,7 @@ from lpvdpc_jax.screening.responses import memory_of
 
 _OWN_LAGS, _LAW_LAGS, _AHEAD = 20, 4, 5
 _FEWEST, _MOST = 120, 20_000
+_FEWEST_MOVES = 10  # Fewer go with any output by chance.
 _LAGS = 8
 _LONG_LAGS = 40  # Of an input, so that the output cannot stand in for a smooth one's past.
 _SURE = 5.0  # A t-value that chance does not give.
@@ -47,6 +48,8 @@ def feedback_share(signals: Sequence[np.ndarray], lengths: Sequence[int]) -> flo
     shares = [0.0]
     for index in range(nu * (len(windows) >= _FEWEST)):
         now = windows[:, -1, index]
+        if np.count_nonzero(np.diff(now)) < _FEWEST_MOVES:
+            continue
         free = (now > now.min()) & (now < now.max())  # A limit hides the law, unless it is a relay.
         rows = windows[free] if free.sum() >= 2 * _FEWEST else windows
         now, before = rows[:, -1, index], rows[:, :-1, :nu]
