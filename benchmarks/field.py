@@ -1,6 +1,8 @@
 """`design` on logs as people take them, against the best PID for the true plant and task."""
 
+import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,25 +49,36 @@ def designed(name: str, seed: int) -> Result:
     data, began = dpc.Trajectory(*case.record(seed), dt=case.dt), time.perf_counter()
     result = dpc.design(data, dpc.Limits(case.bounds), progress=False)
     spent = time.perf_counter() - began, peak_gib()
-    return Result(float(result.trusted), *costs(case, result.controller), result.controller.every, *spent)
+    return Result(
+        float(result.trusted), *costs(case, result.controller), result.controller.every, *spent
+    )
 
 
 def yardstick(name: str) -> float:
     return CASES[name].yardstick()
 
 
+def _alone(call: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        found = in_fresh_process("benchmarks.field", call, LPVDPC_CACHE=cache)
+    print(call, np.round(found, 4), flush=True)
+    return found
+
+
 def measure(folder: Path) -> str:
     rows: list[Any] = []
     ratios, with_gain = [], []
-    for name, best in zip(CASES, in_parallel(yardstick, zip(CASES)), strict=True):
-        calls = (f"designed({name!r}, {seed})" for seed in range(RECORDS))
-        found = Result(*np.array([in_fresh_process("benchmarks.field", each) for each in calls]).T)
+    calls = [f"designed({name!r}, {seed})" for name in CASES for seed in range(RECORDS)]
+    with ThreadPoolExecutor(2) as pool:
+        results = np.reshape(list(pool.map(_alone, calls)), (len(CASES), RECORDS, -1))
+    yardsticks = in_parallel(yardstick, zip(CASES))
+    for name, best, result in zip(CASES, yardsticks, results, strict=True):
+        found = Result(*result.T)
         each = zip(found.cost / best, found.trusted, strict=True)
         cells = ", ".join(f"{cost:.2f}{'' if trusted else ' (refused)'}" for cost, trusted in each)
         worst = (f"{np.max(part) / best:.2f}" for part in (found.with_gain, found.with_delay))
         spent = f"{np.max(found.seconds):.0f}", f"{np.max(found.gib):.2f}"
         rows.append((name, f"{best:.4f}", cells, *worst, int(np.median(found.every)), *spent))
-        print(rows[-1], flush=True)
         ratios += list(np.where(found.trusted, found.cost / best, np.inf))
         with_gain += list(np.divide(found.with_gain, best))
     near = np.array(ratios) <= _NEAR

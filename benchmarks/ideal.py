@@ -40,7 +40,8 @@ def ideal_cost(name: str, setpoints: tuple | None = None) -> float:
         known = np.concatenate([x, plant.reference[k], *inputs[-depth:]])
         lower, upper = plant.bounds
         # One start stalls in a dead zone. Its kinks also keep IPOPT from calling a plan optimal.
-        found = (solver(x0=start, p=known, lbx=lower, ubx=upper) for start in (plan, lower, upper))
+        starts = (plan, lower, upper) if setpoints is None else (plan,)
+        found = (solver(x0=start, p=known, lbx=lower, ubx=upper) for start in starts)
         best = np.ravel(min(found, key=lambda answer: float(answer["f"]))["x"])
         plan[:] = np.concatenate([best[nu:], best[-nu:]])
         return np.clip(best[:nu], lower, upper)

@@ -32,10 +32,10 @@ def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
-def in_fresh_process(module: str, call: str) -> list[float]:
+def in_fresh_process(module: str, call: str, **settings: str) -> list[float]:
     """The numbers that a call returns, measured where nothing else has used memory."""
     code = f"import {module} as module; print(*module.{call})"
-    environment = os.environ | {"JAX_ENABLE_X64": "1"}
+    environment = os.environ | {"JAX_ENABLE_X64": "1"} | settings
     done = subprocess.run(
         [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, check=True
     )

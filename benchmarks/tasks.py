@@ -50,7 +50,9 @@ def outcome(plant: Plant, controller: dpc.Controller, seed: int = 0, span: Any =
     step = _policy(controller._without_record(), history)
     cost, _, y = plant.track(lambda k, y, *_: step(y, plant.reference[k]), seed)
     ends = (y - plant.reference).reshape(-1, 50, y.shape[1])[:, -10:]
-    errors = np.sqrt((ends**2).mean(1)) / (np.ptp(plant.reference, axis=0) if span is None else span)
+    errors = np.sqrt((ends**2).mean(1)) / (
+        np.ptp(plant.reference, axis=0) if span is None else span
+    )
     return Outcome(float(cost), 100 * float(errors.max()))
 
 

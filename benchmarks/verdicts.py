@@ -47,7 +47,9 @@ def judged(name: str, kind: str, seed: int = _SEED) -> tuple[Any, ...]:
         return False, np.inf, np.inf
     named = np.clip(plant.reference[::50], *result.set_points)
     setpoints, whole = tuple(map(tuple, named.tolist())), np.ptp(plant.reference, axis=0)
-    cost, settled = outcome(dataclasses.replace(plant, setpoints=setpoints), result.controller, span=whole)
+    cost, settled = outcome(
+        dataclasses.replace(plant, setpoints=setpoints), result.controller, span=whole
+    )
     return result.trusted, cost / ideal_cost(name, setpoints), settled
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from lpvdpc_jax.base.atomic import atomic_write
 
-_ROWS, _DT, _DELAY = 1500, 10, 4
+_DT, _DELAY = 0.5, 24
+_STEPS, _HOLD = (0, 40, 70, 95, 55, 20), 900
 
 
 def oven() -> Callable[[float], float]:
@@ -16,20 +17,21 @@ def oven() -> Callable[[float], float]:
     def advance(valve: float) -> float:
         nonlocal wall, air
         pipe.append(valve / 100)
-        air += 0.4 * (wall - air)
-        wall += 0.15 * (220 * pipe.pop(0) ** 2 - wall)
+        air += _DT / 25 * (wall - air)
+        wall += _DT / 120 * (110 * (opening := pipe.pop(0)) * (1 + opening) - wall)
         return 20 + air
 
     return advance
 
 
 def write_log(path: str) -> None:
-    """Random steps, with a noisy sensor that twice reports a filler."""
+    """Five steps at 2 Hz, from a coarse and noisy sensor that twice reports a filler."""
     rng, advance = np.random.default_rng(0), oven()
-    valve = np.repeat(rng.uniform(0, 100, _ROWS), rng.integers(6, 30, _ROWS))[:_ROWS].round(1)
-    temperature = np.array([20, *map(advance, valve[:-1])]) + 0.5 * rng.normal(size=_ROWS)
-    temperature[[412, 1093]] = -9999
-    table = np.column_stack([_DT * np.arange(_ROWS), valve, temperature.round(2)])
+    valve = np.repeat(_STEPS, _HOLD)[_HOLD - 120 :]
+    temperature = np.array([20, *map(advance, valve[:-1])]) + 0.3 * rng.normal(size=len(valve))
+    temperature = np.round(4 * temperature) / 4
+    temperature[[1412, 3093]] = -9999
+    table = np.column_stack([_DT * np.arange(len(valve)), valve, temperature])
     with atomic_write(path) as file:
         file.write("time (s),valve (%),temperature (°C)\n".encode())
         np.savetxt(file, table, "%g", ",")

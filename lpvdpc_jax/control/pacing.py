@@ -76,7 +76,9 @@ class Pacer(NamedTuple):
         count, (u, y, p) = shape.past, (signal[-shape.kept :] for signal in history)
         y = unwrapped(y, shape.periods) if shape.periods else y
         p = p[:, p.shape[1] - self.stepper.externals :]
-        means = (input_means(signal, every, count) for signal in (u[every - 1 :], y, p[every - 1 :]))
+        means = (
+            input_means(signal, every, count) for signal in (u[every - 1 :], y, p[every - 1 :])
+        )
         state = self.stepper.start(Recent(*means))
         sums = (y[1 - every :].sum(0), u[-every:-1].sum(0), p[-every:].sum(0))
         counts = (jnp.zeros((), jnp.int32), jnp.full(shape.ny, every - 1, y.dtype))
@@ -176,7 +178,9 @@ class Pacer(NamedTuple):
 
         def onwards(signal: Array) -> Array:
             signal = in_blocks(signal, 1, shape.calls + every)[:, 0]
-            return lax.dynamic_slice_in_dim(signal, phase, shape.calls, allow_negative_indices=False)
+            return lax.dynamic_slice_in_dim(
+                signal, phase, shape.calls, allow_negative_indices=False
+            )
 
         u, p, excess = (jnp.repeat(x, every, axis=0) for x in (block.plan.u, plan.p, plan.excess))
         u = onwards(u)[1:]

@@ -148,9 +148,7 @@ class Planner(eqx.Module):
             outputs = outputs.map(lambda own, more: jnp.concatenate([own, own + more]), others)
 
         u_scale, y_scale = self.scales()
-        last_u, moved_scale, box, rate = self.of_moved(
-            (self.last, u_scale, limits.u, limits.rate)
-        )
+        last_u, moved_scale, box, rate = self.of_moved((self.last, u_scale, limits.u, limits.rate))
         chosen = shape.feedthrough or (extra is not None and window.newest is None)
         rows = output_rows(limits, outputs, 0 if chosen else 1, y_scale)
         if rate is not None:
@@ -179,9 +177,7 @@ class Planner(eqx.Module):
 
     def allowed(self, moves: Array) -> Array:
         """All inputs over the horizon, from the moved ones clipped to their box and rate."""
-        moves = within_limits(
-            moves, *self.of_moved((self.last, self.limits.u, self.limits.rate))
-        )
+        moves = within_limits(moves, *self.of_moved((self.last, self.limits.u, self.limits.rate)))
         if len(self.moved) == self.predictor._shape.nu:
             return moves
         return mm(self.inputs, jnp.concatenate([jnp.ones(1, moves.dtype), moves.ravel()]))

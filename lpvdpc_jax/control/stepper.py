@@ -148,7 +148,11 @@ class Stepper(eqx.Module):
         """The output that follows these samples, but for the offset."""
         shape = self.predictor._shape
         u, y, p = (_with_more(signal, jnp.zeros_like(signal[0])) for signal in recent)
-        u, y, p = delayed(u, shape.delays, shape.span + 1), y[-shape.span - 1 :], p[-shape.span - 1 :]
+        u, y, p = (
+            delayed(u, shape.delays, shape.span + 1),
+            y[-shape.span - 1 :],
+            p[-shape.span - 1 :],
+        )
         return -self.predictor._residuals(u, y, p[None])[0]
 
     def _observed(self, recent: Recent, bias: Array | None, y: Array) -> tuple[Recent, Any, Array]:
@@ -160,7 +164,9 @@ class Stepper(eqx.Module):
             offset_gain *= self.bias_gain / diagonal(offset_gain).max()
         predicted = self._predicted(recent) + offset
         error = jnp.where(jnp.isfinite(y), y, predicted) - predicted
-        outputs, offset = corrected(gains, offset_gain, _with_more(recent.y, predicted), offset, error)
+        outputs, offset = corrected(
+            gains, offset_gain, _with_more(recent.y, predicted), offset, error
+        )
         # After an overflow it starts again from the reading, or it would never recover.
         sound = jnp.isfinite(outputs).all() & jnp.isfinite(offset).all()
         outputs = jnp.where(sound, outputs, jnp.where(jnp.isfinite(y), y, recent.y[-1]))

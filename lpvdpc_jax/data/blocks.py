@@ -44,7 +44,9 @@ def slowed(data: Trajectory, every: int, periods: tuple[float, ...] = ()) -> Tra
     if count:
         u, p = (input_means(signal[first:], every, count) for signal in (u, p))
         y = input_means(y[first - every + 1 :], every, count)
-    return Trajectory(u[:count], y[:count], p[:count], data.dt and data.dt * every, names=data.names)
+    return Trajectory(
+        u[:count], y[:count], p[:count], data.dt and data.dt * every, names=data.names
+    )
 
 
 def interpolated(means: Any, every: int) -> Any:

@@ -37,7 +37,10 @@ def span_weights(screening: Screening, limits: Limits) -> Weights:
     u, y, _ = joined(screening.experiments)
     turn = np.where(screening.periods, screening.periods, np.inf)
     width = np.ravel(np.subtract(limits.u[1], limits.u[0]))
-    spans = np.minimum(np.ptp(y, axis=0), turn), np.minimum(np.ptp(u, axis=0), np.where(width > 0, width, np.inf))
+    spans = (
+        np.minimum(np.ptp(y, axis=0), turn),
+        np.minimum(np.ptp(u, axis=0), np.where(width > 0, width, np.inf)),
+    )
     return Weights(*(np.where(span > 0, span, 1) ** -2.0 for span in spans))
 
 

@@ -182,7 +182,10 @@ def find_margins(
     """The controller with its margins. `recorded` are the outputs of the twin's record."""
     seen, unseen = [], []
     for face in faces_of(controller):
-        noise, span = np.linalg.norm(face.normal * twin.errors.noise), np.ptp(recorded @ face.normal)
+        noise, span = (
+            np.linalg.norm(face.normal * twin.errors.noise),
+            np.ptp(recorded @ face.normal),
+        )
         margin = Margin(face, face.margin, float(noise), float(span), None, None)
         (seen if _seen(face, recorded) else unseen).append(margin)
     if not seen:

@@ -51,7 +51,10 @@ def as_risk(risk: Any, limits: Limits) -> float:
 
 
 def _rows_of(control_dt: Any, experiments: Sequence[Trajectory]) -> int:
-    wanted, dt = float(as_scalar(control_dt, "control_dt")), next((e.dt for e in experiments if e.dt), None)
+    wanted, dt = (
+        float(as_scalar(control_dt, "control_dt")),
+        next((e.dt for e in experiments if e.dt), None),
+    )
     if dt is None:
         raise ValueError("control_dt is a time, and the record has no dt. Give the record one.")
     rows = max(1, round(wanted / dt)) if np.isfinite(wanted) else 1
@@ -88,7 +91,9 @@ def _with_rest(screening: Screening, u_before: Any) -> Screening:
     require_finite(before, "u_before")
     first = with_rest(first, max(10, len(first) // 10), np.asarray(before))
     note = "The plant is taken to have rested before the first row."
-    return dataclasses.replace(screening, experiments=(first, *others), repairs=(*screening.repairs, note))
+    return dataclasses.replace(
+        screening, experiments=(first, *others), repairs=(*screening.repairs, note)
+    )
 
 
 def prepared(experiments: Sequence[Trajectory], control_dt: Any, u_before: Any) -> Screening:

@@ -21,13 +21,16 @@ def _of_the_rate(twin: Replica) -> Iterator[str]:
         yield (
             f"The plant is slow for this rate, so the controller plans once in {every} steps{time}, "
             "on their mean, and holds its input in between."
-            + " A longer control_dt would let it plan less often still." * (every == MOST_EVERY)
+            + " A longer control_dt would let it plan less often still."
+            * (every == MOST_EVERY)
         )
 
 
 def _of_the_range(controller: Controller, twin: Replica) -> Iterator[str]:
     tried = np.asarray(twin.recorded)[:, : twin.nu]
-    for name, least, most, low, high in zip(twin.names.u, *input_limits(controller), *tried, strict=True):
+    for name, least, most, low, high in zip(
+        twin.names.u, *input_limits(controller), *tried, strict=True
+    ):
         if min(high, most) - max(low, least) < _COVERED * (most - least):
             yield (
                 f"The record has {name!r} only from {low:.4g} to {high:.4g}, of the {least:.4g} to "
@@ -39,7 +42,10 @@ def _of_the_range(controller: Controller, twin: Replica) -> Iterator[str]:
 def _of_the_directions(explored: Exploration) -> Iterator[str]:
     y, names = joined(explored.experiments)[1], explored.experiments[0].names.y
     for name, column in zip(names, y.T, strict=True):
-        for sign, missing in ((1, "fall, so cooling or its like"), (-1, "rise, so heating or its like")):
+        for sign, missing in (
+            (1, "fall, so cooling or its like"),
+            (-1, "rise, so heating or its like"),
+        ):
             back = np.maximum.accumulate(sign * column) - sign * column
             if back.max() < _RETURNED * np.ptp(column):
                 yield (

@@ -95,7 +95,9 @@ class Stage:
 
         def one(controller: Any, index: jax.Array) -> Runs:
             run = close(controller, script.scenario(index))
-            parts = jnp.where(run.diverged, jnp.inf, jnp.nan_to_num(loss._parts(run), nan=jnp.inf, posinf=jnp.inf))
+            parts = jnp.where(
+                run.diverged, jnp.inf, jnp.nan_to_num(loss._parts(run), nan=jnp.inf, posinf=jnp.inf)
+            )
             signals = (signal[:: twin.every] for signal in (run.u, run.y, run.reference))
             return Runs(*signals, steps_by_status(run), twin.outside(run.u, run.y).any(0), parts)
 

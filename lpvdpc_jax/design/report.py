@@ -151,13 +151,13 @@ def _settings(result: Any, work: Work) -> list[Table]:
     )
     tables = [Table(table.title, rows, notes=notes)]
     if baseline:
-        rows = list(
-            zip(("Kp", "Ki, for each sample", "set-point weight b"), baseline, strict=False)
-        )
+        names, labels = work.twin.names, ("Kp", "Ki, for each sample", "set-point weight b")
+        rows = [(label, *row.tolist()) for label, row in zip(labels, baseline[:3], strict=True)]
+        loops = (f"{u} → {names.y[y]}" for u, y in zip(names.u, baseline.outputs, strict=True))
         law = (
             "u = Kp (b r − y) + Ki Σ (r − y), without windup, tuned on the twin for the same loss."
         )
-        tables.append(Table("The PI controller beside it", rows, notes=[law]))
+        tables.append(Table("The PI controller beside it", rows, ("", *loops), [law]))
     return tables
 
 
@@ -222,9 +222,7 @@ def _body(result: Any, work: Work) -> str:
 
 def framed(result: Any, work: Work) -> str:
     """The report within another page, such as a notebook, whose formulas it is kept from."""
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>{_body(result, work)}</div>'
-    )
+    return f'<div class="tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>{_body(result, work)}</div>'
 
 
 def page(result: Any, work: Work) -> str:

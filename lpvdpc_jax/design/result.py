@@ -56,7 +56,12 @@ class Design(Tabular):
         """Each objection with its remedy, then the margins and what the record showed."""
         work = self._work
         objections = (" ".join(each) for each in work.objections)
-        return (*objections, *margin_notes(work.margins, work.risk), str(self.stability), *work.notes)
+        return (
+            *objections,
+            *margin_notes(work.margins, work.risk),
+            str(self.stability),
+            *work.notes,
+        )
 
     def report(self, path: StrPath) -> None:
         """Write the report: one HTML file, with no script and no outside resource."""
@@ -65,7 +70,7 @@ class Design(Tabular):
             file.write(text)
 
     def plot(self, ax: Any = None) -> "Figure":
-        """Step responses on the twin as a fan. For one input and output, a PI loop's too."""
+        """Step responses on the twin as a fan. With as many inputs as outputs, PI loops' too."""
         work = self._work
         other = work.baseline and work.baseline.rehearsal.stairs
         return plot_stairs(work.rehearsal.stairs, other, self.controller, ax)

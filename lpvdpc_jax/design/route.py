@@ -66,7 +66,12 @@ def modelled(brief: Brief, explored: Exploration, progress: bool) -> Modelled:
     twin = replica_of(explored, brief.key, progress)
     allowed = allowed_points(twin, brief.bounds)
     objections = list(objections_to_twin(twin, holds=allowed.sum() >= FEWEST_POINTS))
-    return Modelled(brief, explored, twin.keeping(allowed) if allowed.sum() >= FEWEST_POINTS else twin, objections)
+    return Modelled(
+        brief,
+        explored,
+        twin.keeping(allowed) if allowed.sum() >= FEWEST_POINTS else twin,
+        objections,
+    )
 
 
 def _runs(controller: Controller, twin: Replica) -> int:
@@ -101,7 +106,9 @@ def best_attempt(model: Modelled, progress: bool) -> Attempt:
         if not best.objections or model.objections:
             break
         other = attempt(model, fit, best, progress)
-        best = min(best, other, key=lambda a: (len(a.objections), np.median(a.rehearsal.wrong.loss)))
+        best = min(
+            best, other, key=lambda a: (len(a.objections), np.median(a.rehearsal.wrong.loss))
+        )
     return best
 
 
@@ -112,20 +119,41 @@ def concluded(model: Modelled, chosen: Attempt) -> Design:
     margins = []
     if brief.risk is not None:
         recorded = np.asarray(joined(brief.screening.experiments)[1])
-        controller, margins = find_margins(controller, twin, recorded, brief.risk, run_key(brief.key, 4))
+        controller, margins = find_margins(
+            controller, twin, recorded, brief.risk, run_key(brief.key, 4)
+        )
     clear = clear_of_margins(twin, controller)
     if controller is not chosen.controller or not clear.all():
         twin = twin.keeping(clear) if clear.sum() >= FEWEST_POINTS else twin
         script, bare = chosen.script._replace(twin=twin), controller._without_record()
-        rehearsal, baseline = Stage(script, close_loop, bare).rehearse(bare), tuned_pi(controller, script)
+        rehearsal, baseline = (
+            Stage(script, close_loop, bare).rehearse(bare),
+            tuned_pi(controller, script),
+        )
         objections = objections_to(controller, twin, rehearsal, None)
     if objections:
-        objections = [*causes_in(chosen.family.record, twin.names.u, brief.screening.feedback), *objections]
-    objections = (*model.objections, *objections, *objections_to_margins(margins, brief.risk or 0.0))
+        objections = [
+            *causes_in(chosen.family.record, twin.names.u, brief.screening.feedback),
+            *objections,
+        ]
+    objections = (
+        *model.objections,
+        *objections,
+        *objections_to_margins(margins, brief.risk or 0.0),
+    )
     learned = learned_from(explored, chosen.fit, controller.predictor.horizon)
     stability = stability_of(controller, chosen.family.own, twin, chosen.family.record)
     notes = tuple(notes_on(explored, controller, twin))
-    work = Work(brief.screening.experiments, twin, notes, objections, rehearsal, baseline, brief.risk, tuple(margins))
+    work = Work(
+        brief.screening.experiments,
+        twin,
+        notes,
+        objections,
+        rehearsal,
+        baseline,
+        brief.risk,
+        tuple(margins),
+    )
     return Design(controller, as_twin(twin), learned, chosen.tuned, stability, work)
 
 

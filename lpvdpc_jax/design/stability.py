@@ -85,8 +85,12 @@ def _law(controller: Controller, model: Linear, scale: np.ndarray) -> _Law:
     objective: Any = jax.tree.map(np.asarray, controller._stepper().objective)
     (ny, size), nu, steps = model.c.shape, model.b.shape[1], len(objective.of_y)
     u_scale, y_scale = np.split(scale, [nu])
-    gains, offset = (np.asarray(x) / y_scale[:, None] * y_scale for x in jax.tree.leaves(controller.observer))
-    correction = model.correction(gains, offset * float(controller.offset_free) / offset.diagonal().max())
+    gains, offset = (
+        np.asarray(x) / y_scale[:, None] * y_scale for x in jax.tree.leaves(controller.observer)
+    )
+    correction = model.correction(
+        gains, offset * float(controller.offset_free) / offset.diagonal().max()
+    )
     free, gain, pulses = [model.c], np.zeros((steps - 1, ny, steps, nu)), model.pulses(steps - 1)
     for step in range(steps - 1):
         free.append(free[-1] @ model.a)
@@ -94,17 +98,23 @@ def _law(controller: Controller, model: Linear, scale: np.ndarray) -> _Law:
     gain = gain.reshape(steps - 1, ny, -1)
     weighted = (np.asarray(as_matrices(objective.of_y))[1:] * np.outer(y_scale, y_scale)) @ gain
     scales, weighted = np.tile(u_scale, steps), weighted.reshape(-1, steps * nu).T
-    hessian = weighted @ gain.reshape(-1, steps * nu) + objective.input_hessian * np.outer(scales, scales)
+    hessian = weighted @ gain.reshape(-1, steps * nu) + objective.input_hessian * np.outer(
+        scales, scales
+    )
     first = np.linalg.pinv(hessian, hermitian=True)[:nu]
     # The plan starts from the corrected state one step on, and from the last input.
     of_next = -first @ weighted @ np.vstack(free[:-1])
-    of_last = first[:, :nu] @ (np.asarray(as_matrices(objective.of_first_move))[0] * np.outer(u_scale, u_scale))
+    of_last = first[:, :nu] @ (
+        np.asarray(as_matrices(objective.of_first_move))[0] * np.outer(u_scale, u_scale)
+    )
     predicted = model.a - correction @ model.c
     c, d = of_next @ predicted + of_last @ np.eye(size)[-nu:], of_next @ correction
     return _Law(predicted + model.b @ c, correction + model.b @ d, c, d)
 
 
-def _margins(law: _Law, of_law: np.ndarray, weights: np.ndarray, delays: tuple[int, ...]) -> list[float]:
+def _margins(
+    law: _Law, of_law: np.ndarray, weights: np.ndarray, delays: tuple[int, ...]
+) -> list[float]:
     """The upper and the lower gain margin, the phase margin, and the delay margin in blocks."""
     plant, nu, ny = linear_system(weights, delays), len(delays), len(weights)
     kept = np.delete(np.arange(len(plant.a)), plant.remembered + np.arange(ny))  # It has no offset.
@@ -114,7 +124,9 @@ def _margins(law: _Law, of_law: np.ndarray, weights: np.ndarray, delays: tuple[i
         return [1.0, 1.0, 0.0, 0.0]
     back = np.exp(-1j * _FREQUENCIES[:, None])
     sums = np.einsum("fh,ohs->fos", back ** np.arange(weights.shape[1], 0, -1), weights)
-    response = np.linalg.solve(np.eye(ny) - sums[..., nu:], sums[..., :nu] * (back ** np.array(delays))[:, None])
+    response = np.linalg.solve(
+        np.eye(ny) - sums[..., nu:], sums[..., :nu] * (back ** np.array(delays))[:, None]
+    )
     loci = np.linalg.eigvals(-of_law @ response)
     # Each eigenvalue goes on as the nearest one at the next frequency.
     start, nearest = loci[:-1], np.abs(loci[:-1, :, None] - loci[1:, None]).argmin(2)
@@ -126,7 +138,9 @@ def _margins(law: _Law, of_law: np.ndarray, weights: np.ndarray, delays: tuple[i
         value = start[crosses] + share * (end - start)[crosses]
         return value, _FREQUENCIES[row] + share * np.diff(_FREQUENCIES)[row]
 
-    real = np.append(crossings(start.imag, end.imag)[0], loci[-1][np.abs(loci[-1].imag) < 1e-9]).real
+    real = np.append(
+        crossings(start.imag, end.imag)[0], loci[-1][np.abs(loci[-1].imag) < 1e-9]
+    ).real
     gains = -1 / real[real < -1e-12]
     value, frequency = crossings(np.abs(start) - 1, np.abs(end) - 1)
     phase = np.angle(-value)
@@ -142,14 +156,21 @@ def stability_of(controller: Controller, own: Settled, twin: Replica, record: Re
     """`own` is the controller's equation."""
     order = np.argsort(twin.set_points[:, 0])
     offset, scale, *_ = own.equation.scales
-    points = (twin.rests[order[((np.arange(_POINTS) + 0.5) / _POINTS * len(order)).astype(int)]] - offset) / scale
-    members = [jax.tree.map(lambda all, i=i: np.asarray(all)[i], twin.equations) for i in range(len(twin.delays))]
+    points = (
+        twin.rests[order[((np.arange(_POINTS) + 0.5) / _POINTS * len(order)).astype(int)]] - offset
+    ) / scale
+    members = list(map(twin.equation, range(len(twin.delays))))
     found = []
     for point in points:
         weights = slopes_near(own.equation, own.delays, record, point)
         law = _law(controller, linear_system(weights, own.delays), scale)
         response = law.response(np.exp(1j * _FREQUENCIES))
         for member, delays in zip(members, twin.delays, strict=True):
-            found.append(_margins(law, response, slopes_near(member, delays, record, point), delays))
-    (upper, _, phase, delay), lower = np.min(found, axis=0).tolist(), float(np.max(found, axis=0)[1])
+            found.append(
+                _margins(law, response, slopes_near(member, delays, record, point), delays)
+            )
+    (upper, _, phase, delay), lower = (
+        np.min(found, axis=0).tolist(),
+        float(np.max(found, axis=0)[1]),
+    )
     return Stability(upper, lower, phase, delay * twin.every * (twin.dt or 1), delay * twin.every)

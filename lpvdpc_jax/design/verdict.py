@@ -125,7 +125,9 @@ def _of_failures(runs: Runs) -> Iterator[Objection]:
             f"On the twin {diverged} of {len(runs.loss)} runs diverge.",
             "Record more steps near the ends of the range, or limit the outputs.",
         )
-    failed = runs.steps.sum(0) / runs.steps.sum() * (np.arange(len(Status)) > Status.ITERATION_LIMIT)
+    failed = (
+        runs.steps.sum(0) / runs.steps.sum() * (np.arange(len(Status)) > Status.ITERATION_LIMIT)
+    )
     if failed.sum() > _FAILED_STEPS:
         worst = Status(failed.argmax())
         reason = f"On the twin {100 * failed.sum():.0f} % of the steps are {worst.name}."

@@ -66,7 +66,9 @@ def solve(matrix: np.ndarray, diagonal: np.ndarray | float, right: np.ndarray) -
 def _believing(model: Model, record: Record, stream: Stream) -> Memory:
     """The memory before each row, where every reading is believed."""
     equation = model.equation
-    rows = stream.rows[np.maximum(np.arange(len(stream.rows))[:, None] - np.arange(equation.history, 0, -1), 0)]
+    rows = stream.rows[
+        np.maximum(np.arange(len(stream.rows))[:, None] - np.arange(equation.history, 0, -1), 0)
+    ]
     external = record.external[rows[:, -equation.lag :]]
     return Memory(record.arriving(rows, model.delays), external, np.zeros((len(rows), record.ny)))
 
@@ -87,7 +89,9 @@ def regressed(model: Model, record: Record, stream: Stream) -> Model:
     columns = regressors(equation, memory, basis)[..., stream.fitted]
     own = np.isin(np.arange(basis.shape[-1]), 1 + np.arange(equation.units + equation.terms))
     found = np.zeros(model.free.shape)
-    for free, target, row in zip(model.free, record.y[stream.rows[stream.fitted]].T, found, strict=True):
+    for free, target, row in zip(
+        model.free, record.y[stream.rows[stream.fitted]].T, found, strict=True
+    ):
         row[free] = np.linalg.lstsq(columns[free].T, target, rcond=1e-9)[0]
         if np.mean((row[free] @ columns[free] - target) ** 2) > 1e-12:
             row[:], free = 0, free & ~own
@@ -123,7 +127,11 @@ def descend(
         if not np.isfinite(curvature).all():
             break
         # A gain of the offset that rests on its bound must not steer the other parameters.
-        stuck = (np.arange(len(vector))[::-1] < record.ny * (model.observed > 0)) & (vector <= 0) & (gradient > 0)
+        stuck = (
+            (np.arange(len(vector))[::-1] < record.ny * (model.observed > 0))
+            & (vector <= 0)
+            & (gradient > 0)
+        )
         curvature[stuck], curvature[:, stuck], gradient[stuck] = 0, 0, 0
         for _ in range(8):
             moved = model.moved(-solve(curvature, decay + damping, gradient))

@@ -30,7 +30,9 @@ from lpvdpc_jax.screening.screen import USUAL_HORIZON, Screening
 
 _FEWEST = 50  # Samples to learn from at all,
 _FEW = 130  # and to judge the result by.
-_SHORT = "The record is too short to be sure of: too few samples can be held out. Record for longer."
+_SHORT = (
+    "The record is too short to be sure of: too few samples can be held out. Record for longer."
+)
 _SETTLES = 0.995  # What stays of a free response after a sample.
 _WORSE, _FAR = 0.03, 0.2  # In the logarithm of an error.
 _EXPLAINED = 0.1  # Of an output's spread, which chance does not leave to a simulation.
@@ -70,7 +72,9 @@ class Exploration(NamedTuple):
 
     def using(self, fit: Fit) -> "Exploration":
         """With that equation's dead times in its screening."""
-        return self._replace(screening=dataclasses.replace(self.screening, delays=self.dead_times(fit)))
+        return self._replace(
+            screening=dataclasses.replace(self.screening, delays=self.dead_times(fit))
+        )
 
     def warn(self) -> None:
         for doubt in self.doubts:
@@ -97,13 +101,20 @@ def _checked(experiments: Sequence[Trajectory]) -> list[str]:
     return doubts + [_SHORT] * (samples < _FEW)
 
 
-def _wins(model: Model, rival: Model, ladder: Ladder, trainer: Trainer, rows: np.ndarray, feedback: bool) -> bool:
+def _wins(
+    model: Model, rival: Model, ladder: Ladder, trainer: Trainer, rows: np.ndarray, feedback: bool
+) -> bool:
     """Whether a fit by simulation predicts those rows at least as well as the ladder's."""
     horizon = trainer.horizon + max(trainer.delays)
-    own, theirs = (np.log(forecasts(each, ladder, horizon).rms(rows) + EXACT).mean(1) for each in (model, rival))
+    own, theirs = (
+        np.log(forecasts(each, ladder, horizon).rms(rows) + EXACT).mean(1)
+        for each in (model, rival)
+    )
     if not feedback:
         # One that needs no load to explain the record has the likelier gain.
-        free, rivals = (np.log(free_run_error(each, ladder, rows).max() + EXACT) for each in (model, rival))
+        free, rivals = (
+            np.log(free_run_error(each, ladder, rows).max() + EXACT) for each in (model, rival)
+        )
         return bool(0.75 * np.mean(own - theirs) + 0.25 * (free - rivals) <= _WORSE)
     # Later inputs betray the errors, which flatters a simulation. The first step is beyond doubt.
     return bool(model.scheduled and np.mean(own - theirs) < -_FAR and own[0] < theirs[0] + _FAR)
@@ -171,11 +182,15 @@ def explore(
         if simulates and rungs[0].error > EXACT:
             judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
             trainer = Trainer(ladder.record, delays, judged, growth)
-            large = _by_simulation(trainer, ladder, rungs[0].model, screening.feedback > 0, schedules, rng, bar.update)
+            large = _by_simulation(
+                trainer, ladder, rungs[0].model, screening.feedback > 0, schedules, rng, bar.update
+            )
             fits = [large, *fits] if large else fits
         unrelated = [ladder.unrelated(fit.model) for fit in fits]
         # After a step or two, a smooth output foretells itself as well as its input does.
-        unrelated.append(free_run_error(fits[0].model, ladder, np.ones(len(ladder.record), bool)) > _EXPLAINED)
+        unrelated.append(
+            free_run_error(fits[0].model, ladder, np.ones(len(ladder.record), bool)) > _EXPLAINED
+        )
     doubts += _unrelated(screening, np.flatnonzero(np.all(unrelated, axis=0)))
     found = Exploration(screening, every, tuple(experiments), ladder, tuple(fits), tuple(doubts))
     return found.using(fits[0])

@@ -52,7 +52,9 @@ def run(model: Model, record: Record, stream: Stream) -> Pass:
     given = (signals[:, : record.nu], signals[:, record.nu :], record.external[rows], predicted)
     memory, parts = padded.resting(signals[0]), []
     for start in range(0, count, _CHUNK):
-        memory, (before, errors) = _compiled(padded, memory, tuple(x[start : start + _CHUNK] for x in given))
+        memory, (before, errors) = _compiled(
+            padded, memory, tuple(x[start : start + _CHUNK] for x in given)
+        )
         window, external, offset = before
         parts.append((window[:, -equation.history :], external[:, -equation.lag :], offset, errors))
     *before, errors = (np.concatenate(each)[:count] for each in zip(*parts, strict=True))

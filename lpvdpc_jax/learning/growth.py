@@ -63,7 +63,9 @@ def _trial_units(model: Model, z: np.ndarray, rng: np.random.Generator) -> np.nd
     return np.vstack([directions * slopes, -centres * slopes])
 
 
-def widened(model: Model, record: Record, stream: Stream, rows: int, rng: np.random.Generator) -> Model:
+def widened(
+    model: Model, record: Record, stream: Stream, rows: int, rng: np.random.Generator
+) -> Model:
     """With one more free unit, the best of some at random. It acts wherever the equation does."""
     trials = _trial_units(model, record.windows(model.equation.samples, model.delays), rng)
     free = model.free.any(-1)

@@ -20,12 +20,16 @@ class Haste(NamedTuple):
 def _imbalance(weights: np.ndarray, frequency: float) -> np.ndarray:
     """What each output's equation needs to move it by one, at the hardest frequency up to this."""
     ny, history, _ = weights.shape
-    back = np.exp(-1j * np.linspace(0, min(frequency, np.pi), 16)[:, None] * np.arange(history, 0, -1))
+    back = np.exp(
+        -1j * np.linspace(0, min(frequency, np.pi), 16)[:, None] * np.arange(history, 0, -1)
+    )
     response = np.eye(ny) - np.einsum("fh,ohi->foi", back, weights[..., -ny:])
     return np.linalg.norm(response, axis=2).max(0)
 
 
-def observer_for(equation: Equation, weights: np.ndarray, noise: np.ndarray, haste: Haste) -> Observer:
+def observer_for(
+    equation: Equation, weights: np.ndarray, noise: np.ndarray, haste: Haste
+) -> Observer:
     """The steady Kalman filter, in the user's units. With no haste it is the equation's own.
 
     Args:

@@ -51,10 +51,14 @@ class Ladder:
         least_delay: The shortest to try.
     """
 
-    def __init__(self, record: Record, guesses: Sequence[tuple[int, ...]], least_delay: int = 0) -> None:
+    def __init__(
+        self, record: Record, guesses: Sequence[tuple[int, ...]], least_delay: int = 0
+    ) -> None:
         self.record, self.least_delay, longest = record, least_delay, int(record.lengths.max())
         self.most_delay = max(least_delay, min(max(map(max, guesses)) + _LATER, longest // 3))
-        self.guesses = [tuple(np.clip(each, least_delay, self.most_delay).tolist()) for each in guesses]
+        self.guesses = [
+            tuple(np.clip(each, least_delay, self.most_delay).tolist()) for each in guesses
+        ]
         self.most_order = int(np.clip(longest // 20, 2, _HIGHEST_ORDER))
         self.skip = self.most_delay + self.most_order + 1
         self.rows = int(self.stream(1).predicted.sum())
@@ -102,7 +106,9 @@ class Ladder:
         return self.refined(start.observing(size.order, 1.0, 0.02))
 
     def _neighbours(self, size: Size) -> Iterator[Size]:
-        orders = [order for order in size.order + np.array([0, 1, -1]) if 0 < order <= self.most_order]
+        orders = [
+            order for order in size.order + np.array([0, 1, -1]) if 0 < order <= self.most_order
+        ]
         yield from (size._replace(order=int(order)) for order in orders[1:])
         yield size._replace(longer=not size.longer)
         if self.record.ny > 1:
@@ -114,7 +120,9 @@ class Ladder:
                 yield moved
                 if self.record.nu == 1:  # A shorter dead time and a longer reach fit alike.
                     yield moved._replace(longer=move.sum() < 0)
-                    yield moved._replace(order=int(np.clip(size.order - move.sum(), 1, self.most_order)))
+                    yield moved._replace(
+                        order=int(np.clip(size.order - move.sum(), 1, self.most_order))
+                    )
 
     def _score(self, size: Size) -> float:
         # Too short a dead time costs only a parameter, and too long a one hides a response.
@@ -123,7 +131,10 @@ class Ladder:
     def linear(self, search: bool = True) -> tuple[Size, Rung]:
         """The best size that small changes reach from the second order."""
         starts = [Size(2, delays, True) for delays in self.guesses]
-        size = min([*starts, starts[0]._replace(delays=(self.least_delay,) * self.record.nu)], key=self._score)
+        size = min(
+            [*starts, starts[0]._replace(delays=(self.least_delay,) * self.record.nu)],
+            key=self._score,
+        )
         while search and (best := min([size, *self._neighbours(size)], key=self._score)) != size:
             size = best
         return size, self.fitted(size)
@@ -140,7 +151,9 @@ class Ladder:
         if passes < _PASSES_TO_BEND or rung.error <= EXACT:
             return rungs
         # A lacking curve looks like a higher order, so the second gets its chance too.
-        sizes = dict.fromkeys([size, size._replace(order=min(2, size.order), longer=size.longer or size.order > 2)])
+        sizes = dict.fromkeys(
+            [size, size._replace(order=min(2, size.order), longer=size.longer or size.order > 2)]
+        )
         best = min((self._bent(self.fitted(each), passes) for each in sizes), key=lambda r: r.score)
         rungs += [best] * self._pays(best, rung)
         if passes < RICH:
@@ -153,7 +166,9 @@ class Ladder:
 
     def _bent(self, rung: Rung, passes: float) -> Rung:
         for _ in range(min(6, int(passes) + 1) * self.record.ny):
-            model = bent(rung.model, self.record, self.stream(rung.model.equation.history), self.rows)
+            model = bent(
+                rung.model, self.record, self.stream(rung.model.equation.history), self.rows
+            )
             if model is None or not self._pays(trial := self.refined(model, 15), rung):
                 break
             rung = trial

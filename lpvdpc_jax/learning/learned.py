@@ -81,7 +81,9 @@ class Learned(Tabular):
 def _summary(fit: Fit, every: int, dead: dict[str, int]) -> tuple[str, ...]:
     equation = fit.model.equation
     if equation.named:
-        chosen = f"the named function {', '.join(equation.named.names)}, which no network clearly beats"
+        chosen = (
+            f"the named function {', '.join(equation.named.names)}, which no network clearly beats"
+        )
     elif count := equation.units:
         chosen = f"{count} learned signal{'s' * (count > 1)} of u and y at the "
         chosen += "present sample" if equation.samples == 1 else f"last {equation.samples} samples"
@@ -108,7 +110,9 @@ def predictor_of(explored: Exploration, own: Settled, horizon: int) -> LearnedPr
     equation, delays, every = own.equation, own.delays, explored.every
     schedule, past = function_of(equation, delays), equation.lag + max(delays)
     experiments, periods = with_function(explored.experiments, schedule), explored.screening.periods
-    dictionary = DataDictionary(experiments, past, blocks_for(horizon, every), delay=delays, period=periods)
+    dictionary = DataDictionary(
+        experiments, past, blocks_for(horizon, every), delay=delays, period=periods
+    )
     return LearnedPredictor(dictionary, coefficients_of(equation), schedule, every, horizon)
 
 
@@ -128,10 +132,18 @@ def learned_from(explored: Exploration, fit: Fit, horizon: int) -> Learned:
     else:
         scores, equations = (None, score), {"LTI": equation}
     validation = Validation(*scores, predictor.dictionary.names, first.dt, measured)
-    name = "learned" if equation.units else ", ".join(equation.named.names) if equation.named else LTI
+    name = (
+        "learned" if equation.units else ", ".join(equation.named.names) if equation.named else LTI
+    )
     delays = explored.dead_times(fit)
     summary = _summary(fit, every, dict(zip(first.names.u, delays, strict=True)))
-    found = (Linearized(predictor.schedule), name, delays, validation, observer_of(own, ladder.record))
+    found = (
+        Linearized(predictor.schedule),
+        name,
+        delays,
+        validation,
+        observer_of(own, ladder.record),
+    )
     return Learned(predictor, *found, ladder.record, equations, summary)
 
 

@@ -9,7 +9,6 @@ from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.sensitivity import slopes
 from lpvdpc_jax.prediction.equation import Equation
 
-
 _QUICK = 0.6  # Radians a sample.
 
 
@@ -62,7 +61,9 @@ def slopes_at(equation: Equation, points: np.ndarray) -> np.ndarray:
     return slopes(equation, equation.resting(points))
 
 
-def slopes_near(equation: Equation, delays: tuple[int, ...], record: Record, point: np.ndarray) -> np.ndarray:
+def slopes_near(
+    equation: Equation, delays: tuple[int, ...], record: Record, point: np.ndarray
+) -> np.ndarray:
     """Their mean along the record's moves near one such point.
 
     At rest itself, the slopes of dry friction or of backlash say nothing of any real move.

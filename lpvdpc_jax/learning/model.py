@@ -93,14 +93,23 @@ def whitening(record: Record, samples: int, delays: tuple[int, ...]) -> np.ndarr
 
 
 def blank(
-    record: Record, delays: tuple[int, ...], lag: int, samples: int = 1, named: Schedule | None = None
+    record: Record,
+    delays: tuple[int, ...],
+    lag: int,
+    samples: int = 1,
+    named: Schedule | None = None,
 ) -> Model:
     """An equation of zeros, with room for units that read `samples`."""
     scales, ny, width = record.scales, record.ny, record.nu + record.ny
     if named is not None:
-        values = np.asarray(named(record.y * scales.scale[record.nu :] + scales.offset[record.nu :]))
+        values = np.asarray(
+            named(record.y * scales.scale[record.nu :] + scales.offset[record.nu :])
+        )
         spread = values.std(0) + 1e-12 * np.abs(values).max(0) + 1e-300
-        p_offset, p_scale = np.append(values.mean(0), scales.p_offset), np.append(spread, scales.p_scale)
+        p_offset, p_scale = (
+            np.append(values.mean(0), scales.p_offset),
+            np.append(spread, scales.p_scale),
+        )
         scales = scales._replace(p_offset=p_offset, p_scale=p_scale)
     coefficients = np.zeros((ny, lag, 1 + width, 1 + len(scales.p_offset)))
     units = (np.zeros((0, samples, width)), np.zeros(0))

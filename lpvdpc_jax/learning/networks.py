@@ -102,7 +102,9 @@ def search(
     return Found(next(each for each in others if each.error <= _AS_GOOD * least), networks)
 
 
-def finished(found: Found, trainer: Trainer, order: int, rng: np.random.Generator) -> tuple[Model, list[Model]]:
+def finished(
+    found: Found, trainer: Trainer, order: int, rng: np.random.Generator
+) -> tuple[Model, list[Model]]:
     """The chosen equation after a fit to all rows, and those from which to make members.
 
     In a record of a few swings, a held-out block may be the only one of its kind. It can say that
@@ -114,8 +116,13 @@ def finished(found: Found, trainer: Trainer, order: int, rng: np.random.Generato
         return model, [chosen.model]
     units = round(passes / _PASSES_FOR_UNIT) + 1
     if passes < _FEW_PASSES and trainer.fits(trainer.blank(order, 2), units):
-        grown = sorted((trainer.grown_on_all(order, units, rng) for _ in range(_REGROWN)), key=lambda each: each.error)
+        grown = sorted(
+            (trainer.grown_on_all(order, units, rng) for _ in range(_REGROWN)),
+            key=lambda each: each.error,
+        )
         if grown[0].error < trainer.judge_on_all(model).error:
             chosen, networks, model = grown[0], grown, grown[0].model
-    others = (each for each in networks if each is not chosen and each.error < _MEMBER * chosen.error)
+    others = (
+        each for each in networks if each is not chosen and each.error < _MEMBER * chosen.error
+    )
     return model, [each.model for each in (chosen, *others)]

@@ -37,7 +37,11 @@ def ladder_at(screening: Screening, experiments: Sequence[Trajectory], every: in
         guesses.insert(0, dead_times(joined(experiments), list(map(len, experiments)))[0])
     # Within a block, a controller passes the sensor's noise on to the input. That block's input
     # would then seem to explain the very noise that it came from.
-    return Ladder(Record(list(map(with_longer_rest, experiments))), guesses, int(averaged and screening.feedback > _ECHO))
+    return Ladder(
+        Record(list(map(with_longer_rest, experiments))),
+        guesses,
+        int(averaged and screening.feedback > _ECHO),
+    )
 
 
 def _spans(y: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -77,7 +81,9 @@ def settling_blocks(record: Record, equation: Equation, points: np.ndarray) -> i
     """The blocks that a step between any two of these rows of `[u, y]` takes, with room to spare."""
     spans = np.ptp(points[:, record.nu :], axis=0)
     modelled = _response_time(central(equation, (0,) * record.nu), record, spans)
-    return int(np.clip(8 * np.minimum(_recorded_time(record.y, spans), 1.5 * modelled).max(), 60, 500))
+    return int(
+        np.clip(8 * np.minimum(_recorded_time(record.y, spans), 1.5 * modelled).max(), 60, 500)
+    )
 
 
 def find_every(screening: Screening, most: int = MOST_EVERY) -> int:

@@ -61,7 +61,9 @@ def with_longer_rest(data: Trajectory) -> Trajectory:
     if not 0 < len(moves) <= _FEW_MOVES or not 1 <= (rest := moves[0]) < wanted:
         return data
     largest = np.abs(y[rest + 1 :] - y[: -rest - 1]).max(0)
-    still = np.all(np.ptp(y[: rest + 2], axis=0) < np.minimum(largest / 4, _FLAT * np.ptp(y, axis=0)))
+    still = np.all(
+        np.ptp(y[: rest + 2], axis=0) < np.minimum(largest / 4, _FLAT * np.ptp(y, axis=0))
+    )
     return with_rest(data, wanted - rest, u[0]) if still else data
 
 
@@ -110,7 +112,9 @@ class Record:
         """How often the least active output has crossed its range, beyond its noise."""
         size = max(1, self.memory() // 4)
         means = self.y[: len(self) // size * size].reshape(-1, size, self.ny).mean(1)
-        return float((np.abs(np.diff(means, axis=0)).sum(0) / (np.ptp(means, axis=0) + 1e-300)).min())
+        return float(
+            (np.abs(np.diff(means, axis=0)).sum(0) / (np.ptp(means, axis=0) + 1e-300)).min()
+        )
 
     def holding_out(self, part: int) -> "Record":
         """The same record, with another of its five interleaved parts held out."""
@@ -169,14 +173,19 @@ class Record:
         """Each experiment in one go. Of over `most` rows, the stretches where the inputs move."""
         spans = self._spans(skip)
         if sum(end - first for first, end in spans) > most:
-            spans = sorted(self._cut(_STRETCH, skip), key=lambda s: -self.u[slice(*s)].var(0).sum() * (s[1] - s[0]))
+            spans = sorted(
+                self._cut(_STRETCH, skip),
+                key=lambda s: -self.u[slice(*s)].var(0).sum() * (s[1] - s[0]),
+            )
             sizes = np.cumsum([end - first for first, end in spans])
             spans = sorted(spans[: max(1, int((sizes <= most).sum()))])
         return self._stream(spans, history)
 
     def _cut(self, length: int, skip: int) -> list[tuple[int, int]]:
         spans = self._spans(skip)
-        return [(at, min(at + length, end)) for first, end in spans for at in range(first, end, length)]
+        return [
+            (at, min(at + length, end)) for first, end in spans for at in range(first, end, length)
+        ]
 
     def _stream(self, spans: Sequence[tuple[int, int]], history: int) -> Stream:
         first, end = np.array(spans).T

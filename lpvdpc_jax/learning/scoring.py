@@ -32,7 +32,9 @@ def settled(model: Model, ladder: Ladder) -> Settled:
     coefficients[:, -1, 0, 0] += offsets.mean(0)
     # The few large errors in transients are the equation's, and no noise.
     noise = np.minimum(errors.std(0), 1.4826 * np.median(np.abs(errors), axis=0))
-    return Settled(model.equation._replace(coefficients=coefficients), model.delays, noise, offsets.std(0))
+    return Settled(
+        model.equation._replace(coefficients=coefficients), model.delays, noise, offsets.std(0)
+    )
 
 
 class Forecasts(NamedTuple):
@@ -79,7 +81,9 @@ def free_run_error(model: Model, ladder: Ladder, rows: np.ndarray) -> np.ndarray
     return np.sqrt((errors**2).sum(0) / max(1, len(errors)))
 
 
-def held_out_score(model: Model, ladder: Ladder, horizon: int, every: int) -> tuple[Score, np.ndarray]:
+def held_out_score(
+    model: Model, ladder: Ladder, horizon: int, every: int
+) -> tuple[Score, np.ndarray]:
     """The errors for a horizon in samples, and the held-out outputs, in the user's units."""
     record = ladder.record
     offset, scale = (part[record.nu :] for part in record.scales[:2])
@@ -88,5 +92,7 @@ def held_out_score(model: Model, ladder: Ladder, horizon: int, every: int) -> tu
     errors = simulated - measured
     diverged = bool(np.abs(errors).max(initial=0) > 2 * DIVERGED)
     free_run = np.where(diverged, np.inf, np.sqrt((errors**2).sum(0) / max(1, len(errors))))
-    ahead, simulated, measured = (np.repeat(x * scale, every, 0) for x in (ahead, simulated, measured))
+    ahead, simulated, measured = (
+        np.repeat(x * scale, every, 0) for x in (ahead, simulated, measured)
+    )
     return Score(ahead[:horizon], free_run * scale, diverged, simulated + offset), measured + offset

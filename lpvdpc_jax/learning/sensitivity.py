@@ -57,7 +57,9 @@ def regressors(equation: Equation, memory: Memory, basis: np.ndarray) -> np.ndar
     return signals[:, :, None] * basis[:, None]
 
 
-def jacobian(model: Model, passed: Pass, stream: Stream, more: np.ndarray | None = None) -> np.ndarray:
+def jacobian(
+    model: Model, passed: Pass, stream: Stream, more: np.ndarray | None = None
+) -> np.ndarray:
     """Of the predictions by `model.vector`, as (parameter, row, ny).
 
     With `more` scheduling signals (row, lag, signal), the derivatives by their coefficients follow,
@@ -83,7 +85,9 @@ def jacobian(model: Model, passed: Pass, stream: Stream, more: np.ndarray | None
         by_weights = by_weights.reshape(rows, ny, -1).transpose(2, 0, 1)
         direct[at : (at := at + len(by_weights))] = by_weights
     if model.observed:
-        earlier = np.stack([np.pad(errors, [(t, 0), (0, 0)])[:rows] for t in range(1, history + 1)], 1)
+        earlier = np.stack(
+            [np.pad(errors, [(t, 0), (0, 0)])[:rows] for t in range(1, history + 1)], 1
+        )
         for age in range(model.observed):
             by_gain = (by_age[:, :, age:] * earlier[:, None, : history - age]).sum(2)
             direct[at : (at := at + ny)] = by_gain.transpose(2, 0, 1)
@@ -97,7 +101,9 @@ def jacobian(model: Model, passed: Pass, stream: Stream, more: np.ndarray | None
     return _propagated(columns, equation, by_age, moving)[:, :, -1]
 
 
-def _propagated(columns: np.ndarray, equation: Equation, by_age: np.ndarray, moving: np.ndarray) -> np.ndarray:
+def _propagated(
+    columns: np.ndarray, equation: Equation, by_age: np.ndarray, moving: np.ndarray
+) -> np.ndarray:
     """Add what each change does later on, through the memory and through the observer."""
     (_, rows, kinds, ny), history = columns.shape, equation.history
     width, eye = kinds * ny, np.eye(ny)

@@ -37,7 +37,9 @@ def _newton(
 def _nearest_rest(equation: Equation, points: np.ndarray) -> np.ndarray:
     """For each row of `[u, y]`, a point of rest that is reached by moving u rather than y."""
     ease = np.where(np.arange(points.shape[1]) < equation.nu, 1, 0.03)
-    return _newton(equation, points, ease, lambda s: s / np.maximum(1, 2 * np.abs(s).max(1, keepdims=True)))
+    return _newton(
+        equation, points, ease, lambda s: s / np.maximum(1, 2 * np.abs(s).max(1, keepdims=True))
+    )
 
 
 def _resting_outputs(equation: Equation, record: Record, u: np.ndarray) -> np.ndarray:

@@ -44,7 +44,9 @@ class Trainer:
         growth: The factor by which a free response of the plant grows with each sample.
     """
 
-    def __init__(self, record: Record, delays: tuple[int, ...], horizon: int, growth: float) -> None:
+    def __init__(
+        self, record: Record, delays: tuple[int, ...], horizon: int, growth: float
+    ) -> None:
         self.record, self.delays, self.work = record, delays, 0.0
         self.rows = int((~record.held_out).sum())
         self._lasting = max(0, record.memory() - _BRIEF)
@@ -83,7 +85,9 @@ class Trainer:
         equation = model.equation
         unit = equation.coefficients[..., 0].size + 1 + np.prod(equation.weights.shape[1:])
         most = min(self.rows * self.record.ny / _ROWS_FOR_EACH, _MOST_PARAMETERS)
-        return bool(equation.history <= self.most_history and len(model.vector) + more * unit <= most)
+        return bool(
+            equation.history <= self.most_history and len(model.vector) + more * unit <= most
+        )
 
     def judge(self, model: Model) -> Candidate:
         """Over the horizon, which a controller sees, and over long runs, which show the gain."""
@@ -115,11 +119,15 @@ class Trainer:
 
     def doubt(self, model: Model) -> float:
         """The share by which chance may have moved this equation's held-out error."""
-        rows = self._independent(model, self.pieces(model, self.length), len(self.record) - self.rows)
+        rows = self._independent(
+            model, self.pieces(model, self.length), len(self.record) - self.rows
+        )
         return 0.5 / float(np.sqrt(rows))
 
     def _descend(self, model: Model, stream: Stream, steps: int) -> tuple[Model, Model]:
-        best, last, taken, _ = descend(model, self.record, stream, self._independent(model, stream, self.rows), steps)
+        best, last, taken, _ = descend(
+            model, self.record, stream, self._independent(model, stream, self.rows), steps
+        )
         size, errors = len(model.vector), stream.predicted.sum() * self.record.ny
         self.work += taken * (6e-3 + 6e-11 * errors * size * (size + 600))
         return best, last
@@ -136,7 +144,13 @@ class Trainer:
         best, model = self._descend(model, stream, 6)
         found = [self.judge(best)]
         while model.equation.units < most and self.fits(model, 1):
-            best, model = self._descend(widened(model, self.record, stream, self._independent(model, stream, self.rows), rng), stream, 15)
+            best, model = self._descend(
+                widened(
+                    model, self.record, stream, self._independent(model, stream, self.rows), rng
+                ),
+                stream,
+                15,
+            )
             found.append(self.judge(best))
             errors = [each.error for each in found]
             if len(found) > 2 and min(errors[-2:]) > (1 - self.least_gain) * min(errors[:-2]):

@@ -152,7 +152,9 @@ def _score(
         diverged = not np.all(np.abs(simulated - measured) <= np.asarray(reach))
         free_run = np.sqrt(np.mean((simulated - measured) ** 2, axis=0))
     multi_step, simulated = (np.repeat(x, shape.every, axis=0) for x in (multi_step, simulated))
-    return Score(multi_step[: shape.calls], np.where(diverged, np.inf, free_run), diverged, simulated)
+    return Score(
+        multi_step[: shape.calls], np.where(diverged, np.inf, free_run), diverged, simulated
+    )
 
 
 def _after_start(experiments: Sequence[Trajectory], past: int) -> np.ndarray:
@@ -183,7 +185,9 @@ def validate(
     require_type(predictor, "predictor", Predictor, "a Predictor")
     shape, dictionary = predictor._shape, predictor.dictionary
     depth = shape.past + shape.horizon
-    experiments = [slowed(each, shape.every, shape.periods) for each in as_experiments(data, "data")]
+    experiments = [
+        slowed(each, shape.every, shape.periods) for each in as_experiments(data, "data")
+    ]
     if not (experiments := [each for each in experiments if len(each) >= depth]):
         least = (depth + 1) * shape.every - 1
         raise ValueError(f"data is too short. Hold out at least past + horizon = {least} samples.")

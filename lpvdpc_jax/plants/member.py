@@ -76,7 +76,9 @@ class Member(AbstractPlant):
         else:
             y = (as_preview(x0, "x0", 1, self.equation.ny)[0] - offset[len(u) :]) / scale[len(u) :]
         memory = self.equation.resting(jnp.concatenate([u, y]), external)
-        state = _State(jnp.tile(u, (self.reach + 1, 1)), jnp.zeros(len(u) + len(external)), memory, y, y)
+        state = _State(
+            jnp.tile(u, (self.reach + 1, 1)), jnp.zeros(len(u) + len(external)), memory, y, y
+        )
         return state, jnp.tile(self._output(state, u0, p0, jnp.zeros((), int)), (past, 1))
 
     def _output(self, state: _State, u: Array, p: Array, k: Array) -> Array:

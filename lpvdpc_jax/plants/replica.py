@@ -92,6 +92,10 @@ class Replica(eqx.Module):
     def set_points(self) -> np.ndarray:
         return self.rests[:, self.nu :]
 
+    def equation(self, member: int) -> Equation:
+        """In NumPy arrays."""
+        return jax.tree.map(lambda all: np.asarray(all)[member], self.equations)
+
     def keeping(self, points: np.ndarray) -> "Replica":
         """The same, with draws that use only these set points."""
         return replaced(self, points=stored(np.asarray(self.points)[:, points]))
@@ -181,7 +185,9 @@ def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *(e.padded(*sizes) for e in equations))
 
     # Of an error one step ahead, the observer takes some as the plant's. The rest is the sensor's.
-    sensor = chosen.noise * np.sqrt(every * (1 - np.clip(chosen.equation.gains[0].diagonal(), 0, 0.9)))
+    sensor = chosen.noise * np.sqrt(
+        every * (1 - np.clip(chosen.equation.gains[0].diagonal(), 0, 0.9))
+    )
     drift = np.sqrt(np.maximum(expected**2 - chosen.noise**2, 0))
     model = np.sqrt(np.maximum(error**2 - expected**2, 0) + spread**2)
     errors = Errors(*(each * y_scale for each in (error, spread, sensor, drift)), model)

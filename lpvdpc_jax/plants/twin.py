@@ -118,7 +118,9 @@ class Twin(Tabular, AbstractPlant):
         def draw(key: Any) -> Scenario:
             shares = jax.random.uniform(run_key(key, 0), (2,))
             wrong = Wrong(factor ** (2 * shares[0] - 1), later * shares[1], later)
-            return replica.scenario(key, reference, u0, preview=preview, measured=indices, wrong=wrong)
+            return replica.scenario(
+                key, reference, u0, preview=preview, measured=indices, wrong=wrong
+            )
 
         eqx.filter_eval_shape(draw, jax.random.key(0))  # Wrong shapes fail now.
         return draw

@@ -14,9 +14,7 @@ if TYPE_CHECKING:
 def plot_stairs(runs: Any, other: Any, controller: Any, ax: Any) -> "Figure":
     """Runs with the same reference as a fan, and the median of those of a PI controller."""
     shape = controller.predictor._shape
-    limits = controller.limits._over(shape.calls, shape.nu, shape.ny)._map_bounds(
-        lambda b, _: b[0]
-    )
+    limits = controller.limits._over(shape.calls, shape.nu, shape.ny)._map_bounds(lambda b, _: b[0])
     figure, axes = axes_for(ax, shape.ny + shape.nu, sharex=True)
     (time, unit), panels = time_axis(runs.y.shape[1], shape.dt), iter(axes)
     time = time * shape.every  # A rehearsal keeps one sample of each block.

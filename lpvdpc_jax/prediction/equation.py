@@ -151,11 +151,16 @@ class Equation(NamedTuple):
 
     def padded(self, lag: int, samples: int, units: int) -> "Equation":
         """The same in larger NumPy arrays, so that equations can share one compiled program."""
-        coefficients = np.zeros((self.ny, lag, 1 + self.nu + self.ny, 1 + units + self.terms + self.externals))
+        coefficients = np.zeros(
+            (self.ny, lag, 1 + self.nu + self.ny, 1 + units + self.terms + self.externals)
+        )
         bases = np.r_[: 1 + self.units, 1 + units : coefficients.shape[-1]]
         coefficients[:, lag - self.lag :, :, bases] = self.coefficients
         weights, bias = np.zeros((units, samples, self.nu + self.ny)), np.zeros(units)
-        weights[: self.units, samples - self.samples :], bias[: self.units] = self.weights, self.bias
+        weights[: self.units, samples - self.samples :], bias[: self.units] = (
+            self.weights,
+            self.bias,
+        )
         gains = np.zeros((lag + samples - 1, self.ny, self.ny))
         gains[: self.history] = self.gains
         return self._replace(coefficients=coefficients, weights=weights, bias=bias, gains=gains)

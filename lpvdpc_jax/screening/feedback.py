@@ -73,7 +73,9 @@ def _effect(move: np.ndarray, answer: np.ndarray) -> tuple[float, float]:
     if (strength := probe @ move) == 0:
         return 0.0, np.inf
     slope = probe @ answer / strength
-    doubt = max(np.linalg.norm(probe * (answer - slope * move)), np.linalg.norm(probe) * answer.std())
+    doubt = max(
+        np.linalg.norm(probe * (answer - slope * move)), np.linalg.norm(probe) * answer.std()
+    )
     return float(slope / unit), float(doubt / abs(strength) / unit)
 
 
@@ -97,7 +99,9 @@ def rows_late(signals: Sequence[np.ndarray], lengths: Sequence[int]) -> int:
             effect, doubt = _effect(move, answer)
             plain = move @ answer / (move @ move)
             echoed = abs(plain - effect) > _SURE * doubt and effect / plain < 0.3
-            if (late > 0 and echoed and _is_law(move, answer)) or (late < 0 and abs(effect) > _SURE * doubt):
+            if (late > 0 and echoed and _is_law(move, answer)) or (
+                late < 0 and abs(effect) > _SURE * doubt
+            ):
                 votes.add(late)
     return votes.pop() if len(votes) == 1 else 0
 
@@ -135,7 +139,9 @@ def followers(
         own = _left(now, before[:, -2:], seen)
         # Logged a row late, a law with integral action looks like a plant that no input can hold.
         late = y[:, _OWN_LAGS - _LAW_LAGS : _OWN_LAGS + 2]
-        integrates = _left(now - before[:, -1], late).std() < 0.02 * news < 0.04 * _left(now, late).std()
+        integrates = (
+            _left(now - before[:, -1], late).std() < 0.02 * news < 0.04 * _left(now, late).std()
+        )
         if integrates and news > 1e-3:
             found.append(index)
             continue

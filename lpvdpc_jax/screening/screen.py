@@ -214,5 +214,11 @@ def screen(experiments: Sequence[Trajectory], feedthrough: bool = False) -> Scre
     if following or feedthrough or max(delays) + 8 > max(map(len, experiments)):
         delays = (0,) * repair.nu
     return Screening(
-        tuple(experiments), delays, periods, tuple(repairs), refusals, responds or feedthrough, feedback
+        tuple(experiments),
+        delays,
+        periods,
+        tuple(repairs),
+        refusals,
+        responds or feedthrough,
+        feedback,
     )

@@ -124,7 +124,9 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
 
         gathered: Any = state._block
         later, planned = jnp.minimum(index * every + jnp.arange(1, every), steps - 1), gathered.plan
-        (x, gathered, previous), rest = lax.scan(hold, (x, gathered._replace(plan=None), previous), later)
+        (x, gathered, previous), rest = lax.scan(
+            hold, (x, gathered._replace(plan=None), previous), later
+        )
         signals = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
         return (x, replaced(state, _block=gathered._replace(plan=planned)), previous), signals
 

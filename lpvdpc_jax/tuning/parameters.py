@@ -210,5 +210,8 @@ class Parameters:
         settings = self.settings(vector, seeded)
         if "_bias_gain" in settings:
             settings["offset_free"] = jnp.minimum(settings.pop("_bias_gain"), 1)
-        settings = {"observer": self.start.observer, "offset_free": self.start.offset_free} | settings
+        settings = {
+            "observer": self.start.observer,
+            "offset_free": self.start.offset_free,
+        } | settings
         return self.start.replace(predictor=self.predictor(vector, seeded), **settings)

@@ -106,12 +106,16 @@ def _by_name(steps: np.ndarray) -> dict[str, int]:
     return {status.name: int(steps[status]) for status in Status}
 
 
-def history_row(step: int, seconds: float, found: Evaluation, held_out: Evaluation | None) -> list[float]:
+def history_row(
+    step: int, seconds: float, found: Evaluation, held_out: Evaluation | None
+) -> list[float]:
     validated = (np.nan, np.nan) if held_out is None else (held_out.loss, held_out.failed)
     return [step, seconds, found.loss, found.failed, *validated, found.no_gradient, *found.steps]
 
 
-def summed_up(controller: Controller, history: np.ndarray, first: Evaluation, best: Evaluation) -> Tuned:
+def summed_up(
+    controller: Controller, history: np.ndarray, first: Evaluation, best: Evaluation
+) -> Tuned:
     """From rows of `history_row`, and the held-out runs of the start and of the best row."""
     columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, history.T, strict=True))
     columns |= {name: columns[name].astype(int) for name in ("step", "failed")}

@@ -82,7 +82,12 @@ def test_tune_moves_its_gains():
 
 @pytest.mark.parametrize(
     ("gains", "message"),
-    [(np.ones((2, 2)), "shape"), (np.ones((1, 2, 2)), "output"), (np.ones(9), "samples"), ([np.nan], "NaN|finite")],
+    [
+        (np.ones((2, 2)), "shape"),
+        (np.ones((1, 2, 2)), "output"),
+        (np.ones(9), "samples"),
+        ([np.nan], "NaN|finite"),
+    ],
 )
 def test_gains_that_do_not_fit_are_refused(gains, message):
     with pytest.raises(ValueError, match=message):

@@ -22,7 +22,9 @@ LIMITS = dpc.Limits((-1, 0.8), (None, 0.45), (-0.1, 0.05))
 @pytest.fixture(scope="module")
 def limited():
     controller = paced.controller(limits=LIMITS)
-    return controller, dpc.simulate(controller, dpc.Scenario(PLANT, REFERENCE, noise=NOISE, preview=False))
+    return controller, dpc.simulate(
+        controller, dpc.Scenario(PLANT, REFERENCE, noise=NOISE, preview=False)
+    )
 
 
 def test_it_is_the_slow_controller_on_means_with_its_input_held(solver):
@@ -37,7 +39,9 @@ def test_horizons_plans_and_histories_count_calls(limited):
     controller = limited[0]
     assert (controller.every, controller.predictor.horizon) == (EVERY, HORIZON)
     past = controller.predictor.past
-    plan = controller.step(controller.init(paced.at_rest(controller)), 0.0, np.full(HORIZON, 0.3))[1]
+    plan = controller.step(controller.init(paced.at_rest(controller)), 0.0, np.full(HORIZON, 0.3))[
+        1
+    ]
     assert plan.u.shape == plan.y.shape == (HORIZON, 1) and past >= 2 * EVERY
     np.testing.assert_allclose(plan.u[:3, 0], [0.05, 0.1, 0.15])
     with pytest.raises(ValueError, match=str(past)):
@@ -66,10 +70,14 @@ def test_step_real_time_a_study_and_a_saved_file_give_the_same_inputs(limited, t
 
 
 @pytest.mark.skipif(bool(missing("cc")), reason="there is no C compiler")
-@pytest.mark.parametrize(("precision", "offset", "tolerance"), [("float64", 0, 1e-9), ("float32", 1000, 2e-3)])
+@pytest.mark.parametrize(
+    ("precision", "offset", "tolerance"), [("float64", 0, 1e-9), ("float32", 1000, 2e-3)]
+)
 def test_exported_c_gives_them_too(limited, tmp_path, precision, offset, tolerance):
     limits = dpc.Limits(LIMITS.u, (None, 0.45 + offset), LIMITS.rate)
-    assert dpc.export_c(paced.controller(limits=limits, offset=offset), tmp_path, precision=precision).passed
+    assert dpc.export_c(
+        paced.controller(limits=limits, offset=offset), tmp_path, precision=precision
+    ).passed
     assert "every 0.5 s" in (tmp_path / "controller.h").read_text()
     run, library = limited[1], Library(tmp_path)
     library.init(0.0, offset)
@@ -79,8 +87,13 @@ def test_exported_c_gives_them_too(limited, tmp_path, precision, offset, toleran
 
 def test_the_kept_sample_of_version_3_gives_its_inputs():
     expected = json.loads((SAMPLES / "controller-v3-inputs.json").read_text())["paced"]
-    for controller in (dpc.load(SAMPLES / "controller-v3-paced.npz"), paced.controller(limits=LIMITS)):
-        np.testing.assert_allclose(paced.inputs(controller, 0.01 * np.arange(13), 0.1), expected, atol=1e-7)
+    for controller in (
+        dpc.load(SAMPLES / "controller-v3-paced.npz"),
+        paced.controller(limits=LIMITS),
+    ):
+        np.testing.assert_allclose(
+            paced.inputs(controller, 0.01 * np.arange(13), 0.1), expected, atol=1e-7
+        )
 
 
 def test_a_preview_acts_once_it_is_within_the_horizon():
@@ -92,9 +105,13 @@ def test_a_preview_acts_once_it_is_within_the_horizon():
 def test_a_lost_reading_is_said_at_once_and_has_no_say_in_the_mean():
     controller = paced.controller()
     readings = np.array([0.0, 0.1, np.nan, 0.1, 0.1, 0.1])
-    np.testing.assert_allclose(*(paced.inputs(controller, y) for y in (readings, np.nan_to_num(readings, nan=0.1))))
+    np.testing.assert_allclose(
+        *(paced.inputs(controller, y) for y in (readings, np.nan_to_num(readings, nan=0.1)))
+    )
     loop = dpc.RealTime(controller, paced.at_rest(controller))
-    assert [loop.step(y, 0.5)[1] == dpc.Status.NONFINITE for y in readings] == list(np.isnan(readings))
+    assert [loop.step(y, 0.5)[1] == dpc.Status.NONFINITE for y in readings] == list(
+        np.isnan(readings)
+    )
 
 
 def test_limits_that_change_hold_between_plans():
@@ -105,7 +122,9 @@ def test_limits_that_change_hold_between_plans():
 
 
 def test_an_angle_is_averaged_across_its_jump():
-    wrapped = paced.controller().replace(predictor=paced.predictor(period=1.0), observer=paced.OBSERVER)
+    wrapped = paced.controller().replace(
+        predictor=paced.predictor(period=1.0), observer=paced.OBSERVER
+    )
     readings = np.linspace(0, 0.7, 17)
     seen = paced.inputs(wrapped, (readings + 0.5) % 1 - 0.5, 0.4)
     np.testing.assert_allclose(seen, paced.inputs(paced.controller(), readings, 0.4), atol=1e-9)
@@ -119,9 +138,13 @@ def test_a_measured_input_and_an_external_signal_are_averaged_too():
     y, found = np.roll(y, 1 - EVERY), []
     for every in (EVERY, 1):
         predictor = LearnedPredictor(dpc.DataDictionary(record, 1, 6), coefficients, None, every)
-        controller = dpc.Controller(predictor, dpc.Cost(EVERY / every, 0.0, 0.5), measured=[1], solver=dpc.ActiveSet())
+        controller = dpc.Controller(
+            predictor, dpc.Cost(EVERY / every, 0.0, 0.5), measured=[1], solver=dpc.ActiveSet()
+        )
         past, step = predictor.past, EVERY // every
-        loop = dpc.RealTime(controller, dpc.Trajectory(np.zeros((past, 2)), np.full(past, y[0]), np.zeros(past)))
+        loop = dpc.RealTime(
+            controller, dpc.Trajectory(np.zeros((past, 2)), np.full(past, y[0]), np.zeros(past))
+        )
         signals = zip(y[::step], p[::step], load[::step], strict=True)
         found.append([loop.step(a, 0.5, p=b, disturbance=c)[0] for a, b, c in signals])
     np.testing.assert_allclose(found[0], np.repeat(found[1], EVERY, axis=0), atol=1e-9)

@@ -1,9 +1,8 @@
-"""A design takes a minute, so two serve every test: the demo's, and one that is not trusted."""
+"""A design takes a while, so two serve every test: the demo's, and one that is not trusted."""
 
 import contextlib
 import io
 import json
-import sys
 from html.parser import HTMLParser
 from types import SimpleNamespace
 
@@ -19,7 +18,9 @@ from lpvdpc_jax.cli import design as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.oven import oven
 from lpvdpc_jax.design.backoff import find_margins, share_bound
-from lpvdpc_jax.design.verdict import objections_to_margins
+from lpvdpc_jax.design.rehearsal import Script, Stage
+from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
+from lpvdpc_jax.simulation.loop import close_loop
 
 HOSTILE = "<script>$x^$</script>"
 
@@ -85,23 +86,23 @@ def on_the_oven(controller, reference):
     loop = dpc.RealTime(controller, dpc.Trajectory(np.zeros(past), np.full(past, 20.0)))
     advance, rng, y = oven(), np.random.default_rng(0), [20.0]
     for wanted in reference[:-1]:
-        y.append(advance(loop.step(y[-1] + 0.5 * rng.normal(size=1), np.array([wanted]))[0][0]))
+        y.append(advance(loop.step(y[-1] + 0.3 * rng.normal(size=1), np.array([wanted]))[0][0]))
     return np.array(y)
 
 
 def test_the_demo_names_what_it_found_and_shows_progress(demo):
     assert (demo.code, demo.data["trusted"], demo.data["warnings"]) == (0, True, [])
     said = " ".join(demo.data["findings"])
-    assert "rows 412, 1093" in said and "dead time of 5 samples" in said
+    assert "rows 1412, 3093" in said and f"once in {demo.data['every']} steps" in said
     assert all(f"[{stage}/4]" in demo.err for stage in (1, 2, 3, 4))
     assert demo.result.tuned.loss <= demo.result.tuned.initial_loss
 
 
 def test_the_saved_controller_settles_on_the_true_plant_and_the_twin_foresees_its_cost(demo):
     controller, twin = dpc.load(demo.data["output"]), demo.result.twin
-    reference = np.repeat([150.0, 60.0, 200.0, 35.0], 50)
+    reference = np.repeat([150.0, 60.0, 200.0, 90.0], 1000)
     errors = on_the_oven(controller, reference) - reference
-    assert np.sqrt(np.mean(errors.reshape(4, 50)[:, -10:] ** 2, axis=1)).max() < 0.03 * 165
+    assert np.sqrt(np.mean(errors.reshape(4, -1)[:, -100:] ** 2, axis=1)).max() < 1
 
     draw = twin.draw(reference, u0=0.0)
     study = dpc.monte_carlo(controller, draw, 20, jax.random.key(0), progress=False)
@@ -110,12 +111,12 @@ def test_the_saved_controller_settles_on_the_true_plant_and_the_twin_foresees_it
 
 def test_the_twin_has_the_records_noise_and_members_of_its_own(demo):
     twin, learned = demo.result.twin, demo.result.learned
-    assert twin.reliable and float(twin.noise[0]) == pytest.approx(0.5, rel=0.25)
-    u, advance = np.repeat([30.0, 90.0, 10.0], 40), oven()
+    assert twin.reliable and float(twin.noise[0]) == pytest.approx(0.3, rel=0.25)
+    u, advance = np.repeat([30.0, 90.0, 10.0], 600), oven()
     true = np.array([20.0, *map(advance, u[:-1])])
-    runs = np.array([twin._alone(member).record(u, x0=20.0).y[:, 0] for member in np.arange(5)])
-    assert np.abs(runs - true).mean(1).max() < 1.5
-    own = learned.simulate(dpc.Trajectory(np.zeros(20), np.full(20, 20.0)), u)[:, 0]
+    runs = np.array([twin._replica.member(i).record(u, x0=20.0).y[:, 0] for i in range(5)])
+    assert np.abs(runs - true).mean(1).max() < 2.5
+    own = learned.simulate(dpc.Trajectory(np.zeros(400), np.full(400, 20.0)), u)[:, 0]
     assert np.abs(np.diff([*runs, own], axis=0)).max(1).min() > 0.01
 
 
@@ -153,9 +154,15 @@ def test_the_report_leads_with_the_verdict_and_needs_nothing_else(demo):
     assert "Trusted" in Page(demo.result._repr_html_()).text
 
 
-def test_a_narrow_record_is_not_trusted_and_nothing_is_saved_unless_forced(narrow):
+def test_a_narrow_record_narrows_the_set_points(narrow):
+    (lower,), (upper,) = narrow.result.set_points
+    assert 20 < lower < 23 and 27 < upper < 28
+    assert "For other set points than those named" in " ".join(narrow.data["findings"])
+    assert len(narrow.result._work.objections) == 1  # The limit that it never neared.
+
+
+def test_nothing_is_saved_of_a_controller_that_is_not_trusted_unless_forced(narrow):
     assert (narrow.code, narrow.data["trusted"], narrow.data["output"]) == (1, False, None)
-    assert "Record steps of 'u' over the whole of its limits" in narrow.data["findings"][0]
     assert {path.name for path in narrow.folder.iterdir()} == {"log.csv", "c.html"}
     assert run(*narrow.flags, "--force", result=narrow.result).code == 1
     assert dpc.load(narrow.folder / "c.npz").predictor.horizon == 8
@@ -182,11 +189,13 @@ def test_the_verdict_gives_each_margin_and_names_a_limit_that_the_record_never_n
 def test_margins_keep_the_risk_on_the_true_plant(demo):
     limits = dpc.Limits((0, 100), (60, None), y_polytope=([[2.0]], 300.0))
     start, recorded = demo.result.controller.replace(limits=limits), np.array([[20.0], [240.0]])
-    controller, margins = find_margins(start, demo.result.twin, recorded, 0.02, jax.random.key(0))
+    controller, margins = find_margins(
+        start, demo.result.twin._replica, recorded, 0.02, jax.random.key(0)
+    )
     assert all(margin.before.share > 0.1 and margin.after.bound <= 0.02 for margin in margins)
-    y = on_the_oven(controller, np.repeat([30.0, 190.0], 1600)).reshape(2, -1)[:, 100:]
+    y = on_the_oven(controller, np.repeat([30.0, 190.0], 20_000)).reshape(2, -1)[:, 1500:]
     inside = np.array([y[0] - 60, 150 - y[1]])
-    assert (inside < 0).mean(1).max() < 0.04 and inside.mean(1).max() < 5 * 0.5
+    assert (inside < 0).mean(1).max() < 0.04 and inside.mean(1).max() < 5 * 0.3
     failed = [margins[0]._replace(after=margins[0].before)]
     assert "No margin was found" in next(objections_to_margins(failed, 0.02)).reason
 
@@ -209,12 +218,12 @@ def test_a_risk_is_a_share_and_needs_an_output_limit(y, risk, message):
 
 
 def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
-    route, result = sys.modules["lpvdpc_jax.design.route"], narrow.result
-    script = route.Script(result.twin, jax.random.key(0), 10)
+    result, twin = narrow.result, narrow.result.twin._replica
+    script = Script(twin, jax.random.key(0), dpc.losses.tracking(), 4)
 
     def reasons(controller):
-        rehearsal = route.rehearse(controller, script, dpc.losses.tracking())
-        return " ".join(e.reason for e in route.objections_to(controller, result.twin, rehearsal))
+        rehearsal = Stage(script, close_loop, controller).rehearse(controller)
+        return " ".join(each.reason for each in objections_to(controller, twin, rehearsal, None))
 
     assert "misses" in reasons(result.controller.replace(cost=dpc.Cost([2.0], [0.0], [1e5])))
     # It was made for a quarter of this plant's gain.

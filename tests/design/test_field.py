@@ -99,4 +99,6 @@ def test_the_margins_are_python_controls(pole):
     assert ours.lower_gain_margin == pytest.approx(gains[gains < 1].max(initial=0), abs=0.02)
     assert (ours.lower_gain_margin > 0) == (pole > 1)
     assert ours.phase_margin == pytest.approx(phases.min(), rel=0.03)
-    assert ours.delay_margin == pytest.approx(0.1 * np.min(np.radians(phases) / crossovers), rel=0.04)
+    assert ours.delay_margin == pytest.approx(
+        0.1 * np.min(np.radians(phases) / crossovers), rel=0.04
+    )

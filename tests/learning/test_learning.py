@@ -169,6 +169,6 @@ def test_the_measured_disc_is_predicted_and_controlled(rig):
 def test_no_member_of_the_measured_discs_twin_shakes_at_rest(rig):
     twin = dpc.Twin(dpc.Trajectory(rig.data.u, rig.data.y)[:2000], progress=False)
     assert twin.reliable
-    for member in np.arange(5):
-        y = twin._alone(member).record(np.repeat([-2.0, -1.0, 1.0], 300)).y
+    for member in range(5):
+        y = twin._replica.member(member).record(np.repeat([-2.0, -1.0, 1.0], 300)).y
         assert np.ptp(y.reshape(3, 300)[:, -30:], axis=1).max() < 0.005

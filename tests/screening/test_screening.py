@@ -96,3 +96,25 @@ def test_measured_records_raise_no_alarm(measured):
     ):
         found = screen([dpc.read(measured / "rigs" / name, u=u, y=y)])
         assert not found.repairs and not found.refusals, name
+
+
+@pytest.mark.parametrize("late", [-1, 0, 1])
+def test_a_closed_loop_is_aligned_whichever_was_logged_first(late):
+    u, y = faults.closed_loop(steps=8.0)
+    found = screened((u[1:-1], y[1 - late :][:1998]))
+    first = found.experiments[0]
+    assert found.feedback > 0.1 and not found.refusals and bool(found.repairs) == bool(late)
+    start = int(np.flatnonzero((u[:3] == first.u[0, 0]) & (y[:3] == first.y[0, 0]))[0])
+    np.testing.assert_array_equal(first.y[:100, 0], y[start : start + 100])
+
+
+def test_a_few_steps_are_no_feedback(measured):
+    assert not screen(
+        [dpc.read(measured / "rigs" / "tclab_steps.txt", u=[1, 2], y=[3, 4])]
+    ).feedback
+
+
+def test_a_false_first_reading_is_left_out():
+    u, y = faults.dead_time(0)
+    y[0] -= 15
+    assert "in row 0," in screened((u, y)).findings[0]
