@@ -85,7 +85,7 @@ def measure(folder: Path) -> str:
     header = ("Log", "Best PID", "Cost over it, three records", "30 % more gain")
     header += ("2 more samples of delay", "`every`", "Seconds", "GiB")
     return (
-        f"{table(header, rows)}\n\n{near.sum()} of {len(near)} are trusted and within {_NEAR} of the "
-        f"best PID, and the median is {np.median(ratios):.2f}. With 30 % more gain, the worst of "
-        f"those costs {np.max(np.array(with_gain)[near]):.2f}."
+        f"{table(header, rows)}\n\n{near.sum()} of {len(near)} are trusted and within {_NEAR} "
+        f"of the best PID, and the median is {np.median(ratios):.2f}. With 30 % more gain, "
+        f"the worst of those costs {np.max(np.array(with_gain)[near]):.2f}."
     )

@@ -1,4 +1,4 @@
-"""`lpvdpc design` on first tries and on measured logs, and loops closed on other people's models."""
+"""`lpvdpc design` on first tries and on measured logs, with loops closed on other models."""
 
 import argparse
 import contextlib
@@ -20,7 +20,7 @@ from lpvdpc_jax.cli import design as command
 
 _LOGS = {
     "Reflow oven, one step": ("logs/reflow_step.log", ["pwm_controller"], ["Temperature"], 0, 100),
-    "Reflow oven, under PI": ("logs/reflow_oven.log", ["PWM controller"], ["Oven temp"], 0, 100),
+    "Reflow oven, under PI": ("logs/reflow_oven.log", ["PWM controller"], [2], 0, 100),
     "TCLab, steps": ("rigs/tclab_steps.txt", [1, 2], [3, 4], 0, 100),
     "Cascaded tanks": ("rigs/tanks.csv", ["uEst"], ["yEst"], 0, 10),
     "Hair dryer": ("rigs/dryer.dat", [0], [1], 3.41, 6.41),

@@ -1,4 +1,4 @@
-"""A PI loop for each input, on the same twin and for the same loss: what the plant would get otherwise."""
+"""A PI loop for each input, on the same twin and for the same loss."""
 
 import functools
 from typing import Any, NamedTuple

@@ -37,7 +37,7 @@ def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.nd
 
 
 def choose_horizon(own: Settled, points: np.ndarray, weights: Weights) -> int:
-    """In blocks, for their diagonal weights at some points of rest `[u, y]`, in the user's units."""
+    """In blocks, for their weights at some points of rest `[u, y]`, in the user's units."""
     equation, dead, (offset, scale, *_) = own.equation, max(own.delays), own.equation.scales
     tried = [steps for steps in _TRIED if steps * equation.nu <= _MOST_VARIABLES] or _TRIED[:1]
     movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])

@@ -19,8 +19,8 @@ def _of_the_rate(twin: Replica) -> Iterator[str]:
     if (every := twin.every) > 1:
         time = f" ({every * twin.dt:.4g} s)" if twin.dt else ""
         yield (
-            f"The plant is slow for this rate, so the controller plans once in {every} steps{time}, "
-            "on their mean, and holds its input in between."
+            f"The plant is slow for this rate, so the controller plans once in {every} steps"
+            f"{time}, on their mean, and holds its input in between."
             + " A longer control_dt would let it plan less often still."
             * (every == MOST_EVERY)
         )
@@ -43,13 +43,13 @@ def _of_the_directions(explored: Exploration) -> Iterator[str]:
     y, names = joined(explored.experiments)[1], explored.experiments[0].names.y
     for name, column in zip(names, y.T, strict=True):
         for sign, missing in (
-            (1, "fall, so cooling or its like"),
-            (-1, "rise, so heating or its like"),
+            (1, "rises, so cooling or its like"),
+            (-1, "falls, so heating or its like"),
         ):
             back = np.maximum.accumulate(sign * column) - sign * column
             if back.max() < _RETURNED * np.ptp(column):
                 yield (
-                    f"The record never shows {name!r} {missing} was never seen. The controller takes "
+                    f"In the record {name!r} only {missing} was never seen. The controller takes "
                     "it to mirror the way there. A step back would show whether it does."
                 )
 

@@ -86,7 +86,8 @@ def performance(result: Any, work: Work) -> Table:
     title = f"On the twin, in {len(work.rehearsal.noisy.loss)} fresh runs with noise"
     note = (
         f"Wrong plants have {1 / GAIN:.2g} to {GAIN:g} times the gain, up to "
-        f"{most_delay(work.twin) * work.twin.every:.3g} more samples of dead time, and a load of {_percent(LOAD)}."
+        f"{most_delay(work.twin) * work.twin.every:.3g} more samples of dead time, and a load of "
+        f"{_percent(LOAD)}."
     )
     return Table(title, rows, ("", *compared), [note])
 
@@ -222,7 +223,8 @@ def _body(result: Any, work: Work) -> str:
 
 def framed(result: Any, work: Work) -> str:
     """The report within another page, such as a notebook, whose formulas it is kept from."""
-    return f'<div class="tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>{_body(result, work)}</div>'
+    inner = f"<style>{_STYLE}</style>{_body(result, work)}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
 
 
 def page(result: Any, work: Work) -> str:

@@ -99,7 +99,7 @@ def attempt(model: Modelled, fit: Fit, before: Attempt | None, progress: bool) -
 
 
 def best_attempt(model: Modelled, progress: bool) -> Attempt:
-    """A loop that fails on the twin may be the fault of a large equation, so simpler ones follow."""
+    """A loop that fails on the twin may be a large equation's fault, so simpler ones follow."""
     first, *simpler = model.explored.fits
     best = attempt(model, first, None, progress)
     for fit in simpler[-2:]:

@@ -1,4 +1,4 @@
-"""A controller for one of the equations: its horizon, and its weights and observer from the twin."""
+"""A controller for one equation: its horizon, and its weights and observer from the twin."""
 
 import time
 from collections.abc import Callable

@@ -49,7 +49,8 @@ class Stability(Tabular):
         time = f" ({self.delay_margin:.3g} s)" * (self.delay_margin != self.delay_steps)
         return (
             f"The loop stays stable with {gains} times the twin's gain, or with up to "
-            f"{self.delay_steps:.3g} more samples of dead time{time}. It performs worse long before."
+            f"{self.delay_steps:.3g} more samples of dead time{time}. "
+            "It performs worse long before that."
         )
 
     def _table(self) -> Table:

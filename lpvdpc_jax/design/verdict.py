@@ -139,8 +139,8 @@ def _of_the_baseline(controller: Controller, runs: Runs, baseline: Baseline) -> 
     ratio = np.median(runs.loss) / np.median(baseline.rehearsal.wrong.loss)
     if ratio > _BEATEN and not faces_of(controller):
         yield Objection(
-            f"On the twin it costs {ratio:.2g} times as much as a tuned PI controller, and no simpler "
-            "equation did better. The record is not at fault.",
+            f"On the twin it costs {ratio:.2g} times as much as a tuned PI controller, and no "
+            "simpler equation did better. The record is not at fault.",
             "Leave out any cost or horizon that you gave, or use the PI gains in the report.",
         )
 

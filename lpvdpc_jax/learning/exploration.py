@@ -163,7 +163,7 @@ def _unrelated(screening: Screening, outputs: np.ndarray) -> list[str]:
 def explore(
     screening: Screening, horizon: int | None, rng: np.random.Generator, progress: bool
 ) -> Exploration:
-    """For a `horizon` in samples, if one is known. Raises `Unusable` if there is nothing to find."""
+    """For a `horizon` in samples, if one is known. Raises `Unusable` if nothing can be found."""
     if screening.refusals:
         raise Unusable(" ".join(screening.refusals))
     doubts, names = _checked(screening.experiments), screening.experiments[0].names.y

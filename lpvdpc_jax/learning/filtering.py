@@ -62,7 +62,7 @@ def run(model: Model, record: Record, stream: Stream) -> Pass:
 
 
 def forecast(equation: Equation, memory: Memory, u: np.ndarray, external: np.ndarray) -> np.ndarray:
-    """The outputs (start, step, ny) from many memories, for signals of that shape as they arrive."""
+    """The outputs (start, step, ny) from many memories, for such signals as they arrive."""
     outputs = []
     with np.errstate(all="ignore"):
         for k in range(u.shape[1]):

@@ -86,7 +86,7 @@ def most_growth(equation: Equation, record: Record, frequency: float = 0.0) -> f
 
 
 def rings(equation: Equation, record: Record) -> bool:
-    """Whether it has a quick mode that grows. A smooth record lets one pass, and a loop does not."""
+    """Whether it has a quick mode that grows. A smooth record lets that pass, but no loop does."""
     return most_growth(equation, record, _QUICK) > 1
 
 

@@ -78,7 +78,7 @@ def _wanted(screening: Screening, every: int) -> float:
 
 
 def settling_blocks(record: Record, equation: Equation, points: np.ndarray) -> int:
-    """The blocks that a step between any two of these rows of `[u, y]` takes, with room to spare."""
+    """The blocks that a step between two of these rows of `[u, y]` takes, with room to spare."""
     spans = np.ptp(points[:, record.nu :], axis=0)
     modelled = _response_time(central(equation, (0,) * record.nu), record, spans)
     return int(

@@ -39,7 +39,7 @@ class Observer(eqx.Module):
 def corrected(
     gains: Any, offset_gain: Any, outputs: Any, offset: Any, error: Any
 ) -> tuple[Any, Any]:
-    """The outputs, oldest first and ending with the predicted one, and the offset after an error."""
+    """The outputs, from the oldest to the predicted one, and the offset after an error."""
     xp = namespace(gains, outputs, error)
     change = xp.pad((gains[::-1] * error).sum(-1), [(len(outputs) - len(gains), 0), (0, 0)])
     return outputs + change, offset + (offset_gain * error).sum(-1)

@@ -1,4 +1,4 @@
-"""Feedback in a log: how much there is, in which rows, and whether anything else moves the plant."""
+"""Feedback in a log: how much, in which rows, and whether anything else moves the plant."""
 
 from collections.abc import Sequence
 

@@ -26,7 +26,7 @@ UNRELATED = (
 _LISTED = 8
 _MOVED = {
     -1: "Each row holds the output that follows its input, so the outputs are moved a row later.",
-    1: "Each input follows from the output of the next row, so the outputs are moved a row earlier.",
+    1: "Each input follows from the next row's output, so the outputs are moved a row earlier.",
 }
 
 
