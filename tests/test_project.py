@@ -36,6 +36,7 @@ RESULTS |= {
     "Design",
     "Exported",
     "Learned",
+    "Stability",
     "Summary",
     "Tuned",
     "Validation",

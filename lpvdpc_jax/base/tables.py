@@ -49,3 +49,7 @@ class Tabular:
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         # IPython would otherwise take the dataclass's repr, which lists every private array.
         return {"text/plain": str(self)}
+
+
+def table_of(value: Tabular) -> Table:
+    return value._table()

@@ -15,6 +15,7 @@ from lpvdpc_jax.data.diagnosis import Diagnosis, Unusable
 from lpvdpc_jax.data.dictionary import DataDictionary, split, with_function
 from lpvdpc_jax.learning.exploration import explore
 from lpvdpc_jax.learning.learned import Learned, learned_from
+from lpvdpc_jax.learning.rate import slow_experiments
 from lpvdpc_jax.learning.selection import Selection, TooShort, delays_for, fitted, select_from
 from lpvdpc_jax.learning.validation import Validation, validate
 from lpvdpc_jax.prediction.predictor import Predictor
@@ -141,13 +142,15 @@ def choose(source: Source, args: argparse.Namespace, holdout: float = HOLDOUT) -
             explored = explore(screening, horizon, generator(jax.random.key(0)), True)
             explored.warn()
             search = learned_from(explored, explored.fits[0], horizon)
+            screening = explored.screening
         except Unusable as error:
             problems.append(str(error))
     if search is not None:
         dictionary, schedule = search.predictor.dictionary, search.scheduling.schedule
         # The weight decay settles what the rank of the learned signals leaves open.
-        screening = explored.screening  # pyright: ignore[reportPossiblyUnboundVariable]
-        diagnosis = dictionary._with(explored.experiments).diagnose("recursive")
+        diagnosis = dictionary._with(
+            slow_experiments(screening, search.predictor._shape.every)
+        ).diagnose("recursive")
         validation = search.validation
     else:
         if problems:

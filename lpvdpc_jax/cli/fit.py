@@ -79,6 +79,7 @@ def run(args: argparse.Namespace) -> Report:
         scheduling=_strategy(args, predictor, choice.schedule),
         solver=SOLVERS[args.solver](),
         offset_free=args.offset_free,
+        observer=getattr(choice.search, "observer", None),
     )
     save(args.output, controller)
 

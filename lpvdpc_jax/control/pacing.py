@@ -31,7 +31,7 @@ def block_cost(cost: Cost, shape: Shape, offset_free: bool) -> Cost:
 
     def of_blocks(weight: Any, name: str, channels: int, summed: bool) -> Any:
         if weight is None or is_steady(weight, channels):
-            return weight * every if summed else weight
+            return weight * every if summed and weight is not None else weight
         spread = as_matrices(per_step(weight, name, shape.calls, channels))
         blocks = in_blocks(spread, every, shape.horizon, (every - 1) * (name == "Q"))
         return blocks.sum(1) if summed else blocks[:, 0]
@@ -96,18 +96,19 @@ class Pacer(NamedTuple):
         if sample.limits is not None:
             given = limits._overridden(sample.limits)._over(shape.calls, shape.nu, shape.ny)
             limits = screen.limits(given, limits)
-        block = self._gathered(block, sample, screen)
-        state = replaced(state, _block=block)
+        gathered = self._gathered(block, sample, screen)
+        state = replaced(state, _block=gathered)
 
         def planned() -> State:
-            return self._planned(state, block, sample, None if sample.limits is None else limits)
+            return self._planned(state, gathered, sample, None if sample.limits is None else limits)
 
         if due is None:
-            state = lax.cond(block.phase == 0, planned, lambda: state)
+            state = lax.cond(gathered.phase == 0, planned, lambda: state)
         elif due:
             state = planned()
-        block, plan = state._block, state._block.plan  # pyright: ignore[reportOptionalMemberAccess]
+        block = state._block
         assert block is not None
+        plan = block.plan
         u = self._towards(plan.u[0], block.last_u, limits)
         if measured := self.stepper.measured:
             place = jnp.eye(shape.nu, dtype=u.dtype)[np.array(measured)]

@@ -14,6 +14,7 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.parts import first_limits, without_record
 from lpvdpc_jax.design.output_limits import Face, faces_of, with_margins
 from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.plants.scenario import Scenario
@@ -107,8 +108,9 @@ class _Drive(NamedTuple):
         """Each sample's signed excess, and whether an input ends up resting on a limit."""
         scenario, normal, offset = self.scenario(index)
         run = close_loop(controller, scenario)
-        assert run._limits.u is not None
-        (lower, upper), u = run._limits.u, run.u[-self.stay :]
+        box = first_limits(controller).u
+        assert box is not None
+        (lower, upper), u = box, run.u[-self.stay :]
         resting = jnp.maximum((u <= lower).mean(0), (u >= upper).mean(0)) > 0.9
         excess = jnp.nan_to_num(mm(run.y, normal) - offset, nan=1e30, posinf=1e30, neginf=1e30)
         # A run that starts beyond the limit is not at fault until it could have got inside.
@@ -148,7 +150,7 @@ class _Search(NamedTuple):
         drive, risk, margins = self.drive, self.risk, list(start)
         count = drive.runs * len(margins)
         for turn in range(_ROUNDS):
-            shared = _with(controller, margins)._without_record()
+            shared = without_record(_with(controller, margins))
             found = self.batch.gather(shared, (first + turn) * count, (first + turn + 1) * count)
             runs = zip(*(np.split(each, len(margins)) for each in found), strict=True)
             sizes = []
@@ -192,7 +194,7 @@ def find_margins(
         return controller, unseen
     drive = _Drive(twin, [margin.face for margin in seen], key, 0)
     drive = drive._replace(runs=max(_FEWEST_RUNS, round(_EVENTS * twin.every / risk / drive.stay)))
-    shared = _with(controller, seen)._without_record()
+    shared = without_record(_with(controller, seen))
     search = _Search(drive, Batch(drive.one, shared, _CAPACITY, devices_like(shared)), risk)
     margins = search.settle(controller, seen, 0)
     far = any(m.after and not m.after.pinned and m.after.distance > _FAR * m.noise for m in margins)

@@ -1,24 +1,17 @@
 """A PI loop for each input, on the same twin and for the same loss."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from jax import lax
-from jaxtyping import Array
 
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.limits import broken_by
-from lpvdpc_jax.control.program import within_limits
-from lpvdpc_jax.data.angles import nearest
+from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage
 from lpvdpc_jax.learning.linearization import central
 from lpvdpc_jax.plants.replica import Replica
-from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.simulation.loop import has_diverged
-from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.simulation.pi import close_pi
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.tuning.simplex import simplex_search
 
@@ -36,44 +29,6 @@ class Baseline(NamedTuple):
     rehearsal: Rehearsal
 
 
-def _run(controller: Controller, outputs: np.ndarray, gains: Array, scenario: Scenario) -> Run:
-    plant, shape, steps = scenario.plant, controller.predictor._shape, len(scenario.reference)
-    limits = controller.limits._over(shape.calls, shape.nu, shape.ny)
-    limits = limits._map_bounds(lambda bound, _: bound[:1])
-    periods = shape.periods or (0,) * shape.ny
-
-    def advance(carry: tuple[Any, ...], now: tuple[Any, ...]) -> tuple[Any, tuple[Array, ...]]:
-        (x, u, last, wanted), (k, reference, p, noise, disturbance) = carry, now
-        y = plant._output(x, u, p, k)
-        seen, reference = y + noise, nearest(reference, y, periods)
-        asked, moved, error = (
-            x[outputs] for x in (reference - wanted, seen - last, reference - seen)
-        )
-        change = gains[0] * (gains[2] * asked - moved) + gains[1] * error
-        u = within_limits((u + change)[None], u, limits.u, limits.rate)[0]
-        return (plant._advance(x, u + disturbance, p, k), u, seen, reference), (
-            u,
-            y,
-            seen,
-            reference,
-        )
-
-    x, (y,) = plant._start(scenario.x0, scenario.u0, scenario.p[0], 1)
-    signals = (scenario.reference, scenario.p, scenario.noise, scenario.disturbance)
-    u, y, seen, reference = lax.scan(
-        advance, (x, scenario.u0, y, y), (jnp.arange(steps), *signals)
-    )[1]
-    excess, no = (
-        broken_by(limits, y, controller.predictor._coverage.y_scale),
-        jnp.zeros(steps, bool),
-    )
-    of_plans = (no.astype(jnp.int32), excess, no.astype(float), no, ~no)
-    diverged = has_diverged(y, reference, controller.predictor._coverage.y_scale)
-    return Run(
-        u, y, seen, scenario.p, reference, *of_plans, diverged, limits, shape.names, shape.dt
-    )
-
-
 def _pairs(twin: Replica) -> tuple[np.ndarray, np.ndarray]:
     """The output that each input moves most, none twice, and the sign of that."""
     system = central(twin.equation(0), twin.delays[0])
@@ -84,11 +39,11 @@ def _pairs(twin: Replica) -> tuple[np.ndarray, np.ndarray]:
 
 def tuned_pi(controller: Controller, script: Script) -> Baseline | None:
     """For as many inputs as outputs: the best gains that a search finds, and their rehearsal."""
-    twin, controller, loops = script.twin, controller._without_record(), script.twin.nu
+    twin, controller, loops = script.twin, without_record(controller), script.twin.nu
     if loops != len(twin.names.y) or controller.limits.u_polytope is not None:
         return None
     (outputs, signs), spans = _pairs(twin), np.ptp(np.asarray(twin.recorded), axis=0)
-    stage = Stage(script, functools.partial(_run, controller, outputs), np.zeros((3, loops)))
+    stage = Stage(script, functools.partial(close_pi, controller, outputs), np.zeros((3, loops)))
 
     def gains(sign: int, point: np.ndarray) -> np.ndarray:
         size, reset, weight = point.reshape(3, loops)

@@ -9,6 +9,7 @@ import numpy as np
 from lpvdpc_jax.base.checks import as_sample, as_scalar, require_finite, require_type
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.parts import first_step_of
 from lpvdpc_jax.data.blocks import input_means
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
@@ -32,7 +33,7 @@ class Brief(NamedTuple):
 def first_step(limits: Limits, horizon: int | None, nu: int, ny: int) -> Limits:
     """The limits with bounds of shape (1, channels), which must hold every input."""
     require_type(limits, "limits", Limits, "a Limits, such as Limits(u=(0, 100))")
-    found = limits._over(horizon or 1, nu, ny)._map_bounds(lambda bound, _: bound[:1])
+    found = first_step_of(limits, horizon or 1, nu, ny)
     if found.u is None or not np.isfinite(found.u).all():
         raise ValueError("design needs a lower and an upper limit on each input. Give both.")
     return found
@@ -101,4 +102,8 @@ def prepared(experiments: Sequence[Trajectory], control_dt: Any, u_before: Any) 
     rows = 1 if control_dt is None else _rows_of(control_dt, experiments)
     screening = screen(experiments)
     screening = screening if u_before is None else _with_rest(screening, u_before)
-    return screening if rows == 1 else _stepped(screening, rows, float(control_dt))
+    return (
+        screening
+        if control_dt is None or rows == 1
+        else _stepped(screening, rows, float(control_dt))
+    )

@@ -9,6 +9,8 @@ from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.parts import first_limits
+from lpvdpc_jax.prediction.base import sizes_of
 
 
 class Face(NamedTuple):
@@ -24,8 +26,7 @@ class Face(NamedTuple):
 
 def faces_of(controller: Controller) -> list[Face]:
     """The finite ones."""
-    shape, faces = controller.predictor._shape, []
-    limits = controller.limits._over(shape.calls, shape.nu, shape.ny)
+    shape, limits, faces = sizes_of(controller.predictor), first_limits(controller), []
     margins = _backoffs(limits, shape.ny)
     if limits.y is not None:
         box, own = np.asarray(limits.y)[:, 0], margins["backoff"]

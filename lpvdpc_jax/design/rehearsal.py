@@ -12,7 +12,7 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.plants.replica import Replica, Wrong
 from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.simulation.losses import Loss
+from lpvdpc_jax.simulation.losses import Loss, overall, parts_of
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.batch import Batch
 from lpvdpc_jax.studies.tally import steps_by_status
@@ -95,18 +95,20 @@ class Stage:
 
         def one(controller: Any, index: jax.Array) -> Runs:
             run = close(controller, script.scenario(index))
-            parts = jnp.where(
-                run.diverged, jnp.inf, jnp.nan_to_num(loss._parts(run), nan=jnp.inf, posinf=jnp.inf)
+            parts = jnp.nan_to_num(parts_of(loss, run), nan=jnp.inf, posinf=jnp.inf)
+            u, y, reference = (signal[:: twin.every] for signal in (run.u, run.y, run.reference))
+            outside, parts = (
+                twin.outside(run.u, run.y).any(0),
+                jnp.where(run.diverged, jnp.inf, parts),
             )
-            signals = (signal[:: twin.every] for signal in (run.u, run.y, run.reference))
-            return Runs(*signals, steps_by_status(run), twin.outside(run.u, run.y).any(0), parts)
+            return Runs(u, y, reference, steps_by_status(run), outside, parts)
 
         self._batch = Batch(one, first, _CAPACITY, devices_like((first, twin)))
 
     def summary(self, runs: Runs) -> Evaluation:
         good = np.isfinite(runs.parts).all(1)
         parts = runs.parts[good]
-        loss = float((self.script.loss._shares(parts) * parts).sum()) if good.any() else np.inf
+        loss = overall(self.script.loss, parts) if good.any() else np.inf
         return Evaluation(loss, np.zeros(0), int((~good).sum()), 0, runs.steps.sum(0))
 
     def trial(self, controller: Any, held_out: bool = False) -> Evaluation:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.base.tables import Table
+from lpvdpc_jax.base.tables import Table, table_of
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
 from lpvdpc_jax.design.baseline import Baseline
@@ -120,13 +120,14 @@ def _limits(result: Any, work: Work) -> Table:
 def _margins(work: Work) -> Table | None:
     rows = []
     for margin in work.margins:
-        if (after := margin.after) is None:
+        before, after = margin.before, margin.after
+        if before is None or after is None:
             rows.append((margin.face.label, "unknown", "", "", ""))
             continue
         share = f"{_percent(after.share)} (at most {_percent(after.bound)})"
         price = f"{after.distance:.3g} ({_percent(after.distance / margin.span)} of the range)"
-        price += f"; without it, {margin.before.distance:.3g}"
-        rows.append((margin.face.label, margin.size, _percent(margin.before.share), share, price))
+        price += f"; without it, {before.distance:.3g}"
+        rows.append((margin.face.label, margin.size, _percent(before.share), share, price))
     if not rows:
         return None
     note = (
@@ -139,7 +140,7 @@ def _margins(work: Work) -> Table | None:
 
 
 def _settings(result: Any, work: Work) -> list[Table]:
-    table, baseline, tuned = result.controller._table(), work.baseline, result.tuned
+    table, baseline, tuned = table_of(result.controller), work.baseline, result.tuned
     rows = [*table.rows, ("gain of the offset filter", float(result.controller.offset_free))]
     gains = np.asarray(result.controller.observer.gains).diagonal(axis1=1, axis2=2)
     rows.append(("observer's gain on the newest output", ", ".join(f"{g:.3g}" for g in gains[0])))
@@ -202,18 +203,18 @@ def _verdict(result: Any, work: Work) -> str:
 def _record(work: Work) -> Table:
     parts = work.experiments
     signals = (np.vstack([getattr(each, name) for each in parts]) for name in "uyp")
-    return type(parts[0])(*signals, dt=work.twin.dt, names=parts[0].names)._table()
+    return table_of(Trajectory(*signals, dt=work.twin.dt, names=parts[0].names))
 
 
 def _body(result: Any, work: Work) -> str:
     found = work.notes or ["No filler, spike, wrapped output or dead time was found."]
     sections = {
         "What was read and found": _tables(work.source, _record(work)) + _paragraphs(found),
-        "The held-out fit": _tables(result.learned._table())
+        "The held-out fit": _tables(table_of(result.learned))
         + _picture(result.learned.plot(), "Held-out errors, free run and steady state")
         + _tables(twin_table(work.twin)),
         "Step responses": _picture(result.plot(), "Step responses on the twin")
-        + _tables(performance(result, work), result.stability._table()),
+        + _tables(performance(result, work), table_of(result.stability)),
         "Limits": _tables(_margins(work), _limits(result, work)),
         "Settings": _tables(*_settings(result, work)),
     }

@@ -13,6 +13,7 @@ from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.data.dictionary import as_experiments, joined
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.aims import FEWEST_POINTS, allowed_points, clear_of_margins, loss_of
@@ -36,6 +37,7 @@ from lpvdpc_jax.learning.exploration import Exploration, Fit, explore
 from lpvdpc_jax.learning.learned import learned_from
 from lpvdpc_jax.plants.replica import Replica, replica_of
 from lpvdpc_jax.plants.twin import as_twin
+from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.simulation import losses
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.run import Run
@@ -76,7 +78,7 @@ def modelled(brief: Brief, explored: Exploration, progress: bool) -> Modelled:
 
 def _runs(controller: Controller, twin: Replica) -> int:
     """As many in each trial as take about the usual time."""
-    shape = controller.predictor._shape
+    shape = sizes_of(controller.predictor)
     solves = 1 if controller.scheduling.schedule is None else 4
     size = shape.horizon * max(shape.nu, shape.ny) / 25
     return 16 if twin.hold / twin.every * solves * max(1, size) ** 2 < 600 else 8
@@ -93,7 +95,7 @@ def attempt(model: Modelled, fit: Fit, before: Attempt | None, progress: bool) -
         tuned = tuned_on(stage, family, bar.update)
     controller = tuned.controller if tuned else family.start
     baseline = before.baseline if before else tuned_pi(controller, script)
-    rehearsal = stage.rehearse(controller._without_record())
+    rehearsal = stage.rehearse(without_record(controller))
     objections = objections_to(controller, twin, rehearsal, baseline)
     return Attempt(fit, family, script, tuned, controller, rehearsal, baseline, objections)
 
@@ -125,7 +127,7 @@ def concluded(model: Modelled, chosen: Attempt) -> Design:
     clear = clear_of_margins(twin, controller)
     if controller is not chosen.controller or not clear.all():
         twin = twin.keeping(clear) if clear.sum() >= FEWEST_POINTS else twin
-        script, bare = chosen.script._replace(twin=twin), controller._without_record()
+        script, bare = chosen.script._replace(twin=twin), without_record(controller)
         rehearsal, baseline = (
             Stage(script, close_loop, bare).rehearse(bare),
             tuned_pi(controller, script),

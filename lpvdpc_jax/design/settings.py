@@ -11,6 +11,7 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.linearized import Linearized
+from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.aims import Weights, weights_of
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.horizon import choose_horizon
@@ -51,7 +52,7 @@ class Family(NamedTuple):
             tracking = np.append(1, tracking) * self.weights.tracking
             cost = Cost(tracking, 0.0, movement * self.weights.movement)
         gain = stored(np.array(min(1.0, np.asarray(observer.offset).diagonal().max())))
-        return replaced(self.start._without_record(), cost=cost, observer=observer, _bias_gain=gain)
+        return replaced(without_record(self.start), cost=cost, observer=observer, _bias_gain=gain)
 
     def controller(self, point: np.ndarray) -> Controller:
         bare = self.at(point)

@@ -10,6 +10,7 @@ import scipy.linalg
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import as_matrices
+from lpvdpc_jax.control.parts import objective_of
 from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_near
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.scoring import Settled
@@ -83,7 +84,7 @@ class _Law(NamedTuple):
 def _law(controller: Controller, model: Linear, scale: np.ndarray) -> _Law:
     """What the QP gives where no limit binds, behind the observer."""
     assert controller.observer is not None
-    objective: Any = jax.tree.map(np.asarray, controller._stepper().objective)
+    objective: Any = jax.tree.map(np.asarray, objective_of(controller))
     (ny, size), nu, steps = model.c.shape, model.b.shape[1], len(objective.of_y)
     u_scale, y_scale = np.split(scale, [nu])
     gains, offset = (
@@ -139,9 +140,8 @@ def _margins(
         value = start[crosses] + share * (end - start)[crosses]
         return value, _FREQUENCIES[row] + share * np.diff(_FREQUENCIES)[row]
 
-    real = np.append(
-        crossings(start.imag, end.imag)[0], loci[-1][np.abs(loci[-1].imag) < 1e-9]
-    ).real
+    at_the_end = loci[-1][np.abs(np.imag(loci[-1])) < 1e-9]
+    real = np.real(np.append(crossings(np.imag(start), np.imag(end))[0], at_the_end))
     gains = -1 / real[real < -1e-12]
     value, frequency = crossings(np.abs(start) - 1, np.abs(end) - 1)
     phase = np.angle(-value)

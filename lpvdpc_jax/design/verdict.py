@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.parts import first_limits
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.design.backoff import Margin
 from lpvdpc_jax.design.baseline import Baseline
@@ -40,8 +41,7 @@ class Settling(NamedTuple):
 
 
 def input_limits(controller: Controller) -> tuple[np.ndarray, np.ndarray]:
-    shape = controller.predictor._shape
-    lower, upper = np.asarray(controller.limits._over(shape.calls, shape.nu, shape.ny).u)[:, 0]
+    lower, upper = np.asarray(first_limits(controller).u)[:, 0]
     return lower, upper
 
 
@@ -110,7 +110,10 @@ def _of_quiet_runs(runs: Runs, twin: Replica, controller: Controller) -> Iterato
 
 def _of_noise(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Objection]:
     noisy = settling(runs, twin, controller)
-    errors = noisy.error[~noisy.pinned].max(1, initial=0)
+    # Few set points may be left of a wide record, and the noise is none the worse for that.
+    span, recorded = np.ptp(twin.set_points, axis=0), np.ptp(np.asarray(twin.recorded), axis=0)
+    shares = np.minimum(1, span / (0.5 * recorded[twin.nu :]))
+    errors = (shares * noisy.error[~noisy.pinned]).max(1, initial=0)
     if errors.size and (error := np.quantile(errors, 0.75)) > _NOISY:
         yield Objection(
             f"Noise and disturbances keep the output {100 * error:.0f} % of its span off its set "

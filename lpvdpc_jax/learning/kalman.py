@@ -46,7 +46,8 @@ def observer_for(
     fitted = system.correction(equation.gains, equation.offset_gain)[:size] @ noise
     jolt = noise * _imbalance(weights, haste.jolt)
     load = noise * _imbalance(weights, haste.load) * 2 * np.sin(min(haste.load, np.pi) / 2)
-    state = np.hstack([fitted, np.eye(size)[:, -2 * ny :] @ scipy.linalg.block_diag(jolt, load)])
+    newest, offset = np.split(np.eye(size)[:, -2 * ny :], 2, axis=1)
+    state = np.hstack([fitted, newest @ jolt, offset @ load])
     output = np.hstack([noise, jolt, 0 * load])
     q, r, s = state @ state.T, output @ output.T, state @ output.T
     try:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import as_count, require_float64
 from lpvdpc_jax.base.keys import generator
-from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.base.tables import Table, Tabular, table_of
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.data.blocks import blocks_for
@@ -27,7 +27,7 @@ from lpvdpc_jax.learning.steady_state import steady_curves
 from lpvdpc_jax.learning.validation import Validation
 from lpvdpc_jax.plotting.learning import plot_learned
 from lpvdpc_jax.prediction.equation import Equation
-from lpvdpc_jax.prediction.learned import LearnedPredictor
+from lpvdpc_jax.prediction.learned import LearnedPredictor, free_run
 from lpvdpc_jax.prediction.observer import Observer
 from lpvdpc_jax.screening.screen import screen
 
@@ -66,7 +66,7 @@ class Learned(Tabular):
             u: Inputs of shape (time, nu).
             p: The external scheduling signals at those samples, if the record has any.
         """
-        return self.predictor._simulate(history, u, p)
+        return free_run(self.predictor, history, u, p)
 
     def plot(self, ax: Any = None) -> "Figure":
         """For each output: the held-out errors, the free run, and the steady-state curve."""
@@ -74,7 +74,7 @@ class Learned(Tabular):
         return plot_learned(self.validation, curves, ax)
 
     def _table(self) -> Table:
-        table = self.validation._table()
+        table = table_of(self.validation)
         return Table(table.title, table.rows, table.header, self._summary)
 
 

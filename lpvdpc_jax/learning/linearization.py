@@ -51,7 +51,8 @@ def linear_system(weights: np.ndarray, delays: tuple[int, ...]) -> Linear:
         of_u[:, dead - delay :, index][:, :history] = weights[..., index]
     c = np.hstack([weights[..., nu:].reshape(ny, -1), np.eye(ny), of_u.reshape(ny, -1)])
     size = history * ny
-    a = scipy.linalg.block_diag(np.eye(size, k=ny), np.eye(ny), np.eye(of_u[0].size, k=nu))
+    shifts = (np.eye(size, k=ny), np.eye(ny), np.eye(of_u[0].size, k=nu))
+    a = np.asarray(scipy.linalg.block_diag(*shifts))
     a[size - ny : size] = c
     return Linear(a, np.eye(len(a))[:, -nu:], c, size)
 

@@ -1,5 +1,8 @@
 """Choosing `past` and the scheduling function by held-out error."""
 
+# It reaches into the regression of a `Predictor`, whose parts are not for users.
+# pyright: reportPrivateUsage=false
+
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

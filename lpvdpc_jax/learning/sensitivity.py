@@ -4,8 +4,10 @@ JAX would compile them for each size. Along a stream they obey a linear differen
 is one banded triangular system for all parameters.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import lapack
+import scipy.linalg
 
 from lpvdpc_jax.learning.filtering import FARTHEST, Pass
 from lpvdpc_jax.learning.model import Model
@@ -126,4 +128,5 @@ def _propagated(
         couple(1, 0, 0, eye)
         couple(1, 0, ny, -equation.offset_gain)
     band, right = band.reshape(rows * width, -1).T, columns.reshape(len(columns), -1).T
-    return lapack.dtbtrs(band, right, "L", diag="U", overwrite_b=True)[0].T.reshape(columns.shape)
+    solve: Any = scipy.linalg.get_lapack_funcs("tbtrs", (band,))
+    return solve(band, right, "L", diag="U", overwrite_b=True)[0].T.reshape(columns.shape)

@@ -193,8 +193,9 @@ class Trainer:
         stream = self.pieces(model, int(length), rows)
         stream = stream.whole() if whole else stream._replace(held_out=stream.held_out & False)
         rows = self._independent(model, stream, len(record))
-        # The search saw only a sample of a long record.
-        steps = (8,) if not whole else (30, 3e-4) if self.rows > 6000 else (20,)
-        found = descend(model, record, stream, rows, *steps).best
+        if self.rows > 6000 and whole:  # The search saw only a sample of so long a record.
+            found = descend(model, record, stream, rows, 30, 3e-4).best
+        else:
+            found = descend(model, record, stream, rows, 20 if whole else 8).best
         spoilt = rings(found.equation, record) and not rings(model.equation, record)
         return model if spoilt else found

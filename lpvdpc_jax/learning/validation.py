@@ -1,5 +1,8 @@
 """How well a predictor does on data that it has not seen."""
 
+# It reaches into the regression of a `Predictor`, whose parts are not for users.
+# pyright: reportPrivateUsage=false
+
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

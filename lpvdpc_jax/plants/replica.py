@@ -113,7 +113,15 @@ class Replica(eqx.Module):
         )
         points = (points - equation.scales.offset) / equation.scales.scale
         reach = int(np.max(self.delays) + np.ceil(later))
-        return Member(equation, delays, points, variation, reach, self.every, self.dt)
+        return Member(
+            equation=equation,
+            delays=delays,
+            points=points,
+            variation=variation,
+            reach=reach,
+            every=self.every,
+            dt=self.dt,
+        )
 
     def scenario(
         self,
@@ -190,7 +198,7 @@ def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
     )
     drift = np.sqrt(np.maximum(expected**2 - chosen.noise**2, 0))
     model = np.sqrt(np.maximum(error**2 - expected**2, 0) + spread**2)
-    errors = Errors(*(each * y_scale for each in (error, spread, sensor, drift)), model)
+    errors = Errors._make([*(each * y_scale for each in (error, spread, sensor, drift)), model])
     u, y, p = joined(screening.experiments)
     both = np.hstack([u, y])
     arrays = (
@@ -206,4 +214,6 @@ def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
     growth = central(linear.equation, linear.delays).growth()
     dt = next((each.dt for each in screening.experiments if each.dt), None)
     delays, names = tuple(member.delays for member in members), screening.experiments[0].names
-    return Replica(*jax.tree.map(stored, arrays), delays, every, hold * every, growth, names, dt)
+    fields: list[Any] = [*jax.tree.map(stored, arrays), delays, every, hold * every]
+    fields += [growth, names, dt]
+    return Replica(*fields)

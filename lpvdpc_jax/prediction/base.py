@@ -229,6 +229,10 @@ def _outputs(predictor: AbstractPredictor, u: Array, y: Array, p: Any, future: A
     ]
 
 
+def sizes_of(predictor: AbstractPredictor) -> Shape:
+    return predictor._shape
+
+
 def check_history(history: Trajectory, shape: Shape, np_: int, what: str = "history") -> None:
     require_type(history, what, Trajectory, "a Trajectory")
     if len(history) < shape.kept:

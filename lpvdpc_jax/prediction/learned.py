@@ -119,6 +119,11 @@ class LearnedPredictor(Predictor):
         return self._simulate(history, u_future, p_future)
 
 
+def free_run(predictor: LearnedPredictor, history: Trajectory, u: Any, p: Any) -> Array:
+    """The outputs of the `len(u)` samples that follow a history."""
+    return predictor._simulate(history, u, p)
+
+
 @eqx.filter_jit
 def _free_run(
     predictor: LearnedPredictor, u: Array, y: Array, p: Array, future: Array, external: Array

@@ -71,6 +71,16 @@ class Loss:
         return np.clip(count - rank, 0, 1) / count
 
 
+def parts_of(loss: Loss, run: Run) -> Array:
+    """One value for each way in which it averages over runs."""
+    return loss._parts(run)
+
+
+def overall(loss: Loss, parts: np.ndarray) -> float:
+    """Over many runs, from their parts."""
+    return float((loss._shares(parts) * parts).sum())
+
+
 def as_loss(loss: Loss | Callable[[Run], Any] | None) -> Loss:
     if loss is None:
         return _DEFAULT
