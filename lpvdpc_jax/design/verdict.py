@@ -111,8 +111,11 @@ def _of_quiet_runs(runs: Runs, twin: Replica, controller: Controller) -> Iterato
 def _of_noise(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Objection]:
     noisy = settling(runs, twin, controller)
     # Few set points may be left of a wide record, and the noise is none the worse for that.
-    span, recorded = np.ptp(twin.set_points, axis=0), np.ptp(np.asarray(twin.recorded), axis=0)
-    shares = np.minimum(1, span / (0.5 * recorded[twin.nu :]))
+    recorded = np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :] - 6 * np.asarray(
+        twin.errors.noise
+    )
+    span = np.ptp(twin.set_points, axis=0) + 1e-300
+    shares = span / np.maximum(span, 0.75 * recorded)
     errors = (shares * noisy.error[~noisy.pinned]).max(1, initial=0)
     if errors.size and (error := np.quantile(errors, 0.75)) > _NOISY:
         yield Objection(

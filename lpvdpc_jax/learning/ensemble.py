@@ -7,9 +7,9 @@ import numpy as np
 
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.learning.exploration import Exploration
-from lpvdpc_jax.learning.linearization import most_growth
 from lpvdpc_jax.learning.model import Model
 from lpvdpc_jax.learning.scoring import Settled, forecasts, settled
+from lpvdpc_jax.learning.steady_state import rest_alike
 
 MEMBERS = 5
 
@@ -24,13 +24,10 @@ class Ensemble(NamedTuple):
 
 
 def _member(explored: Exploration, part: int) -> Model:
-    """A network from another start may be unstable at rest, where the record rarely is."""
+    """A network from another start may stray under a held input, where the record rarely is."""
     fit, ladder = explored.fits[0], explored.ladder
     model = fit.without(part, ladder)
-    if fit.trainer is None:
-        return model
-    own, chosen = (most_growth(each.equation, ladder.record) for each in (model, fit.model))
-    if own < max(1, chosen) + 0.01:
+    if len(fit.starts) == 1 or rest_alike(model.equation, fit.model.equation, ladder.record):
         return model
     return fit._replace(starts=fit.starts[:1]).without(part, ladder)
 

@@ -110,6 +110,8 @@ def _wins(
         np.log(forecasts(each, ladder, horizon).rms(rows) + EXACT).mean(1)
         for each in (model, rival)
     )
+    if not model.scheduled and len(model.vector) > 2 * len(rival.vector):
+        return bool(not feedback and np.mean(own - theirs) < -_WORSE)  # Long lags must earn it.
     if not feedback:
         # One that needs no load to explain the record has the likelier gain.
         free, rivals = (

@@ -76,19 +76,14 @@ def slopes_near(
     return slopes(equation, memory._replace(window=(windows - centres)[near] + point)).mean(0)
 
 
-def most_growth(equation: Equation, record: Record, frequency: float = 0.0) -> float:
-    """That of a free response of at least this frequency, at points all along the record."""
+def rings(equation: Equation, record: Record) -> bool:
+    """Whether it has a quick mode that grows. A smooth record lets that pass, but no loop does."""
     weights = np.nan_to_num(slopes_at(equation, record.signals[:: -(-len(record) // 16)]))
     ny, size = equation.ny, equation.history * equation.ny
     companions = np.tile(np.eye(size, k=ny), (len(weights), 1, 1))
     companions[:, -ny:] = weights[..., equation.nu :].reshape(-1, ny, size)
     poles = np.linalg.eigvals(companions)
-    return float(np.abs(poles[np.abs(np.angle(poles)) >= frequency]).max(initial=0))
-
-
-def rings(equation: Equation, record: Record) -> bool:
-    """Whether it has a quick mode that grows. A smooth record lets that pass, but no loop does."""
-    return most_growth(equation, record, _QUICK) > 1
+    return bool(np.any((np.abs(poles) > 1) & (np.abs(np.angle(poles)) >= _QUICK)))
 
 
 def central(equation: Equation, delays: tuple[int, ...]) -> Linear:

@@ -9,6 +9,7 @@ from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.prediction.equation import Equation
 
 _SETTLING = 300
+_APART = 0.5  # Of an output's spread.
 _LEVELS = 61
 _POINTS = 256
 
@@ -52,6 +53,12 @@ def _resting_outputs(equation: Equation, record: Record, u: np.ndarray) -> np.nd
     ease = np.arange(start.shape[1]) >= record.nu
     y = _newton(equation, start, 1.0 * ease, lambda step: np.clip(step, -0.5, 0.5))[:, record.nu :]
     return np.where(np.all((y > lower) & (y < upper), axis=1, keepdims=True), y, np.nan)
+
+
+def rest_alike(one: Equation, other: Equation, record: Record) -> bool:
+    """Whether under held inputs both end near each other, from points all along the record."""
+    points = record.signals[:: -(-len(record) // 32)]
+    return bool(np.abs(_held(one, points) - _held(other, points))[:, -50:].max() < _APART)
 
 
 def steady_curves(equation: Equation, record: Record) -> tuple[np.ndarray, np.ndarray]:
