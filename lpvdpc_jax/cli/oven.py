@@ -7,7 +7,7 @@ import numpy as np
 from lpvdpc_jax.base.atomic import atomic_write
 
 _DT, _DELAY = 0.5, 24
-_STEPS, _HOLD = (0, 40, 70, 95, 55, 20), 900
+_STEPS, _HOLD = (0, 40, 70, 100, 55, 20), 900
 
 
 def oven() -> Callable[[float], float]:

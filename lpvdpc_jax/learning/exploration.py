@@ -68,7 +68,10 @@ class Exploration(NamedTuple):
 
     def dead_times(self, fit: Fit) -> tuple[int, ...]:
         """In samples. A block's mean itself lags, so a single block is none of the plant's."""
-        return tuple(each * self.every * (each > (self.every > 1)) for each in fit.model.delays)
+        blocks, every = np.array(fit.model.delays), self.every
+        # Within a block, the screening's estimate is the finer one.
+        found = np.clip(self.screening.delays, (blocks - 1) * every + 1, blocks * every)
+        return tuple(np.where(blocks > (every > 1), found, 0).tolist())
 
     def using(self, fit: Fit) -> "Exploration":
         """With that equation's dead times in its screening."""

@@ -77,7 +77,7 @@ def plot_history(history: Mapping[str, np.ndarray], best: int, ax: Any) -> "Figu
 def plot_validation(validation: Any, ax: Any) -> "Figure":
     names, measured = validation.names.y, validation._measured
     figure, axes = axes_for(ax, len(names), 2)
-    shown = slice(0, 400)  # More would blur the curves.
+    shown = slice(0, max(400, 10 * len(validation.lti.multi_step)))  # More would blur the curves.
     time, unit = time_axis(len(measured[shown]), validation.dt)
     scores = {"LTI": validation.lti, "LPV": validation.lpv}
     for channel, name in enumerate(names):
