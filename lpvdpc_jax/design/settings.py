@@ -38,14 +38,17 @@ class Family(NamedTuple):
     own: Settled
     record: Record
     weights: Weights | None  # `None` if they are the user's.
+    hold: int  # Blocks.
 
     @property
     def size(self) -> int:
-        return len(Haste()) + (0 if self.weights is None else sum(map(len, self.weights)) - 1)
+        return 2 + (0 if self.weights is None else sum(map(len, self.weights)) - 1)
 
     def at(self, point: np.ndarray) -> Controller:
         """Without its record and without checks, as a loop takes it."""
-        haste = Haste(*(np.array(Haste()) * np.exp(_HASTE * point[-2:])))
+        load, jolt = np.array(Haste()[:2]) * np.exp(_HASTE * point[-2:])
+        # The twin's own errors are small, and would let it take for ever over the plant's.
+        haste = Haste(load, jolt, self.hold / 3)
         observer, cost = observer_of(self.own, self.record, haste), self.start.cost
         if self.weights is not None:
             movement, tracking = np.split(np.exp(point[:-2]), [len(self.weights.movement)])
@@ -73,7 +76,7 @@ def family_of(brief: Brief, explored: Exploration, fit: Fit, twin: Replica) -> F
         offset_free=True,
         observer=observer_of(own, record),
     )
-    return Family(start, own, record, None if brief.cost else weights)
+    return Family(start, own, record, None if brief.cost else weights, twin.hold // every)
 
 
 def tuned_on(stage: Stage, family: Family, tick: Callable[[], object]) -> Tuned | None:

@@ -9,12 +9,15 @@ from lpvdpc_jax.learning.linearization import linear_system
 from lpvdpc_jax.prediction.equation import Equation
 from lpvdpc_jax.prediction.observer import Observer
 
+_HASTIEST = 0.5
+
 
 class Haste(NamedTuple):
     """Up to which frequency, in radians a sample, each further disturbance outweighs the noise."""
 
     load: float = 0.25  # One that lasts, as the offset does,
     jolt: float = 0.1  # and one that passes, as an error of the equation does.
+    patience: float = np.inf  # The longest time constant, in samples, of following a load.
 
 
 def _imbalance(weights: np.ndarray, frequency: float) -> np.ndarray:
@@ -42,7 +45,7 @@ def observer_for(
     system = linear_system(weights, (0,) * nu)
     size = system.remembered + ny
     a, c = system.a[:size, :size], system.c[:, :size]
-    noise = np.diag(noise / noise.max() + 1e-3)
+    given, noise = noise, np.diag(noise / noise.max() + 1e-3)
     fitted = system.correction(equation.gains, equation.offset_gain)[:size] @ noise
     jolt = noise * _imbalance(weights, haste.jolt)
     load = noise * _imbalance(weights, haste.load) * 2 * np.sin(min(haste.load, np.pi) / 2)
@@ -57,7 +60,10 @@ def observer_for(
         for _ in range(2000):
             cross = a @ p @ c.T + s
             p = a @ p @ a.T + q - cross @ np.linalg.solve(c @ p @ c.T + r, cross.T)
-    gains = np.linalg.solve(c @ p @ c.T + r, (a @ p @ c.T + s).T).T.reshape(-1, ny, ny)
+    gains = np.linalg.solve(c @ p @ c.T + r, (a @ p @ c.T + s).T).T
+    slowest = np.abs(np.linalg.eigvals(a - gains @ c)).max()
+    if slowest > np.exp(-1 / haste.patience) and haste.load < _HASTIEST:
+        return observer_for(equation, weights, given, haste._replace(load=1.1 * haste.load))
     scale = equation.scales.scale[nu:]
-    gains = gains * scale[:, None] / scale
+    gains = gains.reshape(-1, ny, ny) * scale[:, None] / scale
     return Observer(gains[-2::-1], gains[-1])
