@@ -20,7 +20,7 @@ _SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set poi
 _SMOOTH = 0.15  # Of an input's range, in a block.
 _LOST = 0.3
 _RARE = 0.06  # The share of set points that may fail.
-_NOISY = 0.04
+_LOADED = 0.04
 _UNSURE = 0.2  # Of an output's spread.
 _BEATEN = 1.25  # Times the baseline's loss.
 _FAILED_STEPS = 0.01
@@ -117,7 +117,9 @@ def _of_noise(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Obj
     span = np.ptp(twin.set_points, axis=0) + 1e-300
     shares = span / np.maximum(span, 0.75 * recorded)
     errors = (shares * noisy.error[~noisy.pinned]).max(1, initial=0)
-    if errors.size and (error := np.quantile(errors, 0.75)) > _NOISY:
+    # No controller escapes a load, but a sensor this noisy has also blurred the record.
+    most = SETTLED if np.any(twin.errors.noise > twin.errors.drift) else _LOADED
+    if errors.size and (error := np.quantile(errors, 0.75)) > most:
         yield Objection(
             f"Noise and disturbances keep the output {100 * error:.0f} % of its span off its set "
             "points.",
