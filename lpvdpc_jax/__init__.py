@@ -4,6 +4,7 @@ from lpvdpc_jax import examples, losses, plants, signals
 from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.guard import Guard
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.plan import Plan, Status
@@ -29,6 +30,7 @@ from lpvdpc_jax.io.storage import load, save
 from lpvdpc_jax.learning.learned import Learned, learn
 from lpvdpc_jax.learning.selection import Selection, select
 from lpvdpc_jax.learning.validation import Score, Validation, validate
+from lpvdpc_jax.plants.faults import Fault
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plants.twin import Twin
 from lpvdpc_jax.prediction.adaptation import Adaptation
@@ -58,7 +60,9 @@ __all__ = [
     "Direct",
     "Exported",
     "Extrapolated",
+    "Fault",
     "Frozen",
+    "Guard",
     "InputOutputModel",
     "Iterated",
     "Known",

@@ -41,6 +41,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--control-dt", type=float, metavar="SECONDS", help=text)
     text = "the input that held before the first row, if the log starts with a step"
     add("--u-before", type=float, nargs="+", metavar="X", help=text)
+    text = "the inputs after a sensor has failed (default: those that last held a believed reading)"
+    add("--safe", type=float, nargs="+", metavar="X", help=text)
     add("--risk", type=float, help="share of samples that may be beyond an output limit, as 0.01")
     add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")
     add("--force", action="store_true", help="save the controller even if it is not trusted")
@@ -70,6 +72,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     limits = limits_of(args, len(names.u), len(names.y))
     options = {"horizon": args.horizon, "risk": args.risk, "key": jax.random.key(args.seed % 2**63)}
     options |= {"control_dt": args.control_dt, "u_before": values(args, "u_before", len(names.u))}
+    options["safe"] = values(args, "safe", len(names.u))
     try:
         result = design(
             source.experiments, limits, cost=_cost(args, source.experiments, limits), **options

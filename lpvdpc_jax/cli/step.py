@@ -1,7 +1,8 @@
 """Run a saved controller: one JSON line in, one JSON line out.
 
-In: {"y": [0.1], "reference": [0.5]}, and optionally "p", "applied", "u_reference",
-"disturbance" and "reset". Out: {"u": [0.2], "status": "SOLVED", "ok": true}, or {"error": "..."}.
+In: {"y": [0.1], "reference": [0.5]}, and optionally "p", "applied", "u_reference", "disturbance",
+"time" in seconds, "limits" as {"u": [0, 80]}, and "reset". Out: {"u": [0.2], "status": "SOLVED",
+"ok": true}, with a guard also "health", or {"error": "..."}.
 The plant is taken to have rested at the first measurement, under "applied". Without that, under
 zero, or under the input that holds the measurement if the limits exclude zero.
 """
@@ -9,21 +10,25 @@ zero, or under the input that holds the measurement if the limits exclude zero.
 import argparse
 import json
 import sys
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import equinox as eqx
 import numpy as np
 
-from lpvdpc_jax.cli.report import json_line
+from lpvdpc_jax.cli.report import check_output, json_line
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.evidence import health_in_words
 from lpvdpc_jax.control.initial_input import excludes_zero, resting_input
+from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.data.functions import reach_of
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.io.state_file import Stored, Unused, identity, read_state, set_aside, write_state
 from lpvdpc_jax.io.storage import load
 
-_SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance")
+_SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance", "time")
 _LONGEST_LINE = 1 << 20
 
 
@@ -31,6 +36,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "controller", metavar="FILE", help="from 'lpvdpc design', 'fit' or dpc.save"
     )
+    text = "keeps the controller's state, so that it goes on from there after a restart"
+    parser.add_argument("--state", metavar="FILE", help=text)
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
@@ -41,7 +48,29 @@ def _numbers(value: Any, name: str) -> np.ndarray:
     return np.array(value, dtype=float)
 
 
-def _parse(line: bytes) -> tuple[dict[str, np.ndarray], bool]:
+def _limits(given: Any, own: Limits) -> Limits:
+    """A box is `[lower, upper]`, where `null` is an open side. A polytope is its b."""
+    if not isinstance(given, dict) or not set(given) <= {*BOXES, *POLYTOPES}:
+        keys = ", ".join(BOXES + POLYTOPES)
+        raise ValueError(
+            f'limits must be an object such as {{"u": [0, 80]}}, with keys from {keys}.'
+        )
+    fields = {}
+    for name, value in given.items():
+        label = f"limits.{name}"
+        if name in POLYTOPES:
+            if (faces := getattr(own, name)) is None:
+                raise ValueError(f"This controller has no {name}. Leave it out of limits.")
+            fields[name] = (faces[0], _numbers(value, label))
+        elif isinstance(value, list) and len(value) == 2:
+            sides = zip((_numbers(side, label) for side in value), (-np.inf, np.inf), strict=True)
+            fields[name] = tuple(np.where(np.isnan(side), none, side) for side, none in sides)
+        else:
+            raise ValueError(f"{label} must be [lower, upper].")
+    return Limits(**fields)
+
+
+def _parse(line: bytes, own: Limits) -> tuple[dict[str, Any], bool]:
     try:
         message = json.loads(line)
     except (ValueError, RecursionError) as error:
@@ -51,14 +80,20 @@ def _parse(line: bytes) -> tuple[dict[str, np.ndarray], bool]:
     reset = message.pop("reset", False)
     if not isinstance(reset, bool):
         raise ValueError("reset must be true or false.")
+    limits = (
+        {} if (given := message.pop("limits", None)) is None else {"limits": _limits(given, own)}
+    )
     if unknown := set(message) - set(_SIGNALS):
-        raise ValueError(f"Unknown keys {sorted(unknown)}. Use {', '.join(_SIGNALS)} and reset.")
-    return {name: _numbers(value, name) for name, value in message.items()}, reset
+        known = ", ".join(_SIGNALS)
+        raise ValueError(f"Unknown keys {sorted(unknown)}. Use {known}, limits and reset.")
+    return {name: _numbers(value, name) for name, value in message.items()} | limits, reset
 
 
 class _Session:
     def __init__(self, controller: Controller) -> None:
         self.controller, self.started = controller, False
+        self.stored: Stored | None = None
+        self.news: list[str] = []  # For the next answer.
         shape = controller.predictor._shape
         channels = (shape.nu, shape.ny, shape.np)
         self.loop = RealTime(controller, self._rest(*map(np.zeros, channels)))
@@ -71,9 +106,21 @@ class _Session:
         u, y, p = (np.tile(value, (self.controller.predictor.past, 1)) for value in sample)
         return Trajectory(u, y, p)
 
-    def _start(self, signals: dict[str, np.ndarray]) -> dict[str, str]:
-        """Start from rest. The result is what to add to the answer."""
-        sample, note = self.controller._sample(**signals), {}  # pyright: ignore[reportArgumentType]
+    def _start(self, signals: dict[str, Any], resume: bool = False) -> None:
+        """Start from the stored state, or else from rest."""
+        self.loop._limit(signals.get("limits"))  # A line that is refused must change nothing.
+        sample = self.controller._sample(**signals | {"limits": None})
+        if resume and self.stored is not None:
+            try:
+                self.loop._load(
+                    self.stored.resumed(None if sample.time is None else float(sample.time))
+                )
+            except Unused as reason:
+                self.stored = None
+                self.tell(f"The stored state is not used, since {reason}. Starting from rest.")
+            else:
+                self.started = True
+                return
         u = np.zeros(self.controller.predictor._shape.nu)
         if sample.applied is not None:
             u = np.array(sample.applied)
@@ -83,27 +130,37 @@ class _Session:
         y, external = np.asarray(sample.y), np.asarray(sample.external[0])
         if sample.applied is None and self.infers_input:
             u = np.asarray(self.hold(self.controller._without_record(), u, y, external))
-            note["message"] = (
+            self.news.append(
                 f"Zero is outside the input limits, so the plant is taken to have rested under "
                 f"the input that holds y: {', '.join(f'{each:.6g}' for each in u)}. "
                 'Send "applied" on the first line if you know it.'
             )
         self.loop.reset(self._rest(u, y, external))
         self.started = True
-        return note
+
+    def tell(self, text: str) -> None:
+        print(f"lpvdpc: {text}", file=sys.stderr, flush=True)
+        self.news.append(text)
 
     def answer(self, line: bytes) -> dict[str, Any]:
         try:
-            signals, reset = _parse(line)
+            signals, reset = _parse(line, self.controller.limits)
             if self.ignores_p:
                 signals.pop("p", None)
-            note = self._start(signals) if reset or not self.started else {}
+            if reset or not self.started:
+                self._start(signals, resume=not reset)
             u, status = self.loop.step(**signals)
         except (ValueError, OverflowError) as error:
             return {"error": str(error)}
+        answer = {"u": u, "status": status.name, "ok": status == Status.SOLVED}
+        news, self.news = self.news, []
+        if (health := self.loop.health) is not None:
+            answer["health"] = round(health, 3)
         if status != Status.SOLVED:
-            note = {"message": " ".join([self.loop.plan.explain(), *note.values()])}
-        return {"u": u, "status": status.name, "ok": status == Status.SOLVED} | note
+            news.insert(0, self.loop.plan.explain())
+        elif health is not None:
+            news += health_in_words(health)
+        return answer | ({"message": " ".join(news)} if news else {})
 
     def warm_up(self) -> None:
         """Compile what a first line would, so that it is answered as fast as the rest."""
@@ -111,7 +168,31 @@ class _Session:
         sizes = {"y": shape.ny, "reference": shape.ny, "p": externals}
         sizes["disturbance"] = len(self.controller.measured)
         self._start({name: np.ones(size) for name, size in sizes.items() if size})
-        self.started = False
+        self.started, self.news = False, []
+
+
+class _Keeper:
+    """Keeps a session's state in a file. A file that fails never stops the controller."""
+
+    def __init__(self, path: str, source: str, session: _Session) -> None:
+        self.path, self.owner, self.session, self.failing = path, identity(source), session, False
+        if not Path(path).exists():
+            return
+        try:
+            session.stored = read_state(path, self.owner, session.loop._snapshot)
+        except Unused as reason:
+            moved = f"It is now {set_aside(path).name}. Starting from rest."
+            session.tell(f"The stored state is not used, since {reason}. {moved}")
+
+    def write(self) -> None:
+        try:
+            write_state(self.path, self.owner, self.session.loop._snapshot)
+        except OSError as error:
+            if not self.failing:
+                self.session.tell(f"The state cannot be kept ({error}). The controller goes on.")
+            self.failing = True
+        else:
+            self.failing = False
 
 
 def _skip_line(stream: BinaryIO) -> None:
@@ -120,8 +201,11 @@ def _skip_line(stream: BinaryIO) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.state is not None:
+        check_output(args.state, args.controller)
     session = _Session(load(args.controller))
     session.warm_up()
+    keeper = None if args.state is None else _Keeper(args.state, args.controller, session)
     print("lpvdpc: ready", file=sys.stderr, flush=True)
     while line := sys.stdin.buffer.readline(_LONGEST_LINE):
         if len(line) == _LONGEST_LINE and not line.endswith(b"\n"):
@@ -129,4 +213,6 @@ def run(args: argparse.Namespace) -> None:
             answer = {"error": "The line is longer than 1 MiB. Send one sample on each line."}
         else:
             answer = session.answer(line)
+        if keeper is not None and "u" in answer:  # First, since a kill may follow the answer.
+            keeper.write()
         print(json_line(answer), flush=True)

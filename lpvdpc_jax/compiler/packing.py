@@ -38,7 +38,7 @@ class Packing:
 
 
 class SharedBuffer:
-    """A vector `host`, and `run()`, which replaces it by `function` of it.
+    """A vector `host`, and `run()`, which replaces its start by `function` of it.
 
     `fallback` is None if the function runs as our own machine code, and else says why XLA runs it,
     on `device`.
@@ -55,4 +55,5 @@ class SharedBuffer:
             return
         self.host = host = np.zeros(size)
         compiled = jax.jit(function).lower(jax.device_put(host, device)).compile()
-        self.run: Callable[[], None] = lambda: np.copyto(host, compiled(host))
+        start = host[: jax.eval_shape(function, host).size]
+        self.run: Callable[[], None] = lambda: np.copyto(start, compiled(host))

@@ -114,7 +114,7 @@ class Program:
 
 
 class Machine:
-    """A float64 vector `host`, and `run()`, which replaces it by `function` of it.
+    """A float64 vector `host`, and `run()`, which replaces its start by `function` of it.
 
     A call converts and allocates nothing. It has one working memory, so one object serves one
     thread.
@@ -126,8 +126,9 @@ class Machine:
     def __init__(self, function: Callable[[Any], Any], size: int) -> None:
         _require_switched_on()
         staged = lowered(function, np.zeros(size))
-        if (staged.out_info.shape, staged.out_info.dtype) != ((size,), np.float64):
-            raise ValueError("The function must return a vector like its argument.")
+        result = staged.out_info
+        if len(result.shape) != 1 or result.shape[0] > size or result.dtype != np.float64:
+            raise ValueError("The function must return a vector like its argument, or shorter.")
         code = Code(staged.compiler_ir("stablehlo"), Form(in_place=True))
         block, step = _block(code.layout), code.function("run", brief=True)
         code.function("prepare")(block.ctypes.data)

@@ -26,7 +26,7 @@ class Form(NamedTuple):
     shared: int = 0  # Its first arguments are the same for all runs.
     capacity: int = 1  # The most runs in a call: a multiple of `WIDTH`, if there are `lanes`.
     lanes: bool = False
-    in_place: bool = False  # Whether its one result replaces its one argument.
+    in_place: bool = False  # Whether its one result replaces the start of its one argument.
     plain: bool = False  # As for `Writer`.
 
 
@@ -147,7 +147,7 @@ class _Walk:
                 out.write(out.lane(arguments[-1], lane), row(port, var, lane))  # pyright: ignore[reportArgumentType]
         found = self.block(run, arguments)
         if in_place:
-            return out.assign(arguments, found)
+            return out.assign([out.part(arguments[0], 0, found[0].shape)], found)
         found = [out.computed(x) for x in found]
         with out.loop(0, self.alive) as lane:
             for port, var, x in zip(results, run.returned, found, strict=True):

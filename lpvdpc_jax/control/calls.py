@@ -1,16 +1,31 @@
 """A controller's step with every argument present, as `RealTime` and exported C call it."""
 
+from collections.abc import Iterator
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.control.state import State
 
+BOUNDS = {name: (f"{name}_min", f"{name}_max") for name in BOXES}
+BOUNDS |= {name: ("", f"{name}_max") for name in POLYTOPES}  # The faces themselves stay.
+
+
+def named_bounds(limits: Limits) -> Iterator[tuple[str, np.ndarray]]:
+    for field, names in BOUNDS.items():
+        for name, bound in zip(names, getattr(limits, field) or (), strict=False):
+            if name:
+                yield name, np.asarray(bound)
+
 
 def blank_arguments(controller: Controller) -> dict[str, np.ndarray]:
-    """Zeros in their shapes. One that this controller does not take has no channels."""
+    """Zeros in their shapes, and its own bounds. One that it does not take has no channels."""
     shape = controller.predictor._shape
     uses_u_reference = controller.offset_free is False and controller.terminal is None
     channels = {
@@ -20,15 +35,28 @@ def blank_arguments(controller: Controller) -> dict[str, np.ndarray]:
         "u_reference": shape.nu * uses_u_reference,
     }
     given = {name: np.zeros((shape.calls, size)) for name, size in channels.items()}
-    sizes = {"y": shape.ny, "applied": shape.nu, "was_applied": 1}
+    with jax.ensure_compile_time_eval():
+        given |= dict(named_bounds(controller.limits._over(shape.calls, shape.nu, shape.ny)))
+    sizes = {"y": shape.ny, "applied": shape.nu, "was_applied": 1, "time": int(bool(shape.dt))}
     return given | {name: np.zeros(size) for name, size in sizes.items()}
 
 
+def limits_in(given: dict[str, Array], own: Limits) -> Limits:
+    """`own`, with the bounds among these arguments."""
+    fields = {}
+    for field, names in BOUNDS.items():
+        if pair := getattr(own, field):
+            fields[field] = tuple(given.get(name, x) for name, x in zip(names, pair, strict=True))
+    return replaced(own, **fields)
+
+
 def advance(controller: Controller, given: dict[str, Array], state: State) -> tuple[State, Plan]:
-    """The plan is as `Pacer.step` gives it."""
-    last = state._recent.u[-1] if state._block is None else state._block.last_u
-    applied = jnp.where(given["was_applied"] > 0, given["applied"], last)
-    u_reference = given["u_reference"] if given["u_reference"].size else None
+    """For bounds that are sound. The plan is as `Supervisor.step` gives it. NaN is no time."""
+    supervisor = controller._supervisor()
+    applied = jnp.where(given["was_applied"] > 0, given["applied"], state._last_input)
+    u_reference, time = (
+        given[name] if given[name].size else None for name in ("u_reference", "time")
+    )
     signals = (given["p"], applied, u_reference, given["disturbance"])
-    sample = controller._sample(given["y"], given["reference"], *signals)
-    return controller._pacer().step(state, sample)
+    sample = controller._sample(given["y"], given["reference"], *signals, time=time)
+    return supervisor.step(state, sample._replace(limits=limits_in(given, supervisor.pacer.limits)))

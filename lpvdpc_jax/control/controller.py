@@ -21,8 +21,10 @@ from lpvdpc_jax.base.checks import (
 from lpvdpc_jax.base.eager import namespace, to_host
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.control.clock import NO_CLOCK
 from lpvdpc_jax.control.cost import Cost
-from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.guard import Guard, Thresholds, inheriting, thresholds_of
+from lpvdpc_jax.control.limits import Limits, screened
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.pacing import Pacer, block_cost, block_limits
@@ -31,6 +33,7 @@ from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Known
 from lpvdpc_jax.control.state import Recent, Sample, State
 from lpvdpc_jax.control.stepper import Stepper
+from lpvdpc_jax.control.supervisor import Supervisor
 from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.control.tube import Tube
 from lpvdpc_jax.control.validity import (
@@ -50,7 +53,7 @@ from lpvdpc_jax.qp.solver import AbstractSolver
 _BIAS_GAIN = 0.1
 _SETTINGS = (
     *("predictor", "cost", "limits", "scheduling", "solver", "offset_free", "timing"),
-    *("terminal", "measured", "reference_filter", "adaptation", "observer"),
+    *("terminal", "measured", "reference_filter", "adaptation", "observer", "guard"),
 )
 
 
@@ -74,7 +77,8 @@ class Controller(Tabular, eqx.Module):
             moved. Their entries in weights and in limits on u and its rate are ignored.
         reference_filter: A filter and gain on the reference.
         adaptation: Updates the dictionary while the loop runs.
-        observer: Filters the measurements. Without one, every reading is believed.
+        observer: Filters the measurements. Without one, every reading counts in full.
+        guard: Keeps it from acting on a sensor that has failed.
     """
 
     predictor: AbstractPredictor
@@ -88,6 +92,8 @@ class Controller(Tabular, eqx.Module):
     reference_filter: ReferenceFilter | None
     adaptation: Adaptation | None
     observer: Observer | None
+    guard: Guard | None
+    _thresholds: Thresholds | None
     _bias_gain: Array | None
     _memory: Memory | None
 
@@ -106,6 +112,7 @@ class Controller(Tabular, eqx.Module):
         reference_filter: ReferenceFilter | None = None,
         adaptation: Adaptation | None = None,
         observer: Observer | None = None,
+        guard: Guard | None = None,
     ) -> None:
         for name, value, kind, example in (
             ("predictor", predictor, AbstractPredictor, "a Predictor or a ModelPredictor"),
@@ -117,6 +124,7 @@ class Controller(Tabular, eqx.Module):
             ("reference_filter", reference_filter, ReferenceFilter | None, "a ReferenceFilter"),
             ("adaptation", adaptation, Adaptation | None, "an Adaptation"),
             ("observer", observer, Observer | None, "an Observer, such as learned.observer"),
+            ("guard", guard, Guard | None, "a Guard, such as Guard(safe=0.0)"),
         ):
             require_type(value, name, kind, example)
         require_choice(timing, "timing", ("newest", "paper"))
@@ -133,6 +141,9 @@ class Controller(Tabular, eqx.Module):
         check_dead_time(predictor, self.measured)
         check_turning(predictor, self.limits)
         check_schedule(predictor, self.scheduling)
+        self.guard, self._thresholds = guard, None
+        if guard is not None:
+            self._thresholds = thresholds_of(guard, predictor, self.limits, self.measured)
         self.adaptation = adaptation
         self._memory = None if adaptation is None else adaptation._start(predictor)  # pyright: ignore[reportArgumentType]
 
@@ -152,7 +163,8 @@ class Controller(Tabular, eqx.Module):
     def replace(self, **settings: Any) -> "Controller":
         """A controller with these arguments changed: `controller.replace(cost=Cost(Q=2.0))`.
 
-        An observer belongs to its predictor, so it is dropped with that, and for a `Tube`.
+        An observer belongs to its predictor, so it is dropped with that, and for a `Tube`. So
+        do a guard's thresholds. Another guard keeps those that it does not set itself.
         """
         kept = {name: getattr(self, name) for name in _SETTINGS}
         another = settings.get("predictor", self.predictor) is not self.predictor
@@ -160,6 +172,10 @@ class Controller(Tabular, eqx.Module):
             settings = {"observer": None} | settings
         if settings.get("observer", self.observer) is not self.observer:
             kept["offset_free"] = self._bias_gain is not None  # Its gain went with the observer.
+        if self.guard is not None and another:
+            kept["guard"] = Guard(self.guard.safe)
+        elif self.guard is not None and isinstance(guard := settings.get("guard"), Guard):
+            settings["guard"] = inheriting(guard, self.guard)
         return Controller(**kept | settings)
 
     def _without_record(self) -> "Controller":
@@ -170,6 +186,9 @@ class Controller(Tabular, eqx.Module):
 
     def _stepper(self) -> Stepper:
         return self._pacer().stepper
+
+    def _supervisor(self) -> Supervisor:
+        return Supervisor(self._pacer(), self._thresholds)
 
     def _pacer(self) -> Pacer:
         shape, shaping = self.predictor._shape, self.reference_filter
@@ -219,6 +238,7 @@ class Controller(Tabular, eqx.Module):
         u_reference: Any = None,
         disturbance: Any = None,
         limits: Limits | None = None,
+        time: Any = None,
     ) -> tuple[State, Plan]:
         """Plan from one measurement. Returns the next state and the plan, whose `u[0]` to apply.
 
@@ -234,9 +254,11 @@ class Controller(Tabular, eqx.Module):
             u_reference: The input that R measures from, over the horizon. Zero by default.
             disturbance: The `measured` inputs over the horizon.
             limits: Bounds that replace the controller's own for this step.
+            time: That of the measurement, in the units of `dt` and from any origin. With it, calls
+                that are late, early or skipped are noticed and bridged.
         """
         require_type(state, "state", State, "the State from controller.init or controller.step")
-        if state._shape != self.predictor._shape:
+        if state._shape != self.predictor._shape or (state._watch is None) != (self.guard is None):
             raise ValueError("state comes from another kind of controller. Call init again.")
         optional = {
             "p": p,
@@ -248,7 +270,8 @@ class Controller(Tabular, eqx.Module):
         given = [
             None if value is None else as_real(value, name) for name, value in optional.items()
         ]
-        return _step(self, state, as_real(y, "y"), as_real(reference, "reference"), *given, limits)
+        given += [limits, None if time is None else as_real(time, "time")]
+        return _step(self, state, as_real(y, "y"), as_real(reference, "reference"), *given)
 
     def _sample(
         self,
@@ -259,6 +282,7 @@ class Controller(Tabular, eqx.Module):
         u_reference: Any = None,
         disturbance: Any = None,
         limits: Limits | None = None,
+        time: Any = None,
     ) -> Sample:
         """The arguments of `step`, checked and in full shapes."""
         shape = self.predictor._shape
@@ -273,6 +297,12 @@ class Controller(Tabular, eqx.Module):
             return as_preview(value, name, shape.calls, channels)
 
         require_type(limits, "limits", Limits | None, "a Limits")
+        sound: Any = True
+        if limits is not None:
+            own = self.limits._over(*(sizes := (shape.calls, shape.nu, shape.ny)))
+            limits, sound = screened(own._overridden(limits)._over(*sizes), own)
+        if time is not None and not shape.dt:
+            raise ValueError(NO_CLOCK)
         if u_reference is not None:
             if self._bias_gain is not None or self.terminal is not None:
                 raise ValueError("u_reference has no effect with offset_free or terminal. Drop it.")
@@ -285,6 +315,8 @@ class Controller(Tabular, eqx.Module):
             None if applied is None else as_sample(applied, "applied", shape.nu),
             u_reference,
             limits,
+            time=None if time is None else as_sample(time, "time", 1)[0],
+            sound=sound,
         )
 
     def _table(self) -> Table:
@@ -310,6 +342,11 @@ class Controller(Tabular, eqx.Module):
             rows.append(("backoff", f"{text(lower)} from the lower, {text(upper)} from the upper"))
         if self.limits.face_backoff is not None:
             rows.append(("backoff from each face", text(self.limits.face_backoff)))
+        if self.guard is not None:
+            safe = self.guard.safe
+            rows.append(
+                ("input after a fault", "the last that held" if safe is None else text(safe))
+            )
         return Table("Controller" + ", offset-free" * (self._bias_gain is not None), rows)
 
 
@@ -340,11 +377,13 @@ def _bias_gain(offset_free: Any, observer: Observer | None) -> Array | None:
 
 @eqx.filter_jit
 def _start(controller: Controller, recent: Recent) -> State:
-    return controller._pacer().start(recent)
+    return controller._supervisor().start(recent)
 
 
 @eqx.filter_jit
 def _step(controller: Controller, state: State, *arguments: Any) -> tuple[State, Plan]:
-    pacer = controller._pacer()
-    state, plan = pacer.step(state, controller._sample(*arguments))
-    return state, pacer.in_calls(state, plan)
+    supervisor, sample = controller._supervisor(), controller._sample(*arguments)
+    if sample.applied is None and state._actuator is not None:  # It may have come last time.
+        sample = sample._replace(applied=state._last_input)
+    state, plan = supervisor.step(state, sample)
+    return state, supervisor.in_calls(state, plan)

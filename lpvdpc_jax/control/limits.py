@@ -123,18 +123,21 @@ class Limits(eqx.Module):
                 fields[name] = (first, change(pair[1], name))
         return replaced(self, **fields)
 
-    def _overridden(self, other: "Limits | None") -> "Limits":
-        """These limits, with the bounds that `other` sets in place of their own."""
-        if other is None:
-            return self
-        given = {name: getattr(other, name) for name in BOXES + POLYTOPES}
-        for name, pair in given.items():
-            own = getattr(self, name)
+    def _require_like(self, other: "Limits") -> None:
+        for name in BOXES + POLYTOPES:
+            pair, own = getattr(other, name), getattr(self, name)
             if pair and (not own or (name in POLYTOPES and len(own[0]) != len(pair[0]))):
                 raise ValueError(
                     f"limits changes {name}, which the controller was built without, or with "
                     f"other faces. Give its Limits such a {name} too, even an infinite one."
                 )
+
+    def _overridden(self, other: "Limits | None") -> "Limits":
+        """These limits, with the bounds that `other` sets in place of their own."""
+        if other is None:
+            return self
+        self._require_like(other)
+        given = {name: getattr(other, name) for name in BOXES + POLYTOPES}
         return replaced(self, **{name: pair for name, pair in given.items() if pair})
 
     def _over(self, steps: int, nu: int, ny: int) -> "Limits":
@@ -165,6 +168,26 @@ class Limits(eqx.Module):
         if self.face_backoff is not None and self.face_backoff.shape not in shapes:
             raise ValueError("face_backoff needs y_polytope, and one value or one for each face.")
         return self._map_bounds(spread)
+
+
+def is_sound(name: str, first: Array, second: Array) -> Array:
+    """Whether each bound of that field is a number, and lies the right way."""
+    valid = second > -jnp.inf
+    return valid & (first <= second) & (first < jnp.inf) if name in BOXES else valid
+
+
+def screened(given: Limits, own: Limits) -> tuple[Limits, Array]:
+    """With the own bound wherever the given one is not sound, and whether all were."""
+    fields, sound = {}, jnp.ones((), bool)
+    for name in BOXES + POLYTOPES:
+        if (pair := getattr(given, name)) is not None:
+            valid, (own_first, own_second) = is_sound(name, *pair), getattr(own, name)
+            first = jnp.where(valid, pair[0], own_first) if name in BOXES else pair[0]
+            fields[name], sound = (
+                (first, jnp.where(valid, pair[1], own_second)),
+                sound & valid.all(),
+            )
+    return replaced(given, **fields), sound
 
 
 def noticeable(scale: Array) -> Array:

@@ -127,7 +127,7 @@ class _Search(NamedTuple):
         path = self.follow(u)
         start = (path, planner.blank(path.p), warm)
         path, plan, warm = lax.scan(iterate, start, length=self.iterations)[0]
-        excess = broken_by(planner.limits, path.y, planner.scales()[1], _ROUNDING)
+        excess = broken_by(planner.limits, path.y, planner.scales[1], _ROUNDING)
         unfinished = (plan.status == Status.SOLVED) & jnp.any(excess != 0)
         status = jnp.where(unfinished, Status.ITERATION_LIMIT, plan.status).astype(jnp.int32)
         outside = planner.outside(*path)
@@ -154,7 +154,7 @@ class _Search(NamedTuple):
         return jnp.exp2(-jnp.minimum(halvings, 10))
 
     def may_have_stalled(self, plan: Plan) -> Array:
-        miss = jnp.abs(plan.y[-1] - self.planner.reference[-1]) > _MISSES * self.planner.scales()[1]
+        miss = jnp.abs(plan.y[-1] - self.planner.reference[-1]) > _MISSES * self.planner.scales[1]
         return jnp.any(miss) | jnp.any(plan.excess != 0)
 
     def other_start(self, plan: Plan) -> tuple[Array, Array]:
@@ -164,7 +164,7 @@ class _Search(NamedTuple):
         usually overshoots.
         """
         planner = self.planner
-        moves, scale = planner.of_moved((plan.u, planner.scales()[0]))
+        moves, scale = planner.of_moved((plan.u, planner.scales[0]))
         sizes = np.outer([1, -1], _PROBES).reshape(-1, 1, 1)
         steps = (sizes * np.eye(len(scale))).reshape(-1, len(scale)) * scale
 
@@ -174,7 +174,7 @@ class _Search(NamedTuple):
             tiny = jnp.finfo(slope.dtype).tiny
             share = jnp.clip(-slope / (curvature + tiny), 0, 1)
             fall = -share * (2 * slope + share * curvature)
-            excess = broken_by(planner.limits, path.y, planner.scales()[1]).sum()
+            excess = broken_by(planner.limits, path.y, planner.scales[1]).sum()
             relief = 1 - excess / jnp.maximum(plan.excess.sum(), tiny)
             gain = jnp.where(jnp.any(plan.excess != 0), relief, fall / plan.cost)
             return path.u, jnp.where(jnp.isfinite(gain), gain, 0)

@@ -92,15 +92,12 @@ class Pacer(NamedTuple):
         """
         if (block := state._block) is None:
             return self.stepper.step(state, sample)
-        shape, screen, limits = self.shape, Screen(), self.limits
-        if sample.limits is not None:
-            given = limits._overridden(sample.limits)._over(shape.calls, shape.nu, shape.ny)
-            limits = screen.limits(given, limits)
+        shape, screen, limits = self.shape, Screen(), sample.limits or self.limits
         gathered = self._gathered(block, sample, screen)
         state = replaced(state, _block=gathered)
 
         def planned() -> State:
-            return self._planned(state, gathered, sample, None if sample.limits is None else limits)
+            return self._planned(state, gathered, sample)
 
         if due is None:
             state = lax.cond(gathered.phase == 0, planned, lambda: state)
@@ -109,7 +106,7 @@ class Pacer(NamedTuple):
         block = state._block
         assert block is not None
         plan = block.plan
-        u = self._towards(plan.u[0], block.last_u, limits)
+        u = self.towards(plan.u[0], block.last_u, limits)
         if measured := self.stepper.measured:
             place = jnp.eye(shape.nu, dtype=u.dtype)[np.array(measured)]
             now = screen(sample.disturbance[0], mm(place, block.last_u))
@@ -122,15 +119,58 @@ class Pacer(NamedTuple):
         plan = replaced(plan, u=jnp.concatenate([u[None], plan.u[1:]]), status=status)
         return replaced(state, _block=block), plan
 
+    def skipped(
+        self, state: State, count: Array, u: Array, most: int | None
+    ) -> tuple[State, Array | None]:
+        """After `count` samples under `u` without a call, of which there are at `most` so many.
+
+        A plan that fell due meanwhile is made at this call. The second result says how many
+        samples of its block have passed already, for `caught_up`.
+        """
+        block, every = state._block, self.shape.every
+        blocks, first, overrun = count, u, None
+        if block is not None:
+            done = jnp.where(block.phase > 0, block.phase, every)
+            ended, within = (done + count) // every, jnp.minimum(count, every - done)
+            blocks, overrun = jnp.maximum(ended - 1, 0), (ended > 0) * ((done + count) % every)
+            u_sum, p_sum = block.u_sum + within * u, block.p_sum + within * block.last_p
+            first, whole = (u_sum + u) / every, blocks == 0
+            block = block._replace(
+                phase=jnp.where(ended > 0, 0, done + count),
+                readings=whole * block.readings,
+                y_sum=whole * block.y_sum,
+                u_sum=jnp.where(whole, u_sum, (every - 1) * u),
+                p_sum=jnp.where(whole, p_sum, every * block.last_p),
+            )
+
+        def coast(k: Array, own: tuple[Any, ...]) -> tuple[Any, ...]:
+            now = replaced(state, _recent=own[0], _expected=own[1], _planned=own[2])
+            now = self.stepper.coasted(now, jnp.where(k == 0, first, u), u)
+            later = (now._recent, now._expected, now._planned)
+            return jax.tree.map(lambda a, b: jnp.where(k < blocks, a, b), later, own)
+
+        own = (state._recent, state._expected, state._planned)
+        own = lax.fori_loop(0, blocks if most is None else most, coast, own)
+        fields = {"_recent": own[0], "_expected": own[1], "_planned": own[2], "_block": block}
+        return replaced(state, **fields), overrun
+
+    def caught_up(self, state: State, overrun: Array, u: Array) -> State:
+        """After a call that planned `overrun` samples late, during which `u` acted."""
+        block: Any = state._block
+        sums = {"u_sum": block.u_sum + overrun * u, "p_sum": block.p_sum + overrun * block.last_p}
+        phase = (block.phase + overrun) % self.shape.every
+        return replaced(state, _block=block._replace(phase=phase, **sums))
+
     def _gathered(self, block: Block, sample: Sample, screen: Screen) -> Block:
         """With this call's measurement and the last call's input. A lost reading has no say."""
         y = nearest(sample.y, block.last_y, self.shape.periods) if self.shape.periods else sample.y
         seen, y = jnp.isfinite(y), screen(y, block.last_y)
         u = block.last_u if sample.applied is None else screen(sample.applied, block.last_u)
         sums = {"y_sum": block.y_sum + jnp.where(seen, y, 0), "u_sum": block.u_sum + u}
-        return block._replace(readings=block.readings + seen, last_u=u, last_y=y, **sums)
+        last = u if sample.last is None else sample.last
+        return block._replace(readings=block.readings + seen, last_u=last, last_y=y, **sums)
 
-    def _planned(self, state: State, block: Block, sample: Sample, limits: Limits | None) -> State:
+    def _planned(self, state: State, block: Block, sample: Sample) -> State:
         shape, every, recent = self.shape, self.shape.every, state._recent
         own = shape.np - len(block.p_sum)
         p = jnp.concatenate([recent.p[-1, :own], block.p_sum / every])
@@ -150,8 +190,9 @@ class Pacer(NamedTuple):
             disturbance,
             block.u_sum / every,
             u_reference,
-            None if limits is None else block_limits(limits, shape),
+            None if sample.limits is None else block_limits(sample.limits, shape),
             block.last_u,
+            trim=sample.trim,
         )
         state, plan = self.stepper.step(replaced(state, _recent=recent, _block=None), slow)
         sums = {name: jnp.zeros_like(getattr(block, name)) for name in Block._fields[1:5]}
@@ -159,7 +200,7 @@ class Pacer(NamedTuple):
         last_y = nearest(block.last_y, plan.y[0], shape.periods) if shape.periods else block.last_y
         return replaced(state, _block=block._replace(plan=plan, last_y=last_y, **sums))
 
-    def _towards(self, target: Array, last: Array, limits: Limits) -> Array:
+    def towards(self, target: Array, last: Array, limits: Limits) -> Array:
         """As near to the planned input as the rate allows. A straight way stays in a polytope."""
         if limits.rate is not None:
             move, moved = target - last, np.isin(np.arange(len(last)), self.stepper.moved)

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lpvdpc_jax.base.frames import signal_frame
+from lpvdpc_jax.control.clock import ON_TIME
+from lpvdpc_jax.control.evidence import Doubts, health_in_words, in_words
 from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.plotting.runs import plot_plan
 
@@ -27,6 +29,9 @@ class Status(enum.IntEnum):
     INACCURATE = 3
     INFEASIBLE = 4
     NONFINITE = 5
+    SUSPECT = 6
+    FAULT = 7
+    MISTIMED = 8
 
     @property
     def message(self) -> str:
@@ -56,6 +61,18 @@ _MESSAGES = {
         "A measurement, reference, scheduling value or prediction was NaN or infinite. The plan "
         "uses the last good values. Check the sensor, or whether the loop has diverged."
     ),
+    Status.SUSPECT: (
+        "A reading is not one that the plant can have given, so its prediction stands in for it. "
+        "If this happens often, check the sensor and its wiring."
+    ),
+    Status.FAULT: (
+        "A sensor has failed, or the plant does not answer. The inputs go to their safe values, "
+        "and stay there until a reset. Find the cause first."
+    ),
+    Status.MISTIMED: (
+        "The sample came late or early. Skipped ones are bridged by prediction, and a call that "
+        "is over half a sample early keeps the last input. Call at the controller's dt."
+    ),
 }
 
 
@@ -83,6 +100,8 @@ class Plan(eqx.Module):
         converged: Whether the last iteration of `Iterated` or `Linearized` moved no input by more
             than 0.1 % of its spread in the record. Always true for the other strategies.
         tube: With `Tube`, `(lower, upper)` for the true outputs, each shaped as `y`. Else `None`.
+        health: With a `Guard`, a slow measure of how well the record still describes the plant.
+            It starts at 1, and under 0.5 it is time to design again. Else `None`.
     """
 
     u: Float[Array, "horizon nu"]
@@ -97,6 +116,9 @@ class Plan(eqx.Module):
     _names: Names = eqx.field(static=True)
     _dt: float | None = eqx.field(static=True)
     tube: tuple[Array, Array] | None = None
+    health: Float[Array, ""] | None = None
+    _doubts: Doubts | None = None
+    _lateness: Array | None = None  # In samples.
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -106,6 +128,14 @@ class Plan(eqx.Module):
     def explain(self) -> str:
         """The status in words, with the channel and the step of each limit that is broken."""
         sentences = [Status(int(self.status)).message]
+        if self._doubts is not None:
+            sentences += in_words(self._doubts, self._names.y)
+        if self.status == Status.FAULT:
+            return " ".join(sentences)
+        if self._lateness is not None and abs(late := float(self._lateness)) > ON_TIME:
+            sentences.append(f"It is {abs(late):.3g} samples {'late' if late > 0 else 'early'}.")
+        if self.health is not None:
+            sentences += health_in_words(float(self.health))
         excess: Any = np.asarray(self.excess)
         for name, column in zip(limit_names(self._names, excess.shape[1]), excess.T, strict=True):
             if (column > 0).any():

@@ -18,7 +18,6 @@ from lpvdpc_jax.control.program import (
     assemble,
     face_rows,
     output_rows,
-    typical,
     within_limits,
 )
 from lpvdpc_jax.control.terminal import Terminal
@@ -74,6 +73,7 @@ class Planner(eqx.Module):
     reference: Array
     u_reference: Array | None
     last: Array  # The input that the first move starts from.
+    scales: Pair  # Of a typical change of the inputs, and of the outputs.
     moved: tuple[int, ...] = eqx.field(static=True)
     shifts: bool = eqx.field(static=True)  # Whether the gain follows from one step's pulses.
 
@@ -81,12 +81,6 @@ class Planner(eqx.Module):
         if len(self.moved) == self.predictor._shape.nu:
             return tree
         return jax.tree.map(lambda leaf: jnp.take(leaf, np.array(self.moved), axis), tree)
-
-    def scales(self) -> Pair:
-        shape, coverage = self.predictor._shape, self.predictor._coverage
-        u_spread, y_spread = (None, None) if coverage is None else coverage[:2]
-        u_scale = typical(u_spread, self.limits.u, shape.nu)
-        return u_scale, typical(y_spread, self.limits.y, shape.ny)
 
     def window(self, p: Array) -> Window:
         """What a prediction with this scheduling over the horizon starts from."""
@@ -116,7 +110,7 @@ class Planner(eqx.Module):
         if self.terminal is None:
             return []
         shape, weight = self.predictor._shape, _TERMINAL_SHARE * self.limits.slack_weight
-        (u_scale, y_scale), moves = self.scales(), self.of_moved(inputs, 1)
+        (u_scale, y_scale), moves = self.scales, self.of_moved(inputs, 1)
         imbalance = self.terminal._imbalance(self.predictor, inputs[-1], y[-1], p, self.start.bias)
         imbalance = imbalance if drift is None else imbalance.at[0].add(drift)
         resting = jnp.concatenate([y[shape.dead - shape.past : -1] - y[-1], imbalance])
@@ -147,7 +141,7 @@ class Planner(eqx.Module):
             others = Affine.of(jax.vmap(deviation)(sequences))
             outputs = outputs.map(lambda own, more: jnp.concatenate([own, own + more]), others)
 
-        u_scale, y_scale = self.scales()
+        u_scale, y_scale = self.scales
         last_u, moved_scale, box, rate = self.of_moved((self.last, u_scale, limits.u, limits.rate))
         chosen = shape.feedthrough or (extra is not None and window.newest is None)
         rows = output_rows(limits, outputs, 0 if chosen else 1, y_scale)
@@ -184,7 +178,7 @@ class Planner(eqx.Module):
 
     def settled(self, before: Array, after: Array) -> Array:
         """Whether an iteration has left the inputs as they were."""
-        return jnp.all(jnp.abs(after - before) <= _SETTLED * self.scales()[0])
+        return jnp.all(jnp.abs(after - before) <= _SETTLED * self.scales[0])
 
     def solve(self, task: Task, warm: Any) -> Solved:
         shape = self.predictor._shape
@@ -201,7 +195,7 @@ class Planner(eqx.Module):
         point = jnp.concatenate([self.of_moved(u).ravel(), x[n:]])
 
         y = task.outputs.at(point)
-        excess = broken_by(self.limits, y, self.scales()[1]).max(0)
+        excess = broken_by(self.limits, y, self.scales[1]).max(0)
         broken = jnp.any(excess != 0)
         for rows in task.terminal:  # The QP leaves out those that no input can affect.
             broken |= jnp.any(jnp.abs(rows.maps.at(point)) > 10 * noticeable(rows.scale))

@@ -13,8 +13,10 @@ from lpvdpc_jax.compiler.devices import device_of
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.compiler.program import tracing
-from lpvdpc_jax.control.calls import advance, blank_arguments
+from lpvdpc_jax.control.calls import advance, blank_arguments, named_bounds
+from lpvdpc_jax.control.clock import NO_CLOCK
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.limits import POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.state import State
 from lpvdpc_jax.data.trajectory import Trajectory
@@ -64,6 +66,23 @@ class _Slot:
         return ValueError(f"{self._name} must have shape {shapes}, not {shape}.")
 
 
+def _checked(limits: Limits, own: Limits, views: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    own._require_like(limits)
+    for name in POLYTOPES:
+        if (pair := getattr(limits, name)) and not np.array_equal(pair[0], getattr(own, name)[0]):
+            raise ValueError(f"RealTime can change b of {name}, but not A. Keep that.")
+    bounds = {}
+    for name, bound in named_bounds(limits):
+        calls, channels = views[name].shape
+        bounds[name] = bound[:, None] if (bound.shape, channels) == ((calls,), 1) else bound
+        if bounds[name].shape not in ((), (1,), (channels,), (calls, 1), (calls, channels)):
+            raise ValueError(
+                f"The limit {name} has shape {bound.shape}. "
+                f"Give a scalar, ({channels},) or ({calls}, {channels})."
+            )
+    return bounds
+
+
 class RealTime:
     """Holds a controller's state, and takes and gives NumPy arrays.
 
@@ -101,14 +120,14 @@ class RealTime:
         # Everything lives in one vector, so that a call converts and allocates nothing.
         with tracing():
             plan = jax.eval_shape(advanced, given, start)[1]
-        self._packing = packing = Packing((given, start, plan))
+        self._packing = packing = Packing((start, plan, given))
 
         def step(vector: Array) -> Array:
-            given, state, _ = packing.unpack(vector)
-            return packing.pack((given, *advanced(given, state)))
+            state, _, given = packing.unpack(vector)
+            return packing.pack(advanced(given, state))
 
         self._buffer = SharedBuffer(step, packing.size, device_of(controller))
-        views, self._state, planned = packing.views(self._buffer.host)
+        self._state, planned, views = packing.views(self._buffer.host)
         self._y, self._reference, self._p, self._disturbance = (
             _Slot(name, views[name], optional=False)
             for name in ("y", "reference", "p", "disturbance")
@@ -116,7 +135,12 @@ class RealTime:
         self._applied, self._u_reference = (
             _Slot(name, views[name], optional=True) for name in ("applied", "u_reference")
         )
-        self._was_applied = views["was_applied"]
+        self._was_applied, self._time = views["was_applied"], views["time"]
+        self._time[:] = np.nan
+        self._clock, self._views = _Slot("time", self._time, optional=True), views
+        self._own_bounds = {name: given[name] for name, _ in named_bounds(controller.limits)}
+        self._limit(None)
+        self._health = planned.health
         self._u, self._status = planned.u[0], planned.status
         self._required = any(given[name].size for name in ("p", "disturbance"))
         self._stale = False  # Whether optional arguments of an earlier call are still in place.
@@ -129,8 +153,7 @@ class RealTime:
 
     def __getstate__(self) -> tuple[Controller, np.ndarray, State, bool]:
         # The code and the views belong to one vector, so a copy must make its own.
-        host = self._buffer.host.copy()
-        return self._controller, host, self._packing.unpack(host)[1], self._planned
+        return self._controller, self._buffer.host.copy(), self._snapshot, self._planned
 
     def __setstate__(self, saved: tuple[Controller, np.ndarray, State, bool]) -> None:
         require_float64("RealTime")
@@ -138,6 +161,7 @@ class RealTime:
         self._compile(controller, state)
         self._buffer.host[:] = host
         self._planned, self._stale = planned, True
+        self._limit(None)
 
     @property
     def fallback(self) -> str | None:
@@ -162,6 +186,8 @@ class RealTime:
         applied: Any = None,
         u_reference: Any = None,
         disturbance: Any = None,
+        time: Any = None,
+        limits: Limits | None = None,
     ) -> tuple[np.ndarray, Status]:
         """The input to apply, of shape (nu,), and the status. Arguments as in `Controller.step`.
 
@@ -174,6 +200,8 @@ class RealTime:
             or applied is not None
             or u_reference is not None
             or disturbance is not None
+            or time is not None
+            or limits is not None
         )
         if extras or self._required or self._stale:
             self._stale = True
@@ -182,22 +210,49 @@ class RealTime:
             self._u_reference.put(u_reference)
             self._applied.put(applied)
             self._was_applied[0] = applied is not None
+            if time is not None and not self._time.size:
+                raise ValueError(NO_CLOCK)
+            if self._time.size:
+                self._clock.put(np.nan if time is None else time)
+            if limits is not self._limits:
+                self._limit(limits)
             self._stale = extras
         self._buffer.run()
         self._planned = True
         return self._u.copy(), _STATUSES[int(self._status.item())]
+
+    def _limit(self, limits: Limits | None) -> None:
+        """A `Limits` is checked when it is made, so the step need not screen these."""
+        bounds = self._own_bounds
+        if limits is not None:
+            require_type(limits, "limits", Limits, "a Limits")
+            bounds = bounds | _checked(limits, self._controller.limits, self._views)
+        for name, bound in bounds.items():
+            self._views[name][...] = bound
+        self._limits = limits
+
+    @property
+    def health(self) -> float | None:
+        """That of the last plan, or `None` without a guard. It costs less than `plan.health`."""
+        if self._health is None:
+            return None
+        return float(self._health) if self._planned else 1.0
+
+    @property
+    def _snapshot(self) -> State:
+        return self._packing.unpack(self._buffer.host.copy())[0]
 
     @property
     def plan(self) -> Plan:
         """The whole plan of the last step, with NumPy arrays."""
         if not self._planned:
             raise ValueError("There is no plan yet. Call step first.")
-        _, state, plan = self._packing.unpack(self._buffer.host.copy())
-        if self._controller.every == 1:
+        state, plan, _ = self._packing.unpack(self._buffer.host.copy())
+        if self._controller.every == 1 and plan.status != Status.FAULT:
             return plan
         return jax.tree.map(np.array, _in_calls(self._controller._without_record(), state, plan))
 
 
 @machine_jit
 def _in_calls(controller: Controller, state: State, plan: Plan) -> Plan:
-    return controller._pacer().in_calls(state, plan)
+    return controller._supervisor().in_calls(state, plan)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
+from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.adaptation import Memory
@@ -24,7 +24,10 @@ class Sample(NamedTuple):
     applied: Array | None = None
     u_reference: Array | None = None
     limits: Limits | None = None
-    last: Array | None = None  # The input that a move starts from, if `applied` is only a mean.
+    last: Array | None = None  # The input that a move starts from, if that is not `applied`.
+    time: Array | None = None
+    trim: Array | None = None  # Added to the reference.
+    sound: Array | bool = True  # Whether the limits could be used as they were given.
 
 
 class Recent(NamedTuple):
@@ -33,6 +36,10 @@ class Recent(NamedTuple):
     u: Array
     y: Array
     p: Array
+
+    def with_input(self, u: Array) -> "Recent":
+        """With another newest input."""
+        return self._replace(u=jnp.concatenate([self.u[:-1], u[None]]))
 
 
 class Block(NamedTuple):
@@ -63,6 +70,18 @@ class State(eqx.Module):
     _warm: Any
     _shape: Shape = eqx.field(static=True)
     _block: Block | None = None
+    _clock: Any = None  # These three are the supervisor's.
+    _actuator: Any = None
+    _watch: Any = None
+
+    @property
+    def _last_input(self) -> Array:
+        return self._recent.u[-1] if self._block is None else self._block.last_u
+
+    def _with_last_input(self, u: Array) -> "State":
+        if self._block is None:
+            return replaced(self, _recent=self._recent.with_input(u))
+        return replaced(self, _block=self._block._replace(last_u=u))
 
     @property
     def history(self) -> Trajectory:
@@ -85,16 +104,3 @@ class Screen:
         finite = jnp.isfinite(values)
         self.clean &= jnp.all(finite)
         return jnp.where(finite, values, substitute)
-
-    def limits(self, given: Limits, own: Limits) -> Limits:
-        """`given`, with the controller's own bound wherever it has NaN or lies the wrong way."""
-        fields = {}
-        for name in BOXES + POLYTOPES:
-            if (pair := getattr(given, name)) is None:
-                continue
-            (first, second), (own_first, own_second) = pair, getattr(own, name)
-            valid = first <= second if name in BOXES else ~jnp.isnan(second)
-            first = jnp.where(valid, first, own_first) if name in BOXES else first
-            fields[name] = (first, jnp.where(valid, second, own_second))
-            self.clean &= jnp.all(valid)
-        return replaced(given, **fields)

@@ -11,10 +11,11 @@ from jaxtyping import Array
 from lpvdpc_jax.base.linalg import diagonal, push
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.angles import continued, first_turn, short_way
-from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.limits import Limits, Pair
 from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.planner import Planner, input_maps
+from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Guess
 from lpvdpc_jax.control.state import Recent, Sample, Screen, State
@@ -61,6 +62,13 @@ class Stepper(eqx.Module):
         shape = self.predictor._shape
         return shape.np - self.scheduling._computed(shape)
 
+    def scales(self) -> Pair:
+        """By its own limits, so that those of one step leave the factorisation as it is."""
+        shape, coverage = self.predictor._shape, self.predictor._coverage
+        u_spread, y_spread = (None, None) if coverage is None else coverage[:2]
+        u_scale = typical(u_spread, self.limits.u, shape.nu)
+        return u_scale, typical(y_spread, self.limits.y, shape.ny)
+
     def start(self, recent: Recent) -> State:
         """The state after at least `past` samples, whose p may be the external signals alone."""
         shape, schedule = self.predictor._shape, self.scheduling.schedule
@@ -87,7 +95,7 @@ class Stepper(eqx.Module):
         if self.observer is not None and bias is not None:
             # A plant that has rested shows its load, so the loop takes over without a bump.
             rested = jnp.all(recent.u == recent.u[-1]) & jnp.all(recent.y == y)
-            load = y - self._predicted(recent)
+            load = y - self.following(recent)
             bias = jnp.where(rested & jnp.isfinite(load), load, bias)
         filtered = None if self.reference_filter is None else y
 
@@ -132,28 +140,30 @@ class Stepper(eqx.Module):
             sample.reference,
             sample.u_reference,
             recent.u[-1] if sample.last is None else sample.last,
+            self.scales(),
             tuple(self.moved.tolist()),
             predictor._shifts() and self.scheduling._holds(self.externals),
         )
 
-    def _rescheduled(self, recent: Recent) -> Recent:
+    def scheduled(self, recent: Recent, count: int | None = None) -> Recent:
         """The same samples, with the last p computed from them where the function is defined."""
-        computed, p = newest(self.scheduling.schedule, recent.u, recent.y), recent.p[-1]
-        computed = jnp.concatenate([computed, p[len(computed) :]])
-        return recent._replace(
-            p=_with_last(recent.p, jnp.where(jnp.isfinite(computed), computed, p))
-        )
+        count, (u, y, p) = count or self.predictor._shape.lag, recent
+        own = along(self.scheduling.schedule, u, y, count)
+        own = jnp.hstack([own, p[-count:, own.shape[1] :]])
+        return Recent(u, y, jnp.vstack([p[:-count], jnp.where(jnp.isfinite(own), own, p[-count:])]))
 
-    def _predicted(self, recent: Recent) -> Array:
-        """The output that follows these samples, but for the offset."""
+    def output(self, recent: Recent) -> Array:
+        """What the equation gives for the last of these samples, but for the offset."""
         shape = self.predictor._shape
-        u, y, p = (_with_more(signal, jnp.zeros_like(signal[0])) for signal in recent)
-        u, y, p = (
-            delayed(u, shape.delays, shape.span + 1),
-            y[-shape.span - 1 :],
-            p[-shape.span - 1 :],
-        )
+        missing = [(max(0, shape.span + 1 + shape.dead - len(recent.u)), 0), (0, 0)]
+        u, y, p = (jnp.pad(signal, missing, mode="edge") for signal in recent)
+        y = _with_last(y[-shape.span - 1 :], jnp.zeros_like(y[0]))
+        u, p = delayed(u, shape.delays, shape.span + 1), p[-shape.span - 1 :]
         return -self.predictor._residuals(u, y, p[None])[0]
+
+    def following(self, recent: Recent) -> Array:
+        """The same for the sample that follows them, with u and p held."""
+        return self.output(Recent(*(_with_more(signal, signal[-1]) for signal in recent)))
 
     def _observed(self, recent: Recent, bias: Array | None, y: Array) -> tuple[Recent, Any, Array]:
         """The memory, the offset and the present output, corrected by the readings that exist."""
@@ -162,7 +172,7 @@ class Stepper(eqx.Module):
         offset = jnp.zeros_like(y) if bias is None else bias[0]
         if self.bias_gain is not None:
             offset_gain *= self.bias_gain / diagonal(offset_gain).max()
-        predicted = self._predicted(recent) + offset
+        predicted = self.following(recent) + offset
         error = jnp.where(jnp.isfinite(y), y, predicted) - predicted
         outputs, offset = corrected(
             gains, offset_gain, _with_more(recent.y, predicted), offset, error
@@ -170,23 +180,19 @@ class Stepper(eqx.Module):
         # After an overflow it starts again from the reading, or it would never recover.
         sound = jnp.isfinite(outputs).all() & jnp.isfinite(offset).all()
         outputs = jnp.where(sound, outputs, jnp.where(jnp.isfinite(y), y, recent.y[-1]))
-        lag, (u, _, p) = self.predictor._shape.lag, recent
-        own = along(self.scheduling.schedule, u, outputs[:-1], lag)
-        own = jnp.hstack([own, p[-lag:, own.shape[1] :]])
-        p = jnp.vstack([p[:-lag], jnp.where(jnp.isfinite(own), own, p[-lag:])])
         bias = None if bias is None else jnp.where(sound, offset, 0)[None]
-        return Recent(u, outputs[:-1], p), bias, outputs[-1]
+        return self.scheduled(recent._replace(y=outputs[:-1])), bias, outputs[-1]
 
     def _measure(self, state: State, sample: Sample, screen: Screen) -> tuple[Recent, Any, Array]:
         """The memory, the offset and the present output, after the measurement and `applied`."""
         shape, recent, schedule = self.predictor._shape, state._recent, self.scheduling.schedule
         y = screen(sample.y, state._expected[0 if shape.feedthrough else 1])
         if sample.applied is not None:
-            recent = recent._replace(u=_with_last(recent.u, screen(sample.applied, recent.u[-1])))
+            recent = recent.with_input(screen(sample.applied, recent.u[-1]))
         if shape.feedthrough:  # The measurement belongs to the previous sample.
             recent = recent._replace(y=_with_last(recent.y, y))
         if shape.feedthrough or (sample.applied is not None and reach_of(schedule).of_input):
-            recent = self._rescheduled(recent)
+            recent = self.scheduled(recent, 1)
         if self.observer is None:
             return recent, state._bias, y
         return self._observed(recent, state._bias, sample.y)
@@ -198,17 +204,15 @@ class Stepper(eqx.Module):
         external = sample.external if self.scheduling._previews() else sample.external[:1]
         p = jnp.hstack([jnp.broadcast_to(computed, (len(external), len(computed))), external])
         p = jnp.broadcast_to(screen(p, recent.p[-1]), (shape.horizon, shape.np))
-        limits = self.limits
-        if sample.limits is not None:
-            given = limits._overridden(sample.limits)._over(shape.horizon, shape.nu, shape.ny)
-            limits = screen.limits(given, limits)
+        limits = self.limits if sample.limits is None else sample.limits
         disturbance = sample.disturbance
         if self.measured:
             disturbance = screen(disturbance, recent.u[-1, np.array(self.measured)])
         u_reference = sample.u_reference
         u_reference = None if u_reference is None else screen(u_reference, recent.u[-1])
         reference = screen(sample.reference, state._reference)
-        return Sample(y, reference, p, disturbance, None, u_reference, limits, sample.last)
+        screened = {"reference": reference, "external": p, "disturbance": disturbance}
+        return sample._replace(**screened, u_reference=u_reference, limits=limits)
 
     def _learn(
         self, state: State, recent: Recent, bias: Array | None, y: Array, p: Array, clean: Array
@@ -246,6 +250,7 @@ class Stepper(eqx.Module):
             start = recent._replace(y=state._recent.y, p=state._recent.p)
         offset = bias if self.use_newest or self.observer is None else state._bias
         reference, filtered = sample.reference, state._filtered
+        reference = reference if sample.trim is None else reference + sample.trim
         if shape.periods:
             reference = short_way(reference, sample.y, shape.periods)
         if self.reference_filter is not None and filtered is not None:
@@ -263,8 +268,26 @@ class Stepper(eqx.Module):
         now = (plan.u[0], expected[0] if shape.feedthrough else sample.y, held[0])
         recent = Recent(*map(push, recent, now))
         if reach_of(scheduling.schedule).of_input:
-            recent = self._rescheduled(recent)
+            recent = self.scheduled(recent, 1)
         planned = None if state._planned is None else plan.u
         age = None if state._age is None else jnp.minimum(state._age + 1, shape.rows)
         kept = (sample.reference[0], filtered, bias, age, memory, warm)
-        return State(recent, expected, planned, *kept, shape), plan
+        others = (state._block, state._clock, state._actuator, state._watch)
+        return State(recent, expected, planned, *kept, shape, *others), plan
+
+    def coasted(self, state: State, acted: Array, u: Array) -> State:
+        """A sample later without a reading or a plan: after `acted`, and with `u` from now on."""
+        recent = self.scheduled(state._recent.with_input(acted), 1)
+        recent = self.scheduled(
+            Recent(*map(_with_more, recent, (u, recent.y[-1], recent.p[-1]))), 1
+        )
+        y = self.output(recent) + (0 if state._bias is None else state._bias[0])
+        y = jnp.where(jnp.isfinite(y), y, recent.y[-1])
+        recent = self.scheduled(recent._replace(y=_with_last(recent.y, y)), 1)
+        expected = push(state._expected, state._expected[-1])
+        return replaced(
+            state,
+            _recent=Recent(*(signal[1:] for signal in recent)),
+            _expected=expected - expected[0] + y,
+            _planned=None if state._planned is None else push(state._planned, state._planned[-1]),
+        )

@@ -136,7 +136,7 @@ class Tube(AbstractScheduling):
         arriving = delayed(jnp.vstack([start.u, plan.u]), predictor._shape.delays, len(p))
         doubts = (self._change(planner, p[0]), self._error(planner), start.newest is not None)
         tube = enclose(predictor, p[0], arriving, plan.y, *doubts)
-        excess = broken_by(_tightened(limits, tube, cross=True), plan.y, planner.scales()[1])
+        excess = broken_by(_tightened(limits, tube, cross=True), plan.y, planner.scales[1])
         broken = (plan.status == Status.SOLVED) & jnp.any(excess != 0)
         status = jnp.where(broken, Status.RELAXED, plan.status).astype(jnp.int32)
         edges = (plan.y + tube.lower, plan.y + tube.upper)

@@ -20,6 +20,11 @@ def nearest(values: Any, anchor: Any, periods: Sequence[float]) -> Any:
     return values - whole_turns(values - anchor, periods)
 
 
+def between(a: Any, b: Any, periods: Sequence[float]) -> Any:
+    """`a - b` the short way round. No periods at all mean that nothing wraps."""
+    return a - b - whole_turns(a - b, periods) if periods else a - b
+
+
 def unwrapped(y: Any, periods: Sequence[float]) -> Any:
     """A signal (time, channel) that takes the short way from each sample to the next."""
     xp = namespace(y)

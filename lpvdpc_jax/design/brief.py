@@ -28,6 +28,7 @@ class Brief(NamedTuple):
     loss: Loss | None
     risk: float | None
     key: Any
+    safe: Any
 
 
 def first_step(limits: Limits, horizon: int | None, nu: int, ny: int) -> Limits:

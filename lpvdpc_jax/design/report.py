@@ -12,6 +12,7 @@ from lpvdpc_jax.base.tables import Table, table_of
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
 from lpvdpc_jax.design.baseline import Baseline
+from lpvdpc_jax.design.guarding import guard_table
 from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.rehearsal import GAIN, LOAD, Rehearsal, most_delay
 from lpvdpc_jax.design.verdict import Objection, input_limits, margin_notes, settling
@@ -216,6 +217,7 @@ def _body(result: Any, work: Work) -> str:
         "Step responses": _picture(result.plot(), "Step responses on the twin")
         + _tables(performance(result, work), table_of(result.stability)),
         "Limits": _tables(_margins(work), _limits(result, work)),
+        "When a sensor fails": _tables(guard_table(result.controller, work.twin)),
         "Settings": _tables(*_settings(result, work)),
     }
     rest = "".join(f"<h2>{title}</h2>{text}" for title, text in sections.items())

@@ -9,6 +9,7 @@ from lpvdpc_jax.base.archive import StrPath
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.design.guarding import guard_notes
 from lpvdpc_jax.design.report import Work, framed, headline, page, performance
 from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.design.verdict import margin_notes
@@ -26,7 +27,7 @@ class Design(Tabular):
     """What `design` returns. Jupyter shows its report.
 
     Attributes:
-        controller: Tuned, offset-free, and with an observer and the `ActiveSet` solver.
+        controller: Tuned, offset-free, and with an observer, a guard and the `ActiveSet` solver.
         twin: Its draws keep to set points that the limits allow.
         learned: The predictor, and its held-out errors.
         tuned: The course of the tuning, or `None` if every run diverged from the start.
@@ -61,6 +62,7 @@ class Design(Tabular):
             *margin_notes(work.margins, work.risk),
             str(self.stability),
             *work.notes,
+            *guard_notes(self.controller, work.twin),
         )
 
     def report(self, path: StrPath) -> None:

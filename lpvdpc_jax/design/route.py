@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lpvdpc_jax.base.checks import as_count, require_float64, require_type
+from lpvdpc_jax.base.checks import as_array, as_count, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key, generator, run_key
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.guard import checked_safe
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.data.dictionary import as_experiments, joined
@@ -20,6 +21,7 @@ from lpvdpc_jax.design.aims import FEWEST_POINTS, allowed_points, clear_of_margi
 from lpvdpc_jax.design.backoff import find_margins
 from lpvdpc_jax.design.baseline import Baseline, tuned_pi
 from lpvdpc_jax.design.brief import Brief, as_risk, first_step, prepared
+from lpvdpc_jax.design.guarding import guard_for
 from lpvdpc_jax.design.notes import notes_on
 from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage
 from lpvdpc_jax.design.report import Work
@@ -143,6 +145,9 @@ def concluded(model: Modelled, chosen: Attempt) -> Design:
         *objections,
         *objections_to_margins(margins, brief.risk or 0.0),
     )
+    family, experiments = chosen.family, brief.screening.experiments
+    seen = (family.own, family.record, experiments, twin, rehearsal.wrong)
+    controller = controller.replace(guard=guard_for(controller, brief.safe, *seen))
     learned = learned_from(explored, chosen.fit, controller.predictor.horizon)
     stability = stability_of(controller, chosen.family.own, twin, chosen.family.record)
     notes = tuple(notes_on(explored, controller, twin))
@@ -171,6 +176,7 @@ def design(
     progress: bool = True,
     control_dt: float | None = None,
     u_before: Any = None,
+    safe: Any = None,
 ) -> Design:
     """Screen the record, learn from it, tune on its twin, rehearse, and give a verdict.
 
@@ -195,6 +201,8 @@ def design(
             is the default. Horizons, previews, rate limits and histories count these steps.
         u_before: The input under which the plant rested until the first row, if the log starts
             with a step.
+        safe: The inputs after a sensor has failed, for the controller's `Guard`. By default, those
+            that last held a believed reading.
     """
     require_float64("design")
     require_type(cost, "cost", Cost | None, "a Cost")
@@ -205,8 +213,10 @@ def design(
     bounds = first_step(limits, horizon, nu, ny)
     loss = None if loss is None else losses.as_loss(loss)
     risk = None if risk is None else as_risk(risk, bounds)
+    if safe is not None:
+        checked_safe(as_array(safe, "safe"), experiments[0].names.u, bounds, ())
     screening = prepared(experiments, control_dt, u_before)
-    brief = Brief(screening, limits, bounds, cost, horizon, loss, risk, key)
+    brief = Brief(screening, limits, bounds, cost, horizon, loss, risk, key, safe)
 
     def stage(number: int, text: str) -> None:
         if progress:

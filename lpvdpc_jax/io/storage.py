@@ -15,6 +15,7 @@ from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import DataWarning, as_function, require_float64, require_type
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.guard import Guard
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.reference import ReferenceFilter
@@ -43,7 +44,7 @@ _CLASSES = {
     for cls in (
         *(Controller, Cost, Limits, ReferenceFilter, Terminal, Adaptation, OSQP, ActiveSet),
         *(Known, Frozen, Iterated, Extrapolated, Robust, Linearized, Tube),
-        *(Schedule, Network, LearnedPredictor, Observer),
+        *(Schedule, Network, LearnedPredictor, Observer, Guard),
         *(Trajectory, DataDictionary, Predictor, Offsets, Direct, InputOutputModel, ModelPredictor),
     )
 }

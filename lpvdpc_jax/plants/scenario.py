@@ -1,5 +1,6 @@
 """One closed-loop experiment, without its controller."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from lpvdpc_jax.base.checks import (
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.plants.base import AbstractPlant, sensor_noise
+from lpvdpc_jax.plants.faults import Fault, check_faults
 
 
 class Scenario(eqx.Module):
@@ -41,6 +43,9 @@ class Scenario(eqx.Module):
         limits: Bounds that replace the controller's own, each of which may change over the run.
         preview: Whether the controller sees the future of the reference, `u_reference`,
             `measured` and `limits`. Its scheduling strategy decides that for `p`.
+        faults: A list of `Fault`, which act in that order. If calls are skipped, the controller
+            is given the `time` of each.
+        read_back: Whether the controller is given the actuators' read-back as `applied`.
     """
 
     plant: AbstractPlant
@@ -57,6 +62,8 @@ class Scenario(eqx.Module):
     u_reference: Array | None
     limits: Limits | None
     preview: bool = eqx.field(static=True)
+    faults: tuple[Fault, ...]
+    read_back: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,6 +83,8 @@ class Scenario(eqx.Module):
         u_reference: Any = None,
         limits: Limits | None = None,
         preview: bool = True,
+        faults: Fault | Sequence[Fault] = (),
+        read_back: bool = False,
     ) -> None:
         require_type(plant, "plant", AbstractPlant, "a plant from dpc.plants")
         require_type(history, "history", Trajectory | None, "a Trajectory")
@@ -90,6 +99,9 @@ class Scenario(eqx.Module):
             return None if value is None else as_preview(value, name, steps, channels)
 
         self.plant, self.history, self.preview = plant, history, bool(preview)
+        self.faults = (faults,) if isinstance(faults, Fault) else tuple(faults)
+        check_faults(self.faults, ports.nu, ny)
+        self.read_back = bool(read_back)
         self.x0 = None if x0 is None else jnp.asarray(as_real(x0, "x0"))
         self.u0 = as_preview(u0, "u0", 1, ports.nu)[0]
         self.p = jnp.zeros((steps, 0)) if p is None else _external(p, steps)

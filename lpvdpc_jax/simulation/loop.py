@@ -1,6 +1,6 @@
 """The closed loop, as one scan."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,27 @@ from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import broken_by
+from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.state import State
 from lpvdpc_jax.data.angles import nearest
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.plants.faults import actuated, is_called, most_skipped, sensed
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.run import Run
 
 _DIVERGED = 1e3
 _STORED = 50_000  # Entries of tableaux that one run may keep for its gradient.
+
+
+class _Rig(NamedTuple):
+    """All but the controller, between two samples."""
+
+    x: Any
+    measurement: Array
+    position: Array  # Of the actuators,
+    read_back: Array  # and what they report.
+    waited: Array  # Calls that were skipped since the last.
 
 
 def _check(controller: Controller, scenario: Scenario) -> None:
@@ -57,8 +69,11 @@ def has_diverged(y: Array, reference: Array, scale: Array) -> Array:
 def close_loop(controller: Controller, scenario: Scenario) -> Run:
     """`simulate`, for callers that compile it themselves."""
     _check(controller, scenario)
-    pacer, shape, plant = controller._pacer(), controller.predictor._shape, scenario.plant
-    steps, externals, every = len(scenario.reference), pacer.stepper.externals, shape.every
+    shape, plant, faults = controller.predictor._shape, scenario.plant, scenario.faults
+    supervisor = controller._supervisor()._replace(most_skipped=most_skipped(faults))
+    pacer, skips = supervisor.pacer, bool(supervisor.most_skipped)
+    steps, externals = len(scenario.reference), pacer.stepper.externals
+    every = 1 if skips else shape.every  # Skipped calls shift the plans.
     if externals not in (0, scenario.p.shape[1]):
         raise ValueError(
             f"The scenario's p has {scenario.p.shape[1]} channels, and the controller has "
@@ -79,11 +94,11 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
     seen_p = ahead(scenario.p[:, :externals], controller.scheduling._previews())
     changing = scenario.limits
 
-    def sense(y: Array, k: Array) -> Array:
+    def sense(y: Array, last: Array, k: Array) -> Array:
         y = y if scenario.noise is None else y + entry(scenario.noise, k)
-        if scenario.resolution is None:
-            return y
-        return jnp.round(y / scenario.resolution) * scenario.resolution
+        if scenario.resolution is not None:
+            y = jnp.round(y / scenario.resolution) * scenario.resolution
+        return sensed(faults, y, last, k)
 
     def output(x: Any, u: Array, k: Array) -> Array:
         y = plant._output(x, u, entry(scenario.p, k), k)
@@ -91,44 +106,59 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
             y if scenario.output_disturbance is None else y + entry(scenario.output_disturbance, k)
         )
 
-    def advance(carry: tuple[Any, State, Array], k: Array, due: bool = True) -> tuple[Any, Any]:
-        x, state, previous = carry
-        y = previous if shape.feedthrough else output(x, scenario.u0, k)
-        measurement = previous if shape.feedthrough else sense(y, k)
+    def advance(carry: tuple[_Rig, State], k: Array, due: bool | None = None) -> tuple[Any, Any]:
+        rig, before = carry
+        y = rig.measurement if shape.feedthrough else output(rig.x, scenario.u0, k)
+        measurement = y if shape.feedthrough else sense(y, rig.measurement, k)
         reference, u_reference, measured = jax.tree.map(lambda signal: signal(k), seen)
         limits = None if changing is None else changing._map_bounds(lambda b, _: ahead(b)(k))
-        sample = controller._sample(
-            measurement, reference, seen_p(k), None, u_reference, measured, limits
-        )
-        state, plan = pacer.step(state, sample, due)
+        applied = rig.read_back if scenario.read_back else None
+        given = (seen_p(k), applied, u_reference, measured, limits)
+        time = k * (shape.dt or 1.0) if skips else None
+        sample = controller._sample(measurement, reference, *given, time)
+        state, plan = supervisor.step(before, sample, due)
+        u, status, waited = plan.u[0], plan.status, rig.waited
+        if skips:
+            called = is_called(faults, k, waited) | (k == 0)
+            state = jax.tree.map(lambda a, b: jnp.where(called, a, b), state, before)
+            u = jnp.where(
+                called | np.isin(np.arange(shape.nu), controller.measured), u, before._last_input
+            )
+            status = jnp.where(called, status, Status.MISTIMED).astype(jnp.int32)
+            waited = jnp.where(called, 0, waited + 1)
 
-        u = plan.u[0]
-        acting = u if scenario.disturbance is None else u + entry(scenario.disturbance, k)
+        position, read_back = actuated(faults, u, rig.position, k)
+        acting = position
+        if scenario.disturbance is not None:
+            acting += entry(scenario.disturbance, k)
         if shape.feedthrough:
-            y = output(x, acting, k)
-            measurement = sense(y, k)
-        x = plant._advance(x, acting, entry(scenario.p, k), k)
-        signals = (u, y, measurement, plan.p[0], plan.status)
-        signals += (plan.cost, plan.extrapolated, plan.converged, plan.tube)
-        return (x, state, measurement), signals
+            y = output(rig.x, acting, k)
+            measurement = sense(y, rig.measurement, k)
+        x = plant._advance(rig.x, acting, entry(scenario.p, k), k)
+        signals = (u, y, measurement, plan.p[0], status)
+        signals += (plan.cost, plan.extrapolated, plan.converged, plan.tube, plan.health)
+        return (_Rig(x, measurement, position, read_back, waited), state), signals
 
-    def block(carry: tuple[Any, State, Array], index: Array) -> tuple[Any, Any]:
+    def block(carry: tuple[_Rig, State], index: Array) -> tuple[Any, Any]:
         """A call that plans, and those that hold its input. The last block may run over."""
-        (x, state, previous), first = advance(carry, index * every)
+        (rig, state), first = advance(carry, index * every, True)
 
-        def hold(carry: tuple[Any, Any, Array], k: Array) -> tuple[Any, Any]:
-            x, gathered, previous = carry
-            now = replaced(state, _block=gathered._replace(plan=planned))
-            (x, now, previous), signals = advance((x, now, previous), k, False)
-            return (x, now._block._replace(plan=None), previous), signals
+        def changing(now: Any) -> tuple[Any, ...]:
+            """What a call changes that does not plan."""
+            return now._block._replace(plan=None), now._actuator, now._watch
 
-        gathered: Any = state._block
-        later, planned = jnp.minimum(index * every + jnp.arange(1, every), steps - 1), gathered.plan
-        (x, gathered, previous), rest = lax.scan(
-            hold, (x, gathered._replace(plan=None), previous), later
-        )
+        def whole(gathered: Any, actuator: Any, watch: Any) -> State:
+            gathered = gathered._replace(plan=state._block.plan)
+            return replaced(state, _block=gathered, _actuator=actuator, _watch=watch)
+
+        def hold(carry: tuple[_Rig, Any], k: Array) -> tuple[Any, Any]:
+            (rig, now), signals = advance((carry[0], whole(*carry[1])), k, False)
+            return (rig, changing(now)), signals
+
+        later = jnp.minimum(index * every + jnp.arange(1, every), steps - 1)
+        (rig, parts), rest = lax.scan(hold, (rig, changing(state)), later)
         signals = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
-        return (x, replaced(state, _block=gathered._replace(plan=planned)), previous), signals
+        return (rig, whole(*parts)), signals
 
     u0 = scenario.u0
     if scenario.measured is not None:
@@ -145,11 +175,12 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
     if (plans := -(-steps // every)) * (shape.horizon * (shape.nu + shape.ny)) ** 2 > _STORED:
         # The backward pass then recomputes each step, and stores only the carry.
         step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    start = (x, controller.init(history), history.y[-1])
+    rig = _Rig(x, history.y[-1], history.u[-1], history.u[-1], jnp.zeros((), jnp.int32))
+    start = (rig, controller.init(history))
     recorded = lax.scan(step, start, jnp.arange(plans))[1]
     if every > 1:
         recorded = jax.tree.map(lambda x: x.reshape(plans * every, *x.shape[2:])[:steps], recorded)
-    u, y, measurement, p, status, cost, extrapolated, converged, tube = recorded
+    u, y, measurement, p, status, cost, extrapolated, converged, tube, health = recorded
 
     limits = pacer.limits._map_bounds(lambda bound, _: bound[0])._overridden(changing)
     coverage = controller.predictor._coverage
@@ -160,7 +191,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
     diverged = has_diverged(y, reference, scale)
     excess, dt = broken_by(limits, y, scale), plant.dt or shape.dt
     signals = (u, y, measurement, p, reference, status, excess, cost, extrapolated, converged)
-    return Run(*signals, diverged, limits, shape.names, dt, plant._advice(), tube)
+    return Run(*signals, diverged, limits, shape.names, dt, plant._advice(), tube, health)
 
 
 _compiled = machine_jit(close_loop)

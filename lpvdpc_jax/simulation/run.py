@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lpvdpc_jax.base.frames import signal_frame
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.control.evidence import health_in_words
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.plan import Status, limit_names
 from lpvdpc_jax.data.trajectory import Names
@@ -37,6 +38,7 @@ class Run(Tabular, eqx.Module):
         diverged: Whether y became NaN, or a thousand times larger than the reference, the start
             and the recorded outputs.
         tube: With `Tube`, `(lower, upper)` of each step's plan, as (steps, horizon, ny).
+        health: With a `Guard`, that of each step's plan.
     """
 
     u: Float[Array, "steps nu"]
@@ -55,6 +57,7 @@ class Run(Tabular, eqx.Module):
     dt: float | None = eqx.field(static=True)
     _advice: str = eqx.field(static=True, default="")  # The plant's, in case it diverges.
     tube: tuple[Array, Array] | None = None
+    health: Float[Array, " steps"] | None = None
 
     @property
     def ok(self) -> Bool[Array, " steps"]:
@@ -106,6 +109,9 @@ class Run(Tabular, eqx.Module):
         for name, column in zip(limit_names(self.names, excess.shape[1]), excess.T, strict=True):
             if (column > 0).any():
                 notes.append(f"The limit on {name} was broken most at step {np.nanargmax(column)}.")
+        if self.health is not None:
+            rows.append(("health at the end", float(self.health[-1])))
+            notes += health_in_words(float(self.health[-1]))
         if count := int(self.extrapolated.sum()):
             notes.append(f"The scheduling left the record's range on {count} steps.")
         return Table(f"Run of {len(status)} steps", rows, notes=notes)

@@ -20,7 +20,7 @@ from lpvdpc_jax.studies.job import Draw, Job, Source
 from lpvdpc_jax.studies.study import Comparison, Study
 from lpvdpc_jax.studies.tally import Tally
 
-_VERSION = 1
+_VERSION = 2
 _SAVE_EVERY = 1.0  # Seconds.
 _PROBE = 8  # Runs.
 _MOST_RUNS = 2**31 - 2**20

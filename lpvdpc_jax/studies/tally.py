@@ -105,6 +105,8 @@ class Tally:
     @staticmethod
     def from_arrays(arrays: dict[str, np.ndarray]) -> "Tally":
         plain = {name: np.array(arrays[name]) for name in arrays.keys() - {"bins", "kept"}}
-        tally = Tally(**plain, kept=[arrays["kept"]])
+        newer = len(Status) - len(plain["status_steps"])  # Statuses that version 1 lacks.
+        plain |= {name: np.pad(plain[name], (0, newer)) for name in ("status_steps", "status_runs")}
+        tally = Tally(**plain, kept=[np.pad(arrays["kept"], [(0, 0), (0, newer)])])
         tally.bins[arrays["bins"][0]] = arrays["bins"][1]
         return tally

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_VERSION = 2
+_VERSION = 3
 _VALIDATE_EVERY = 5
 _PROGRESS = 1e-4  # The relative gain that counts against stopping early.
 _COLUMNS = ("step", "seconds", "loss", "failed", "validation_loss", "validation_failed")
@@ -229,8 +229,10 @@ def tune(
             stored, arrays = read_archive(checkpoint, "tuning", _VERSION)
             require_same(checkpoint, stored, header)
             vector, best, history = arrays["vector"], arrays["best"], arrays["history"]
-            uncounted = [(0, 0), (0, len(_COLUMNS) - history.shape[1])]  # In version 1.
-            history = np.pad(history, uncounted, constant_values=np.nan)
+            # Version 1 counted no status, and version 2 all those that it had.
+            uncounted = [(0, 0), (0, len(_COLUMNS) - history.shape[1])]
+            filler = np.nan if stored["version"] == 1 else 0
+            history = np.pad(history, uncounted, constant_values=filler)
             tree = jax.tree.structure(moments)
             moments = tree.unflatten(arrays[f"optimizer{i}"] for i in range(tree.num_leaves))
             began -= history[-1, _SECONDS]

@@ -262,12 +262,14 @@ def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
     assert found.summary() == undisturbed
 
 
-def test_the_kept_checkpoint_of_version_1_resumes(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_kept_checkpoints_resume(tmp_path, version):
     from tests.support.samples import SAMPLES, sample_study  # The newest JAX's tests lack CVXPY.
 
-    path = Path(shutil.copy(SAMPLES / "study-v1.npz", tmp_path))
-    assert 0 < read_archive(path, "study", 1)[1]["counts"][0] < 40
+    path = Path(shutil.copy(SAMPLES / f"study-v{version}.npz", tmp_path))
+    assert 0 < read_archive(path, "study", version)[1]["counts"][0] < 40
     resumed, fresh = sample_study(path).summary(), sample_study(None).summary()
     assert resumed.mean_loss == pytest.approx(fresh.mean_loss, 1e-9)
     assert (resumed.runs, resumed.worst_runs) == (40, fresh.worst_runs)
+    assert resumed.steps_by_status == fresh.steps_by_status
     assert json.dumps(resumed.to_dict())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import lpvdpc_jax as dpc
+from lpvdpc_jax.control.calls import named_bounds
 
 ARM_TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
 _ARM = ("arm-none-eabi-gcc", "-Os", "-mcpu=cortex-m4", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16")
@@ -38,6 +39,16 @@ class _Signals(ctypes.Structure):
     )
 
 
+class _Conditions(ctypes.Structure):
+    _fields_ = tuple(
+        (name, ctypes.c_void_p)
+        for name in (
+            *("time", "u_min", "u_max", "y_min", "y_max", "rate_min", "rate_max"),
+            *("u_polytope", "y_polytope"),
+        )
+    )
+
+
 class Library:
     """An export named `controller`, with the interface of `RealTime`."""
 
@@ -54,7 +65,7 @@ class Library:
         self.u, y0, p0 = map(self._array, (u0, y0, p0))
         return self.c.controller_init_with(*(x.ctypes for x in (self.state, self.u, y0, p0)))
 
-    def step(self, y, reference, applied=None, **others):
+    def step(self, y, reference, applied=None, time=None, limits=None, **others):
         """A signal is one sample (channels,), or a preview (samples, channels)."""
         arrays = {
             k: np.atleast_2d(self._array(x)) for k, x in (others | {"reference": reference}).items()
@@ -63,8 +74,26 @@ class Library:
         if applied is not None:
             signals.applied = (applied := self._array(applied)).ctypes.data
         y, pointer = self._array(y), ctypes.byref(signals)
-        status = self.c.controller_step_with(self.state.ctypes, y.ctypes, pointer, self.u.ctypes)
+        given = {} if time is None else {"time": np.array([time], float)}
+        for name, bound in named_bounds(limits) if limits else ():
+            given[name.replace("polytope_max", "polytope")] = self._array(bound)
+        step, arguments = self.c.controller_step_with, [self.state.ctypes, y.ctypes, pointer]
+        if given:
+            conditions = _Conditions(**{name: x.ctypes.data for name, x in given.items()})
+            step, arguments = self.c.controller_step_under, [*arguments, ctypes.byref(conditions)]
+        status = step(*arguments, self.u.ctypes)
         return self.u.astype(float), dpc.Status(status)
+
+    def reset(self, history):
+        self.init(history.u[-1], history.y[-1])
+
+    @property
+    def health(self):
+        self.c.controller_health.restype = np.ctypeslib.as_ctypes_type(self.dtype)
+        return self.c.controller_health(self.state.ctypes)
+
+    def reading(self, output):
+        return self.c.controller_reading(self.state.ctypes, output)
 
 
 class OnTarget(NamedTuple):

@@ -174,7 +174,7 @@ def uninterrupted():
     return sample_tuning(None)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_kept_checkpoints_resume_to_the_same_result(version, uninterrupted, tmp_path):
     path = shutil.copy(SAMPLES / f"tuning-v{version}.npz", tmp_path)
     stored = read_archive(path, "tuning", version)[1]["history"]

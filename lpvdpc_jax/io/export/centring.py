@@ -59,12 +59,9 @@ def _predictor(predictor: Predictor, origin: Origin) -> Predictor:
     return replaced(predictor, _coefficients=jnp.asarray(theta), _lift=lift, _coverage=coverage)
 
 
-def _limits(limits: Limits, origin: Origin) -> Limits:
-    def moved(bound: Any, name: str) -> Any:
-        shift = origin.y if name[0] == "y" else origin.u * (name != "rate")
-        return bound - (getattr(limits, name)[0] @ shift if "polytope" in name else shift)
-
-    return limits._map_bounds(moved)
+def bound_shift(limits: Limits, name: str, origin: Origin) -> np.ndarray:
+    shift = origin.y if name[0] == "y" else origin.u * (name != "rate")
+    return np.asarray(getattr(limits, name)[0]) @ shift if "polytope" in name else shift
 
 
 def centred(controller: Controller) -> tuple[Controller, Origin]:
@@ -82,10 +79,17 @@ def centred(controller: Controller) -> tuple[Controller, Origin]:
         schedule = replaced(schedule, centre=schedule.centre - np.hstack(origin[:2]))
     elif schedule is not None:
         schedule = _Moved(schedule, jnp.asarray(origin.u), jnp.asarray(origin.y))
+    limits, thresholds = (
+        controller.limits._over(shape.calls, shape.nu, shape.ny),
+        controller._thresholds,
+    )
+    if thresholds is not None and thresholds.safe is not None:
+        thresholds = thresholds._replace(safe=thresholds.safe - origin.u)
     controller = replaced(
         controller,
         predictor=_predictor(predictor, origin),
-        limits=_limits(controller.limits._over(shape.calls, shape.nu, shape.ny), origin),
+        limits=limits._map_bounds(lambda bound, name: bound - bound_shift(limits, name, origin)),
+        _thresholds=thresholds,
         scheduling=replaced(controller.scheduling, schedule=schedule),
     )
     return controller, origin

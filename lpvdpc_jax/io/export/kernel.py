@@ -1,5 +1,6 @@
 """The generated part of the source: starting and stepping, on one vector."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lpvdpc_jax.base.modules import in_float32
+from lpvdpc_jax.base.modules import in_float32, replaced
 from lpvdpc_jax.compiler.engine import expanded
 from lpvdpc_jax.compiler.packing import Packing
 from lpvdpc_jax.compiler.printer import Printer, array_of
 from lpvdpc_jax.compiler.program import lowered, tracing
 from lpvdpc_jax.compiler.translation import Form, translate
 from lpvdpc_jax.compiler.values import dtype_of
-from lpvdpc_jax.control.calls import advance, blank_arguments
+from lpvdpc_jax.control.calls import BOUNDS, advance, blank_arguments
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.limits import clip
+from lpvdpc_jax.control.limits import Limits, clip, is_sound
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.state import Screen
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.io.export.centring import Origin, centred
+from lpvdpc_jax.io.export.centring import Origin, bound_shift, centred
 
 
 class Kernel(NamedTuple):
@@ -41,15 +42,54 @@ def input_box(controller: Controller, dtype: Any = float) -> np.ndarray:
     return np.where(outside, np.nextafter(rounded, rounded[::-1]), rounded)
 
 
+def arguments_of(controller: Controller) -> dict[str, np.ndarray]:
+    """Each bound has one row, and counts while its field's entry in `limited` is set."""
+    blank = blank_arguments(controller)
+    for name in filter(None, itertools.chain(*BOUNDS.values())):
+        blank[name] = blank[name][:1] if name in blank else np.zeros((1, 0))
+    return blank | {"limited": np.zeros(len(BOUNDS))}
+
+
+def _bounds(
+    own: Limits, given: dict[str, Array]
+) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """The bounds for each call, which of them are the caller's, and whether all of those count."""
+    bounds, taken, sound = {}, {}, jnp.ones((), bool)
+    for wanted, (field, names) in zip(given["limited"] > 0, BOUNDS.items(), strict=True):
+        if (pair := getattr(own, field)) is None:
+            sound &= ~wanted
+            continue
+        valid = is_sound(field, given[names[0] or names[1]], given[names[1]])
+        taken[field], sound = wanted & valid, sound & (~wanted | valid.all())
+        for name, bound in zip(names, pair, strict=True):
+            if name:
+                bounds[name] = jnp.where(taken[field], given[name], bound)
+    return bounds, taken, sound
+
+
 def _shifts(controller: Controller, origin: Origin) -> dict[str, np.ndarray]:
     measured = origin.u[list(controller.measured)]
     shifts = {"y": origin.y, "reference": origin.reference, "disturbance": measured}
+    for field, names in BOUNDS.items():
+        if getattr(controller.limits, field):
+            shifts |= dict.fromkeys(names, bound_shift(controller.limits, field, origin))
     return shifts | {"applied": origin.u, "u_reference": origin.u}
+
+
+def _answers(state: Any, u: Array, status: Array, extrapolated: Array) -> dict[str, Array]:
+    watch, none = state._watch, jnp.zeros(state._shape.ny, jnp.int32)
+    return {
+        "u": u,
+        "status": status,
+        "extrapolated": extrapolated,
+        "health": jnp.ones((), u.dtype) if watch is None else watch.health,
+        "evidence": none if watch is None else watch.doubts.evidence,
+    }
 
 
 def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
     kind = "float" if single else "double"
-    box, blank = input_box(controller, dtype_of(kind)), blank_arguments(controller)
+    box, blank = input_box(controller, dtype_of(kind)), arguments_of(controller)
     controller = controller._without_record()
     controller, origin = centred(controller) if single else (controller, Origin.zero(controller))
     controller = in_float32(controller) if single else controller
@@ -64,23 +104,31 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
         u, y, p = (jnp.tile(screen(x, 0.0), (past, 1)) for x in rest)
         state = controller.init(Trajectory(u, y, p))
         status = jnp.where(screen.clean, Status.SOLVED, Status.NONFINITE)
-        return state, {"u": given["applied"], "status": status, "extrapolated": status < 0}
+        return state, _answers(state, given["applied"], status, status < 0)
 
     def step(given: dict[str, Array], state: Any) -> tuple[Any, dict[str, Array]]:
-        state, plan = advance(controller, moved(given), state)
-        u = clip(plan.u[0] + origin.u, *box)
-        return state, {"u": u, "status": plan.status, "extrapolated": plan.extrapolated}
+        if state._clock is not None:  # The time comes as that since the last call, to keep digits.
+            state = replaced(state, _clock=state._clock._replace(time=0 * state._clock.behind))
+        own = moved(given)
+        bounds, taken, sound = _bounds(controller._pacer().limits, own)
+        state, plan = advance(controller, own | bounds, state)
+        ends = box  # Moving back from the origin may round beyond a limit.
+        if "u" in taken:
+            theirs = taken["u"] & ~np.isin(np.arange(box.shape[1]), controller.measured)
+            ends = jnp.where(theirs, jnp.vstack([given["u_min"], given["u_max"]]), box)
+        status = jnp.where(sound, plan.status, jnp.maximum(plan.status, Status.NONFINITE))
+        return state, _answers(state, clip(plan.u[0] + origin.u, *ends), status, plan.extrapolated)
 
     printer, functions, sizes = Printer(narrow=single), [], dict[str, int]()
     with jax.enable_x64(not single):
         with tracing():
-            shapes = jax.eval_shape(lambda given: (given, *begin(given)), blank)
+            shapes = jax.eval_shape(lambda given: (*begin(given), given), blank)
         packing = Packing(shapes)
         for prefix, function in (("begin", lambda given, _: begin(given)), ("advance", step)):
 
             def packed(vector: Array, function: Any = function) -> Array:
-                given, state, _ = packing.unpack(vector)
-                return packing.pack((given, *function(given, state)))
+                state, _, given = packing.unpack(vector)
+                return packing.pack(function(given, state))
 
             module = lowered(packed, np.zeros(packing.size, dtype_of(kind))).compiler_ir()
             text, layout = translate(expanded(module), Form(in_place=True, plain=True))
@@ -93,6 +141,6 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
         for name, size in sorted(sizes.items())
         if size and array_of(name) in code
     ]
-    given, _, answers = packing.views(np.arange(packing.size))
+    _, answers, given = packing.views(np.arange(packing.size))
     places = {name: int(x.flat[0]) if x.size else 0 for name, x in (given | answers).items()}
     return Kernel(f"{printer.preamble(code)}\n\n{code}", members, places)

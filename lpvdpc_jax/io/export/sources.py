@@ -10,10 +10,11 @@ import numpy as np
 
 from lpvdpc_jax.compiler.printer import array_of, number, table
 from lpvdpc_jax.compiler.values import dtype_of
-from lpvdpc_jax.control.calls import blank_arguments
+from lpvdpc_jax.control.calls import BOUNDS
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.evidence import Evidence
 from lpvdpc_jax.control.plan import Status
-from lpvdpc_jax.io.export.kernel import Kernel, input_box
+from lpvdpc_jax.io.export.kernel import Kernel, arguments_of, input_box
 from lpvdpc_jax.io.export.recording import Recording
 
 TOLERANCES = {"double": 1e-8, "float": 1e-2}  # Of an input's span, in the self-test.
@@ -57,6 +58,20 @@ def _statuses(prefix: str) -> str:
     return ",\n".join(map(entry, Status))
 
 
+def _evidence(prefix: str) -> str:
+    return ",\n".join(f"    {prefix}_READING_{each.name} = {each.value}" for each in Evidence)
+
+
+def _guard(controller: Controller) -> str:
+    if (thresholds := controller._thresholds) is None:
+        return "It has no guard, so it believes every reading that is a number."
+    if thresholds.safe is None:
+        return "After a fault, its guard goes back to the inputs that last held a believed reading."
+    moved = (k for k in range(len(thresholds.safe)) if k not in controller.measured)
+    values = ", ".join(f"u[{k}] = {float(thresholds.safe[k]):.7g}" for k in moved)
+    return f"After a fault, its guard sets {values}."
+
+
 def _tables(recording: Recording, real: str, kind: str) -> str:
     arrays = recording.signals | {"u": recording.u, "span": recording.span}
     tables = [
@@ -70,7 +85,7 @@ def sources(
     controller: Controller, kernel: Kernel, recording: Recording, name: str, kind: str
 ) -> dict[str, str]:
     """Each file's text by its name, with the header and the source first."""
-    shape, blank, prefix = controller.predictor._shape, blank_arguments(controller), name.upper()
+    shape, blank, prefix = controller.predictor._shape, arguments_of(controller), name.upper()
     coverage, externals = controller.predictor._coverage, blank["p"].shape[1]
     usual = np.zeros(shape.np) if coverage is None else (coverage.p_lower + coverage.p_upper) / 2
 
@@ -88,6 +103,10 @@ def sources(
         "sample": "the previous" if shape.feedthrough else "this",
         "dt": f"#define {prefix}_DT {shape.dt!r} /* Seconds. */\n" if shape.dt else "",
         "statuses": _statuses(prefix),
+        "evidence": _evidence(prefix),
+        "guard": _guard(controller),
+        "period": repr(shape.dt or 0.0),
+        "clocks": int(bool(shape.dt)),
         "members": "\n".join(f"    {member}" for member in kernel.members),
         "kernel": kernel.code,
         "nu": shape.nu,
@@ -105,6 +124,8 @@ def sources(
         "tables": _tables(recording, f"{name}_real", kind),
         "tolerance": number(TOLERANCES[kind], kind),
     } | {f"at_{signal}": place for signal, place in kernel.places.items()}
+    for bound in (each for names in BOUNDS.values() for each in names if each):
+        fields[f"size_{bound}"] = blank[bound].shape[1]
     folder = resources.files("lpvdpc_jax.io.export") / "templates"
     templates = {end: (folder / f"controller{end}.in").read_text() for end in ENDINGS}
     return {name + end: Template(text).substitute(fields) for end, text in templates.items()}
