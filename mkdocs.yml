@@ -15,6 +15,7 @@ nav:
   - Tuning and gradients: tuning.md
   - Monte-Carlo studies: monte-carlo.md
   - The command and real time: command.md
+  - When a sensor fails: guard.md
   - Exporting C: export.md
   - Reading logs: logs.md
   - Saved files and limits: files.md
