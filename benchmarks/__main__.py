@@ -12,7 +12,7 @@ SECTIONS = (
     *("machine", "speed", "lti", "ipopt", "realtime", "earlier", "scaling", "gradients"),
     *("tuning", "precision", "tube", "risk"),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
-    *("field", "logs", "design", "verdicts", "faults", "guard", "export", "osqp_c"),
+    *("field", "logs", "design", "verdicts", "faults", "units", "guard", "export", "osqp_c"),
 )
 
 

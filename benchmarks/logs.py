@@ -41,8 +41,8 @@ def _designed(log: Any, u: list[Any], y: list[Any], low: float, high: float, *mo
 def _cells(report: Any, result: dpc.Design | None) -> list[Any]:
     if result is None or not result.trusted:
         return [f"Refused: {report.data['findings'][0].split('. ')[0].rstrip('.')}", "", ""]
-    ours, theirs = result._work.rehearsal, result._work.baseline.rehearsal
-    ratio = np.median(ours.wrong.loss) / np.median(theirs.wrong.loss)
+    rows = {name: cells for name, *cells in result._work.figures.performance.rows}
+    ratio = np.divide(*rows["loss on wrong plants, median"])
     return ["Trusted", result.controller.every, f"{ratio:.2f}"]
 
 

@@ -5,6 +5,7 @@ from lpvdpc_jax.base.checks import DataWarning
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.guard import Guard
+from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.plan import Plan, Status
@@ -63,6 +64,7 @@ __all__ = [
     "Fault",
     "Frozen",
     "Guard",
+    "Home",
     "InputOutputModel",
     "Iterated",
     "Known",

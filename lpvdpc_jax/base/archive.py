@@ -25,10 +25,14 @@ def write_archive(
 
 
 def read_archive(
-    path: StrPath, kind: str, newest: int
+    path: StrPath, kind: str, newest: int, **others: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays of a file of this kind, of version `newest` or older."""
-    foreign = f"{path} is not a saved {kind} of lpvdpc-jax. Check the file's name."
+    """The header and the arrays of a file of this kind, of version `newest` or older.
+
+    `others` are further kinds that will do, with their newest versions.
+    """
+    kinds = {kind: newest} | others
+    foreign = f"{path} is not a saved {' or '.join(kinds)} of lpvdpc-jax. Check the file's name."
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(foreign if file.tell() else f"{path} is empty. Save it again.")
@@ -57,11 +61,10 @@ def read_archive(
             ) from None
     try:
         header = json.loads(arrays.pop("header").tobytes())
-        known, version = header["format"] == f"lpvdpc-jax {kind}", int(header["version"])
+        newest = {f"lpvdpc-jax {name}": each for name, each in kinds.items()}[header["format"]]
+        version = int(header["version"])
     except (KeyError, ValueError, TypeError):
         raise ValueError(foreign) from None
-    if not known:
-        raise ValueError(foreign)
     if version > newest:
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {newest}. "

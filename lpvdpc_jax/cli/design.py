@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from lpvdpc_jax.cli.choice import describe
-from lpvdpc_jax.cli.logs import add_log_flags, load_source
+from lpvdpc_jax.cli.logs import add_log_flags, column, load_source, with_columns
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
-from lpvdpc_jax.cli.settings import add_weight_flags, limits_of, values
+from lpvdpc_jax.cli.settings import Only, add_weight_flags, limits_of, values
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.diagnosis import Unusable
@@ -36,6 +36,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
     add("--report", metavar="FILE", help="where to write it (default: the output, with .html)")
+    add("--save-design", metavar="FILE", help="also keep the whole design, for 'lpvdpc montecarlo'")
+    several: Any = {"nargs": "+", "action": "extend", "type": column, "default": []}
+    text = "columns of loads that are measured and cannot be moved, to be sent as 'disturbance'"
+    add("--measured", metavar="COLUMN", help=text, **several)
+    text = "columns of outputs that only have to keep to --y-min and --y-max"
+    add("--zones", metavar="COLUMN", help=text, **several)
     add("--horizon", type=int, help="samples to predict (default: chosen)")
     text = "seconds between the controller's steps, a multiple of the log's (default: the log's)"
     add("--control-dt", type=float, metavar="SECONDS", help=text)
@@ -65,14 +71,20 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     if Path(report).resolve() == Path(args.output).resolve():
         raise ValueError(f"The report would replace {args.output}. Give --report another name.")
     check_output(report, args.log)
-    if args.u_min is None or args.u_max is None or not np.isfinite(args.u_min + args.u_max).all():
+    check_output(args.save_design, args.log, args.output, report)
+    if args.u_min is None or args.u_max is None:
         raise ValueError("design needs the input's limits. Give --u-min and --u-max.")
+    args, measured, zones = with_columns(args)
     source = load_source(args)
     names, data = source.experiments[0].names, {"log": source.data(), "output": None}
-    limits = limits_of(args, len(names.u), len(names.y))
+    moved = [index for index in range(len(names.u)) if index not in measured]
+    limits = limits_of(args, len(names.u), len(names.y), moved, zones)
+    if not np.isfinite(np.asarray(limits.u)[:, moved]).all():
+        raise ValueError("design needs the input's limits. Give finite --u-min and --u-max.")
     options = {"horizon": args.horizon, "risk": args.risk, "key": jax.random.key(args.seed % 2**63)}
     options |= {"control_dt": args.control_dt, "u_before": values(args, "u_before", len(names.u))}
-    options["safe"] = values(args, "safe", len(names.u))
+    options["safe"] = values(args, "safe", len(names.u), only=Only(moved, 0.0))
+    options |= {"measured": measured, "zones": zones}
     try:
         result = design(
             source.experiments, limits, cost=_cost(args, source.experiments, limits), **options
@@ -81,7 +93,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
         text = joined_text([f"Refused. {error}", source.table().text(), "Nothing was saved."])
         data |= {"trusted": False, "findings": [str(error)], "report": None}
         return Report(text, data, 1), None
-    result = dataclasses.replace(result, _work=result._work._replace(source=source.table()))
+    result = dataclasses.replace(result, _source=source.table())
 
     result.report(report)
     if result.trusted or args.force:
@@ -91,6 +103,12 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     else:
         lines = [f"No controller was saved; --force saves it anyway. The report is {report}"]
         lines += [f"{args.output} is still the earlier one."] * Path(args.output).exists()
+    if args.save_design:
+        save(args.save_design, result)
+        lines.append(f"The whole design is in {args.save_design}")
+    if measured:
+        lines.append(f"Each step needs disturbance: {', '.join(names.u[i] for i in measured)}.")
+    data |= {"design": args.save_design, "inputs": names.u, "outputs": names.y}
     data |= {"trusted": result.trusted, "findings": result.findings, "report": report}
     data |= {"predictor": describe(result.learned.predictor), "external": names.p}
     data |= {"every": result.controller.every, "stability": dataclasses.asdict(result.stability)}

@@ -1,6 +1,7 @@
 """From a log and its flags to a record."""
 
 import argparse
+import copy
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +12,12 @@ from lpvdpc_jax.base.checks import require_finite
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.data.terms import Schedule, Term, parse_term
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.io.logs.reader import Log, column_names, read_log
+from lpvdpc_jax.io.logs.reader import Log, column_indices, column_names, read_log
 
 _FORMAT = ("encoding", "separator", "decimal", "header_line", "sheet", "dayfirst")
 
 
-def _column(text: str) -> str | int:
+def column(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
 
 
@@ -31,16 +32,16 @@ def add_log_flags(parser: argparse.ArgumentParser, terms: str) -> None:
     add("log", metavar="LOG", help="text, .mat, HDF5, .npz, .xlsx, Parquet or TDMS")
     for flag, what in (("--u", "inputs"), ("--y", "outputs")):
         text = f"the {what}, by name or by index from 0"
-        add(flag, required=True, type=_column, metavar="COLUMN", help=text, **several)  # pyright: ignore[reportArgumentType]
+        add(flag, required=True, type=column, metavar="COLUMN", help=text, **several)  # pyright: ignore[reportArgumentType]
     add("--p", default=[], metavar="TERM", help=terms, **several)  # pyright: ignore[reportArgumentType]
     add = parser.add_argument_group("reading the log (found from the file by default)").add_argument
-    add("--time", type=_column, default="auto", metavar="COLUMN", help="the time column, or 'none'")
+    add("--time", type=column, default="auto", metavar="COLUMN", help="the time column, or 'none'")
     add("--dt", type=float, help="the sampling time in seconds")
     add("--encoding", help="such as cp1251")
     add("--separator", help="one character, 'tab' or 'space'")
     add("--decimal", help="'.' or ','")
     add("--header-line", type=int, help="the line with the names, from 1, or 0 for none")
-    add("--sheet", type=_column, help="a worksheet's name or index")
+    add("--sheet", type=column, help="a worksheet's name or index")
     add("--dayfirst", type=_truth, help="true if 01/02/2024 is the first of February")
 
 
@@ -82,6 +83,23 @@ class Source:
         lengths = [len(experiment) for experiment in self.experiments]
         found = {"description": log.description, "rows": log.rows, "columns": log.columns}
         return found | {"experiments": lengths, "dt": first.dt, "notes": log.notes}
+
+
+def with_columns(args: argparse.Namespace) -> tuple[argparse.Namespace, list[int], list[int]]:
+    """With `--measured` among the inputs and `--zones` among the outputs, and their places there.
+
+    Each may be listed there already, under any spelling. Else it comes last.
+    """
+    if not args.measured and not args.zones:
+        return args, [], []
+    wanted = {name: getattr(args, name) for name in ("u", "y", "measured", "zones")}
+    found = column_indices(args.log, wanted, **{name: getattr(args, name) for name in _FORMAT})
+    args, places = copy.copy(args), {}
+    for flag, role in (("u", "measured"), ("y", "zones")):
+        more = [index for index in dict.fromkeys(found[role]) if index not in found[flag]]
+        setattr(args, flag, [*wanted[flag], *more])
+        places[role] = [[*found[flag], *more].index(index) for index in dict.fromkeys(found[role])]
+    return args, places["measured"], places["zones"]
 
 
 def load_source(args: argparse.Namespace) -> Source:

@@ -1,39 +1,65 @@
-"""Run a Monte-Carlo study on a built-in plant, with its own controller or a saved one.
+"""Run a Monte-Carlo study on a saved design or twin, or on a built-in plant.
 
-Each run draws a start, four reference steps and measurement noise. The discs also draw their mass.
+Each run draws a start, four reference steps and measurement noise. A twin also draws its member
+and what the spreads allow, and the discs their mass.
 """
 
 import argparse
 import functools
 import time
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import as_count, as_nonnegative
+from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.cli.demo import example_named
 from lpvdpc_jax.cli.report import Report, check_output
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.design.aims import loss_of
+from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.examples import draw_disc
-from lpvdpc_jax.io.storage import load
+from lpvdpc_jax.io.storage import load, load_controller
 from lpvdpc_jax.plants import Academic, UnbalancedDisc
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.plants.twin import Spread
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
+from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.studies.monte_carlo import monte_carlo
+from lpvdpc_jax.studies.study import Study
+from lpvdpc_jax.studies.tally import KEPT_RUNS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("plant", choices=_DRAWS)
-    add("--controller", metavar="FILE", help="a saved controller (default: that of the demo)")
+    add("plant", help=f"a file from 'lpvdpc design --save-design', or one of {', '.join(_DRAWS)}")
+    add(
+        "--controller",
+        metavar="FILE",
+        help="a saved controller (default: the design's or the demo's)",
+    )
     add("--record", metavar="FILE", help="for rig without --controller: as in 'lpvdpc demo rig'")
     add("--runs", type=int, default=10_000, help="default: 10000")
-    add("--steps", type=int, default=100, help="in each run (default: 100)")
-    add("--noise", type=float, default=0.005, help="its standard deviation (default: 0.005)")
+    add("--steps", type=int, help="in each run of a built-in plant (default: 100)")
+    text = (
+        "for a design, up to this many times the record's (default: 1); for a built-in plant, its "
+        "standard deviation (default: 0.005)"
+    )
+    add("--noise", type=float, help=text)
     add("--seed", type=int, default=0, help="default: 0")
     add("--precision", choices=("float64", "float32"), default="float64", help="default: float64")
     add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
     add("--figure", metavar="FILE", help="save a fan chart and a histogram")
+    add("--table", metavar="FILE", help=f"save a row for each run as CSV, up to {KEPT_RUNS:,}")
+    add = parser.add_argument_group("spreads, for a design or a twin").add_argument
+    add("--gain", type=float, help="from this many times less gain to as many times more, as 1.4")
+    add("--delay", type=float, metavar="SAMPLES", help="up to this much more dead time")
+    add("--load", type=float, help="on each input, up to this share of its recorded range, as 0.05")
 
 
 def _draw_rig(key: Any, noise: float, steps: int) -> Scenario:
@@ -53,27 +79,102 @@ def _draw_academic(key: Any, noise: float, steps: int) -> Scenario:
 _DRAWS = {"academic": _draw_academic, "disc": draw_disc, "rig": _draw_rig}
 
 
+class _Setting(NamedTuple):
+    controller: Controller
+    draw: Callable[[Any], Scenario]
+    loss: Loss | None = None
+    spread: Spread | None = None
+
+
+def _built_in(args: argparse.Namespace) -> _Setting:
+    if given := [
+        f"--{name}" for name in ("gain", "delay", "load") if getattr(args, name) is not None
+    ]:
+        raise ValueError(
+            f"{given[0]} is for a saved design or twin. Leave it out, or give its file."
+        )
+    if args.controller:
+        controller = load_controller(args.controller)
+    else:
+        controller = example_named(args.plant, args.record).controller
+    noise = float(as_nonnegative(0.005 if args.noise is None else args.noise, "--noise"))
+    steps = as_count(100 if args.steps is None else args.steps, "--steps")
+    return _Setting(controller, functools.partial(_DRAWS[args.plant], noise=noise, steps=steps))
+
+
+def _saved(args: argparse.Namespace) -> _Setting:
+    if not Path(args.plant).exists():
+        raise ValueError(
+            f"{args.plant} is no file, and none of {', '.join(_DRAWS)}. Give one of those."
+        )
+    if args.steps is not None or args.record:
+        raise ValueError("--steps and --record are for the built-in plants. Leave them out.")
+    found: Any = load(args.plant)
+    loss = None
+    if isinstance(found, Controller):
+        raise ValueError(
+            f"{args.plant} holds a controller, and no plant to try it on. Give the file from "
+            "'lpvdpc design --save-design'."
+        )
+    if args.controller:
+        controller = load_controller(args.controller)
+    elif isinstance(found, Design):
+        controller = found.controller
+    else:
+        raise ValueError(f"{args.plant} holds a twin alone. Give a --controller to try on it.")
+    if isinstance(found, Design):
+        found, loss = found.twin, loss_of(*found._work.model[:2])
+    usual = {"gain": 1.0, "delay": 0.0, "noise": 1.0, "load": 0.0}
+    spread: dict[str, Any] = {
+        name: x if getattr(args, name) is None else getattr(args, name) for name, x in usual.items()
+    }
+    draw = found.draw(measured=controller.measured, **spread)
+    return _Setting(controller, draw, loss, Spread.of(*spread.values()))
+
+
+def _write_table(path: str, study: Study, setting: _Setting, key: Any) -> None:
+    frame, names = study.to_pandas(), setting.controller.predictor._shape.names.u
+    if (spread := setting.spread) is not None:
+        drawn = jax.vmap(lambda i: spread.drawn(run_key(key, i), len(names)))(
+            jnp.arange(len(frame))
+        )
+        columns = dict(zip(Spread._fields[:3], drawn, strict=False))
+        # A name follows a fixed word, so that no spreadsheet takes it for a formula.
+        moved = np.setdiff1d(np.arange(len(names)), setting.controller.measured)
+        columns |= {f"load {names[i]}": drawn.load[:, i] for i in moved}
+        frame = frame.assign(**{name: np.asarray(values) for name, values in columns.items()})
+    with atomic_write(path) as file:
+        frame.to_csv(file, encoding="utf-8")
+
+
 def run(args: argparse.Namespace) -> Report:
-    check_output(args.figure, args.controller, args.record, args.checkpoint)
+    inputs = (
+        args.controller,
+        args.record,
+        args.checkpoint,
+        None if args.plant in _DRAWS else args.plant,
+    )
+    check_output(args.figure, *inputs)
+    check_output(args.table, *inputs, args.figure)
     if args.controller and args.record:
         raise ValueError("--record is for the demo's controller. Leave it out with --controller.")
-    controller = (
-        load(args.controller)
-        if args.controller
-        else example_named(args.plant, args.record).controller
-    )
-    noise, steps = float(as_nonnegative(args.noise, "--noise")), as_count(args.steps, "--steps")
-    draw = functools.partial(_DRAWS[args.plant], noise=noise, steps=steps)
-    began = time.perf_counter()
-    options = {"precision": args.precision, "checkpoint": args.checkpoint}
-    study = monte_carlo(controller, draw, args.runs, jax.random.key(args.seed), **options)
+    setting = _built_in(args) if args.plant in _DRAWS else _saved(args)
+    began, key = time.perf_counter(), jax.random.key(args.seed)
+    options = {"precision": args.precision, "checkpoint": args.checkpoint, "loss": setting.loss}
+    study = monte_carlo(setting.controller, setting.draw, args.runs, key, **options)
     seconds = time.perf_counter() - began
     lines = [str(study), f"Took {seconds:.1f} s, with any compiling."]
+    if args.table:
+        _write_table(args.table, study, setting, key)
+        lines.append(
+            f"Saved {args.table}" + f", with the first {KEPT_RUNS:,} runs" * (args.runs > KEPT_RUNS)
+        )
     if args.figure:
-        figure, axes = axes_for(None, 3)
-        study.plot(axes[:2])
-        study.histogram(axes[2])
+        shape = setting.controller.predictor._shape
+        figure, axes = axes_for(None, shape.nu + shape.ny + 1)
+        study.plot(axes[:-1])
+        study.histogram(axes[-1])
         save_figure(figure, args.figure)
         lines.append(f"Saved {args.figure}")
-    data = study.summary().to_dict() | {"seconds": seconds, "figure": args.figure}
-    return Report("\n".join(lines), data)
+    data = {"seconds": seconds, "figure": args.figure, "table": args.table}
+    return Report("\n".join(lines), study.summary().to_dict() | data)

@@ -26,7 +26,7 @@ from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.data.functions import reach_of
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.io.state_file import Stored, Unused, identity, read_state, set_aside, write_state
-from lpvdpc_jax.io.storage import load
+from lpvdpc_jax.io.storage import load_controller
 
 _SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance", "time")
 _LONGEST_LINE = 1 << 20
@@ -34,7 +34,9 @@ _LONGEST_LINE = 1 << 20
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "controller", metavar="FILE", help="from 'lpvdpc design', 'fit' or dpc.save"
+        "controller",
+        metavar="FILE",
+        help="from 'lpvdpc design', 'fit' or dpc.save; a design's will do",
     )
     text = "keeps the controller's state, so that it goes on from there after a restart"
     parser.add_argument("--state", metavar="FILE", help=text)
@@ -203,7 +205,7 @@ def _skip_line(stream: BinaryIO) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.state is not None:
         check_output(args.state, args.controller)
-    session = _Session(load(args.controller))
+    session = _Session(load_controller(args.controller))
     session.warm_up()
     keeper = None if args.state is None else _Keeper(args.state, args.controller, session)
     print("lpvdpc: ready", file=sys.stderr, flush=True)

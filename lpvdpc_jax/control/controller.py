@@ -24,6 +24,7 @@ from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.clock import NO_CLOCK
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.guard import Guard, Thresholds, inheriting, thresholds_of
+from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits, screened
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.objective import Objective
@@ -54,6 +55,7 @@ _BIAS_GAIN = 0.1
 _SETTINGS = (
     *("predictor", "cost", "limits", "scheduling", "solver", "offset_free", "timing"),
     *("terminal", "measured", "reference_filter", "adaptation", "observer", "guard"),
+    *("zones", "home"),
 )
 
 
@@ -79,6 +81,9 @@ class Controller(Tabular, eqx.Module):
         adaptation: Updates the dictionary while the loop runs.
         observer: Filters the measurements. Without one, every reading counts in full.
         guard: Keeps it from acting on a sensor that has failed.
+        zones: The outputs, by index or name, that have no set point and only keep to their limits.
+            Their references and their entries in weights are ignored.
+        home: Where spare inputs go back to.
     """
 
     predictor: AbstractPredictor
@@ -93,6 +98,8 @@ class Controller(Tabular, eqx.Module):
     adaptation: Adaptation | None
     observer: Observer | None
     guard: Guard | None
+    zones: tuple[int, ...] = eqx.field(static=True)
+    home: Home | None
     _thresholds: Thresholds | None
     _bias_gain: Array | None
     _memory: Memory | None
@@ -113,6 +120,8 @@ class Controller(Tabular, eqx.Module):
         adaptation: Adaptation | None = None,
         observer: Observer | None = None,
         guard: Guard | None = None,
+        zones: Sequence[int | str] = (),
+        home: Home | None = None,
     ) -> None:
         for name, value, kind, example in (
             ("predictor", predictor, AbstractPredictor, "a Predictor or a ModelPredictor"),
@@ -125,6 +134,7 @@ class Controller(Tabular, eqx.Module):
             ("adaptation", adaptation, Adaptation | None, "an Adaptation"),
             ("observer", observer, Observer | None, "an Observer, such as learned.observer"),
             ("guard", guard, Guard | None, "a Guard, such as Guard(safe=0.0)"),
+            ("home", home, Home | None, "a Home"),
         ):
             require_type(value, name, kind, example)
         require_choice(timing, "timing", ("newest", "paper"))
@@ -134,7 +144,8 @@ class Controller(Tabular, eqx.Module):
             scheduling = Known() if own is None else Linearized(own)
         self.scheduling, self.solver = scheduling, solver or OSQP()
         self.timing, self.terminal, self.reference_filter = timing, terminal, reference_filter
-        self.measured = input_indices(measured, predictor._shape.names.u)
+        self.measured = indices_of(measured, predictor._shape.names.u, "measured")
+        self.zones, self.home = indices_of(zones, predictor._shape.names.y, "zones"), home
         check_observer(predictor, observer, self.scheduling, adaptation)
         self.observer, self._bias_gain = observer, _bias_gain(offset_free, observer)
         check_options(predictor, self._bias_gain is not None, terminal, adaptation)
@@ -188,7 +199,7 @@ class Controller(Tabular, eqx.Module):
         return self._pacer().stepper
 
     def _supervisor(self) -> Supervisor:
-        return Supervisor(self._pacer(), self._thresholds)
+        return Supervisor(self._pacer(), self._thresholds, self.zones)
 
     def _pacer(self) -> Pacer:
         shape, shaping = self.predictor._shape, self.reference_filter
@@ -200,7 +211,7 @@ class Controller(Tabular, eqx.Module):
             shaping = replaced(shaping, pole=shaping.pole**shape.every)
         stepper = Stepper(
             self._without_record().predictor,
-            Objective.of(cost, shape, moved, offset_free, set_point),
+            Objective.of(cost, shape, moved, offset_free, set_point, self.zones, self.home),
             block_limits(limits, shape),
             self.scheduling,
             self.solver,
@@ -307,9 +318,12 @@ class Controller(Tabular, eqx.Module):
             if self._bias_gain is not None or self.terminal is not None:
                 raise ValueError("u_reference has no effect with offset_free or terminal. Drop it.")
             u_reference = as_preview(u_reference, "u_reference", shape.calls, shape.nu)
+        reference = as_preview(reference, "reference", shape.calls, shape.ny)
+        if self.zones:
+            reference = jnp.where(np.isin(np.arange(shape.ny), self.zones), 0, reference)
         return Sample(
             as_sample(y, "y", shape.ny),
-            as_preview(reference, "reference", shape.calls, shape.ny),
+            reference,
             required(p, "p", externals, "scheduling signals that no schedule(y) computes"),
             required(disturbance, "disturbance", len(self.measured), "measured inputs"),
             None if applied is None else as_sample(applied, "applied", shape.nu),
@@ -326,6 +340,8 @@ class Controller(Tabular, eqx.Module):
         names = self.predictor._shape.names
         rows = [
             ("inputs → outputs", f"{', '.join(names.u)} → {', '.join(names.y)}"),
+            *[("measured", ", ".join(names.u[i] for i in self.measured))] * bool(self.measured),
+            *[("zones", ", ".join(names.y[i] for i in self.zones))] * bool(self.zones),
             ("past, horizon", f"{self.predictor.past}, {self.predictor.horizon}"),
             *[("plans once in", f"{self.every} steps")] * (self.every > 1),
             ("scheduling", f"{type(self.scheduling).__name__}: {', '.join(names.p) or 'none'}"),
@@ -350,16 +366,18 @@ class Controller(Tabular, eqx.Module):
         return Table("Controller" + ", offset-free" * (self._bias_gain is not None), rows)
 
 
-def input_indices(measured: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:
-    given = [measured] if isinstance(measured, int | str) else list(measured)
+def indices_of(chosen: Sequence[int | str], names: tuple[str, ...], what: str) -> tuple[int, ...]:
+    """For `measured` among the inputs, or `zones` among the outputs."""
+    kind = "inputs" if what == "measured" else "outputs"
+    given = [chosen] if isinstance(chosen, int | str) else [] if chosen is None else list(chosen)
     if unknown := [item for item in given if isinstance(item, str) and item not in names]:
-        raise ValueError(f"measured names {unknown[0]!r}, but the inputs are {names}. Use those.")
+        raise ValueError(f"{what} names {unknown[0]!r}, but the {kind} are {names}. Use those.")
     indices = [
-        names.index(item) if isinstance(item, str) else as_count(item, "An entry of measured", 0)
+        names.index(item) if isinstance(item, str) else as_count(item, f"An entry of {what}", 0)
         for item in given
     ]
     if len(set(indices)) != len(indices) or not set(indices) < set(range(len(names))):
-        raise ValueError(f"measured must list some of the inputs {names}, once each, and not all.")
+        raise ValueError(f"{what} must list some of the {kind} {names}, once each, and not all.")
     return tuple(indices)
 
 

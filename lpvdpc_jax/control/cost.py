@@ -14,7 +14,7 @@ def _is_matrix(weight: Any) -> bool:
     return weight.ndim == 3 or (weight.ndim == 2 and weight.shape[0] == weight.shape[1])
 
 
-def _weight(value: Any, name: str) -> Array:
+def as_weight(value: Any, name: str) -> Array:
     weight = as_real(value, name)
     require_finite(weight, name)
     if weight.ndim > 3 or (weight.ndim == 3 and weight.shape[1] != weight.shape[2]):
@@ -96,6 +96,6 @@ class Cost(eqx.Module):
     terminal: Array | None
 
     def __init__(self, Q: Any = 1.0, R: Any = 0.0, rate: Any = None, terminal: Any = None) -> None:
-        self.Q, self.R = _weight(Q, "Q"), _weight(R, "R")
-        self.rate = None if rate is None else _weight(rate, "rate")
-        self.terminal = None if terminal is None else _weight(terminal, "terminal")
+        self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
+        self.rate = None if rate is None else as_weight(rate, "rate")
+        self.terminal = None if terminal is None else as_weight(terminal, "terminal")

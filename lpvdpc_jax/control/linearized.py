@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import entry, in_any_run, mm
 from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.control.cost import as_matrices
 from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.objective import Form
 from lpvdpc_jax.control.plan import Plan, Status
@@ -155,7 +156,8 @@ class _Search(NamedTuple):
 
     def may_have_stalled(self, plan: Plan) -> Array:
         miss = jnp.abs(plan.y[-1] - self.planner.reference[-1]) > _MISSES * self.planner.scales[1]
-        return jnp.any(miss) | jnp.any(plan.excess != 0)
+        weighted = as_matrices(self.planner.objective.of_y).any((0, 1))  # A zone misses nothing.
+        return jnp.any(miss & weighted) | jnp.any(plan.excess != 0)
 
     def other_start(self, plan: Plan) -> tuple[Array, Array]:
         """Of some held inputs, the one in whose direction the cost falls most, and if it does.

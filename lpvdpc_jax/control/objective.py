@@ -8,8 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from lpvdpc_jax.base.checks import as_preview
 from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.control.cost import Cost, add, as_matrices, is_steady, per_step, weigh
+from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.prediction.affine import Affine, selector
 from lpvdpc_jax.prediction.base import Shape
@@ -76,10 +78,18 @@ class Objective(NamedTuple):
     of_first_move: Array | None
     input_hessian: Array
     definite: Array  # Whether the input weights alone make the solution unique.
+    of_home: Array | None
+    home: Array | None
 
     @staticmethod
     def of(
-        cost: Cost, shape: Shape, moved: np.ndarray, offset_free: bool, set_point: bool
+        cost: Cost,
+        shape: Shape,
+        moved: np.ndarray,
+        offset_free: bool,
+        set_point: bool,
+        zones: tuple[int, ...],
+        home: Home | None,
     ) -> "Objective":
         steps = shape.horizon
 
@@ -89,10 +99,17 @@ class Objective(NamedTuple):
                 return weight
             return weight[:, moved] if weight.ndim == 2 else weight[:, moved][:, :, moved]
 
-        of_y = per_step(cost.Q, "Q", steps, shape.ny)
+        def of_tracked(weight: Array, name: str, steps: int) -> Array:
+            weight = per_step(weight, name, steps, shape.ny)
+            kept = ~np.isin(np.arange(shape.ny), zones)
+            return (
+                weight * (kept if weight.ndim == 2 else np.outer(kept, kept)) if zones else weight
+            )
+
+        of_y = of_tracked(cost.Q, "Q", steps)
         steady, last = of_y[:1] if is_steady(cost.Q, shape.ny) else None, None
         if cost.terminal is not None:
-            last = per_step(cost.terminal, "terminal", 1, shape.ny)
+            last = of_tracked(cost.terminal, "terminal", 1)
             of_y = add(of_y, jnp.pad(last, [(steps - 1, 0)] + [(0, 0)] * (last.ndim - 1)))
         of_u: Array | None = of_moved(cost.R, "R")
         rate = None if cost.rate is None else of_moved(cost.rate, "rate")
@@ -108,9 +125,14 @@ class Objective(NamedTuple):
         if rate is not None:
             hessian += gram(rate, jnp.diff(inputs, axis=0, prepend=0))
             definite |= _dominant(rate)
+        of_home = centre = None
+        if home is not None:
+            of_home = shape.every * of_moved(home.weight, "Home's weight")
+            centre = as_preview(home.u, "Home's u", steps, shape.nu)[:, moved]
+            hessian += gram(of_home, inputs)
         first_move = None if rate is None else rate[:1]
         of_u = None if set_point else of_u
-        return Objective(of_y, steady, last, of_u, first_move, hessian, definite)
+        return Objective(of_y, steady, last, of_u, first_move, hessian, definite, of_home, centre)
 
     def tracking(
         self, outputs: Affine, reference: Array, terminal: Terminal | None, shifts: bool = False
@@ -132,7 +154,8 @@ class Objective(NamedTuple):
         """The whole cost, but for that of any variables beyond the inputs."""
         constant, gradient, hessian = tracking
         hessian += jnp.pad(self.input_hessian, (0, len(hessian) - len(self.input_hessian)))
-        for weight, centre in ((self.of_u, u_reference), (self.of_first_move, last_u[None])):
+        pulls = [(self.of_u, u_reference), (self.of_first_move, last_u[None])]
+        for weight, centre in (*pulls, (self.of_home, self.home)):
             if weight is not None and centre is not None:
                 pull = weigh(weight, centre[..., None]).ravel()
                 constant += mm(pull, centre.ravel())

@@ -37,6 +37,7 @@ class Supervisor(NamedTuple):
 
     pacer: Pacer
     thresholds: Thresholds | None
+    zones: tuple[int, ...]
     most_skipped: int | None = None  # If that is known, a gradient can pass through a gap.
 
     @property
@@ -80,13 +81,14 @@ class Supervisor(NamedTuple):
             skipped = jnp.maximum(passed - 1, 0)
             state, overrun = pacer.skipped(state, skipped, acted, self.most_skipped)
         watch, recent = state._watch, state._recent
+        wanted = jnp.where(np.isin(np.arange(shape.ny), self.zones), jnp.nan, sample.reference[0])
         if watcher is not None:
-            seen = lax.stop_gradient((state, sample.y, sample.reference[0], acted, limits))
+            seen = lax.stop_gradient((state, sample.y, wanted, acted, limits))
             watch, believed = watcher.judged(*seen, skipped)
             sample = sample._replace(y=jnp.where(believed, sample.y, jnp.nan))
 
         if actuator is not None:
-            error = between(sample.reference[0], sample.y, shape.periods)
+            error = between(wanted, sample.y, shape.periods)
             actuator = actuator.trimmed(error, pacer.stepper.scales(), shape.calls)
             sample = sample._replace(trim=actuator.trim)
 

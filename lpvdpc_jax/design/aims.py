@@ -11,6 +11,7 @@ from lpvdpc_jax.control.limits import Limits, broken_by
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.output_limits import faces_of
+from lpvdpc_jax.design.responses import scaled_gain
 from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.screening.screen import Screening
 from lpvdpc_jax.simulation import losses
@@ -18,6 +19,7 @@ from lpvdpc_jax.simulation.run import Run
 
 FEWEST_POINTS = 4
 _TRAVEL = 0.01  # A move over an input's span costs as much as this error over one set point.
+_LEAST_SHARE = 0.15
 _ABSOLUTE = 0.7
 
 
@@ -44,12 +46,27 @@ def span_weights(screening: Screening, limits: Limits) -> Weights:
     return Weights(*(np.where(span > 0, span, 1) ** -2.0 for span in spans))
 
 
-def weights_of(brief: Brief, every: int) -> Weights:
+def _free_shares(twin: Replica) -> np.ndarray:
+    """Of each output's recorded span: how far the recorded inputs move it while the others stay.
+
+    Inputs that interact move all outputs far together. But a set point is changed alone, and an
+    error counts against what that can span.
+    """
+    shares = np.ones(len(twin.names.y))
+    if 1 < len(twin.tracked) <= len(twin.moved):
+        needed = np.linalg.pinv(scaled_gain(twin)[np.ix_(twin.tracked, twin.moved)])
+        shares[twin.tracked] = np.clip(1 / (np.abs(needed).max(0) + 1e-300), _LEAST_SHARE, 1)
+        shares[list(twin.zones)] = shares.min()
+    return shares
+
+
+def weights_of(brief: Brief, twin: Replica) -> Weights:
     """For each step. An input moves once in `every` of them, so by default that counts as often."""
+    nu, ny, _ = map(len, brief.screening.experiments[0].names)
+    moved = ~np.isin(np.arange(nu), brief.measured)
     if (cost := brief.cost) is None:
         tracking, movement = span_weights(brief.screening, brief.bounds)
-        return Weights(tracking, every * movement)
-    nu, ny, _ = map(len, brief.screening.experiments[0].names)
+        return Weights(tracking / _free_shares(twin) ** 2, twin.every * movement * moved)
 
     def diagonal(cost: Cost, name: str, channels: int) -> np.ndarray:
         if (weight := getattr(cost, name)) is None:
@@ -57,12 +74,13 @@ def weights_of(brief: Brief, every: int) -> Weights:
         spread = per_step(weight, name, brief.horizon or 1, channels)
         return np.asarray(as_matrices(spread)).mean(0).diagonal()
 
-    return Weights(diagonal(cost, "Q", ny), diagonal(cost, "R", nu) + diagonal(cost, "rate", nu))
+    movement = diagonal(cost, "R", nu) + diagonal(cost, "rate", nu)
+    return Weights(diagonal(cost, "Q", ny), movement * moved)
 
 
 def loss_of(brief: Brief, twin: Replica) -> losses.Loss:
     """Squares alone would hardly notice a lasting error, or an input that trembles with noise."""
-    weights = weights_of(brief, twin.every)
+    weights = weights_of(brief, twin)
     squares = losses.tracking(weights.tracking) + losses.movement(weights.movement)
     if brief.loss or brief.cost:
         return brief.loss or squares

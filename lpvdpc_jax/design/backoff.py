@@ -28,7 +28,7 @@ _AIM = 0.75  # Of the risk, so that the next round usually confirms the margin.
 _WASTEFUL = 0.5  # A bound below this share of the risk says that a smaller margin would do.
 # Noise makes some steps on a limit infeasible. With the usual slack weight the input then kicks,
 # which throws the output far inside. So where it stays that many deviations off, try this one.
-_FAR, _GENTLE = 3, 100.0
+_FAR, GENTLE = 3, 100.0
 _EVENTS = 200  # Blocks beyond the limit that a round of runs would have at the risk.
 _FEWEST_RUNS, _STAY, _CAPACITY = 40, 300, 32
 _BEYOND = (0.05, 0.5)  # How far the set point lies past the limit, as a share of the range.
@@ -199,7 +199,7 @@ def find_margins(
     margins = search.settle(controller, seen, 0)
     far = any(m.after and not m.after.pinned and m.after.distance > _FAR * m.noise for m in margins)
     if far and controller.limits.slack_weight == Limits().slack_weight:
-        limits = replaced(controller.limits, slack_weight=stored(np.array(_GENTLE)))
+        limits = replaced(controller.limits, slack_weight=stored(np.array(GENTLE)))
         other = search.settle(gentle := replaced(controller, limits=limits), margins, _ROUNDS)
         if search.price(other) < search.price(margins):
             controller, margins = gentle, other

@@ -1,63 +1,66 @@
-"""A PI loop for each input, on the same twin and for the same loss."""
+"""A PID loop for each set point, on the same twin and for the same loss."""
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage
-from lpvdpc_jax.learning.linearization import central
-from lpvdpc_jax.plants.replica import Replica
-from lpvdpc_jax.simulation.pi import close_pi
+from lpvdpc_jax.simulation.pid import PID, close_pid
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.tuning.simplex import simplex_search
 
-# The logarithms of the gain and of its reset rate, and the set-point weight.
-_STARTS = ((-1.0, 0.0, 0.0), (1.0, -1.0, 0.0), (2.5, 0.0, 0.0), (-3.5, 3.0, 0.0), (0.0, -2.5, 0.0))
+# Logarithms of the gain, its reset rate and its derivative time, and the set-point weight.
+_STARTS = np.array(
+    [
+        (-1, 0, 0, 0),
+        (1, -1, 0, 0),
+        (2.5, 0, 1, 0),
+        (-3.5, 3, -2, 0),
+        (0, -2.5, 0, 0),
+        (0, -1, 2, 0),
+    ],
+    float,
+)
+_ALONE = 2  # The most loops that each get settings of their own.
+_FILTER = 0.3  # Of the derivative time.
 
 
 class Baseline(NamedTuple):
-    """For each input, `u = Kp · (weight · r - y) + Ki · Σ (r - y)`, which does not wind up."""
-
-    proportional: np.ndarray
-    integral: np.ndarray  # For each sample.
-    weight: np.ndarray
-    outputs: np.ndarray  # The one that each input controls.
+    pid: PID
     rehearsal: Rehearsal
 
 
-def _pairs(twin: Replica) -> tuple[np.ndarray, np.ndarray]:
-    """The output that each input moves most, none twice, and the sign of that."""
-    system = central(twin.equation(0), twin.delays[0])
-    response = system.pulses(twin.hold // twin.every // 2).sum(0).T
-    inputs, outputs = scipy.optimize.linear_sum_assignment(-np.log(np.abs(response) + 1e-300))
-    return outputs, np.where(response[inputs, outputs] < 0, -1, 1)
-
-
-def tuned_pi(controller: Controller, script: Script) -> Baseline | None:
-    """For as many inputs as outputs: the best gains that a search finds, and their rehearsal."""
-    twin, controller, loops = script.twin, without_record(controller), script.twin.nu
-    if loops != len(twin.names.y) or controller.limits.u_polytope is not None:
+def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
+    """The best gains that a search finds, and their rehearsal. A PID keeps no input polytope."""
+    twin, controller, (inputs, outputs, signs) = (
+        script.twin,
+        without_record(controller),
+        script.pairs,
+    )
+    if controller.limits.u_polytope is not None:
         return None
-    (outputs, signs), spans = _pairs(twin), np.ptp(np.asarray(twin.recorded), axis=0)
-    stage = Stage(script, functools.partial(close_pi, controller, outputs), np.zeros((3, loops)))
+    spans, loops = np.ptp(np.asarray(twin.recorded), axis=0), len(inputs)
 
-    def gains(sign: int, point: np.ndarray) -> np.ndarray:
-        size, reset, weight = point.reshape(3, loops)
-        proportional = sign * signs * spans[:loops] / spans[loops + outputs] * np.exp(size)
-        integral = proportional * np.exp(reset) * 4 / twin.hold
-        return np.array([proportional, integral, np.clip(0.6 + 0.3 * weight, 0, 1)])
+    def gains(sign: int, point: np.ndarray) -> PID:
+        size, reset, rate, weight = np.broadcast_to(point.reshape(4, -1), (4, loops))
+        gain = sign * signs * spans[inputs] / spans[twin.nu + outputs] * np.exp(size)
+        derivative = twin.hold / 80 * np.exp(rate)
+        weight = np.clip(0.6 + 0.3 * weight, 0, 1)
+        return PID(gain, twin.hold / 4 * np.exp(-reset), derivative, _FILTER * derivative, weight)
+
+    starts = np.repeat(_STARTS, loops if loops <= _ALONE else 1, axis=1)
+    close = functools.partial(close_pid, controller, inputs, outputs)
+    stage = Stage(script, close, gains(1, starts[0]))
 
     def trial(sign: int, point: np.ndarray) -> Evaluation:
         return stage.trial(gains(sign, point))
 
-    # The gain at the record's mean may have another sign than at most set points.
-    starts = list(np.repeat(_STARTS, loops, axis=1))
+    # The gain at the record's middle may have another sign than at most set points.
     sign = min(
         (1, -1), key=lambda s: min((e.failed, e.loss) for e in (trial(s, x) for x in starts[:2]))
     )
-    best = gains(sign, simplex_search(functools.partial(trial, sign), starts))
-    return Baseline(best[0], best[1], best[2], outputs, stage.rehearse(best))
+    best = gains(sign, simplex_search(functools.partial(trial, sign), list(starts)))
+    return Baseline(best, stage.rehearse(best))

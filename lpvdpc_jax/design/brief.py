@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.base.checks import as_sample, as_scalar, require_finite, require_type
+from lpvdpc_jax.base.checks import as_sample, as_scalar, require_finite, require_type, stored
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.parts import first_step_of
 from lpvdpc_jax.data.blocks import input_means
 from lpvdpc_jax.data.dictionary import joined
-from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.design.backoff import LEAST_RISK
 from lpvdpc_jax.learning.record import with_rest
+from lpvdpc_jax.learning.steady_state import Roles
 from lpvdpc_jax.screening.screen import Screening, screen
 from lpvdpc_jax.simulation.losses import Loss
+
+MOST_MOVED, MOST_MEASURED, MOST_OUTPUTS = 8, 4, 8
 
 
 class Brief(NamedTuple):
@@ -29,14 +33,67 @@ class Brief(NamedTuple):
     risk: float | None
     key: Any
     safe: Any
+    measured: tuple[int, ...]
+    zones: tuple[int, ...]
+
+    @property
+    def roles(self) -> Roles:
+        box: Any = self.bounds.y
+        zones = tuple((i, float(box[0][0, i]), float(box[1][0, i])) for i in self.zones)
+        return Roles(self.measured, zones)
 
 
-def first_step(limits: Limits, horizon: int | None, nu: int, ny: int) -> Limits:
-    """The limits with bounds of shape (1, channels), which must hold every input."""
+def check_size(names: Names, measured: tuple[int, ...]) -> None:
+    sizes = (len(names.u) - len(measured), len(measured), len(names.y))
+    if np.any(np.greater(sizes, (MOST_MOVED, MOST_MEASURED, MOST_OUTPUTS))):
+        raise ValueError(
+            "This unit is too large, with {} moved inputs, {} measured ones and {} outputs. design "
+            "takes at most {}, {} and {}. Split it into parts that hardly interact.".format(
+                *sizes, MOST_MOVED, MOST_MEASURED, MOST_OUTPUTS
+            )
+        )
+
+
+def for_all(values: Any, chosen: np.ndarray, otherwise: Any) -> np.ndarray:
+    """From a value for each channel, or for each that is `chosen`."""
+    values = np.asarray(values, float)
+    if values.shape[-1:] != (chosen.sum(),) or chosen.all():
+        return values
+    wider = np.full((*values.shape[:-1], len(chosen)), otherwise, float)
+    wider[..., chosen] = values
+    return wider
+
+
+def without_measured(limits: Limits, nu: int, measured: tuple[int, ...]) -> Limits:
+    """With open bounds for those inputs, whether any were given or not."""
     require_type(limits, "limits", Limits, "a Limits, such as Limits(u=(0, 100))")
-    found = first_step_of(limits, horizon or 1, nu, ny)
-    if found.u is None or not np.isfinite(found.u).all():
+    moved, fields = ~np.isin(np.arange(nu), measured), {}
+    for name in ("u", "rate") if measured else ():
+        if (pair := getattr(limits, name)) is not None:
+            sides = [
+                (for_all(x, moved, 0), end) for x, end in zip(pair, (-np.inf, np.inf), strict=True)
+            ]
+            if all(
+                x.shape[-1:] in ((), (1,), (nu,)) for x, _ in sides
+            ):  # Else it is refused later.
+                fields[name] = tuple(stored(np.where(moved, *side)) for side in sides)
+    return replaced(limits, **fields) if fields else limits
+
+
+def first_step(
+    limits: Limits,
+    horizon: int | None,
+    names: Names,
+    measured: tuple[int, ...],
+    zones: tuple[int, ...],
+) -> Limits:
+    """The limits with bounds of shape (1, channels), which must hold every moved input and zone."""
+    found = first_step_of(limits, horizon or 1, len(names.u), len(names.y))
+    if found.u is None or not np.isfinite(np.delete(found.u, list(measured), axis=-1)).all():
         raise ValueError("design needs a lower and an upper limit on each input. Give both.")
+    for zone in zones:
+        if found.y is None or not np.isfinite(np.asarray(found.y)[..., zone]).any():
+            raise ValueError(f"The zone {names.y[zone]!r} has no limit to keep to. Give it one.")
     return found
 
 

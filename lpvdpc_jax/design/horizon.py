@@ -6,6 +6,7 @@ import scipy.linalg
 from lpvdpc_jax.design.aims import Weights
 from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_at
 from lpvdpc_jax.learning.scoring import Settled
+from lpvdpc_jax.plants.replica import Replica
 
 _TRIED = (12, 15, 20, 25, 30, 40, 50, 60)  # Beyond the dead time.
 _ALIKE = 1.01
@@ -36,14 +37,17 @@ def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.nd
     return float(np.nan_to_num(cost, nan=np.inf))
 
 
-def choose_horizon(own: Settled, points: np.ndarray, weights: Weights) -> int:
-    """In blocks, for their weights at some points of rest `[u, y]`, in the user's units."""
-    equation, dead, (offset, scale, *_) = own.equation, max(own.delays), own.equation.scales
-    tried = [steps for steps in _TRIED if steps * equation.nu <= _MOST_VARIABLES] or _TRIED[:1]
+def choose_horizon(own: Settled, twin: Replica, weights: Weights) -> int:
+    """In blocks, for their weights at some points of rest, in the user's units."""
+    equation, moved, (offset, scale, *_) = own.equation, twin.moved, own.equation.scales
+    dead, points = max(own.delays[index] for index in moved), twin.rests
+    points = points[: _POINTS if equation.units or equation.terms else 1]
+    tried = [steps for steps in _TRIED if steps * len(moved) <= _MOST_VARIABLES] or _TRIED[:1]
     movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])
-    needed = []
-    for slopes in slopes_at(equation, (points[:_POINTS] - offset) / scale):
-        system = linear_system(slopes, (0,) * equation.nu)
+    needed, movement = [], movement[moved]
+    tracking[list(twin.zones)] = 0
+    for slopes in slopes_at(equation, (points - offset) / scale):
+        system = linear_system(np.delete(slopes, list(twin.measured), -1), (0,) * len(moved))
         with np.errstate(all="ignore"):
             costs = [_loop_cost(system, n - 1, tracking, _CALMER * movement) for n in tried]
         needed.append(tried[int(np.argmax(np.array(costs) / _ALIKE <= min(costs)))])

@@ -1,11 +1,13 @@
 """What a design's user should know, although it does not speak against the controller."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.data.dictionary import joined
+from lpvdpc_jax.design.responses import limitations
 from lpvdpc_jax.design.verdict import input_limits
 from lpvdpc_jax.learning.exploration import Exploration
 from lpvdpc_jax.learning.rate import MOST_EVERY
@@ -27,10 +29,9 @@ def _of_the_rate(twin: Replica) -> Iterator[str]:
 
 
 def _of_the_range(controller: Controller, twin: Replica) -> Iterator[str]:
-    tried = np.asarray(twin.recorded)[:, : twin.nu]
-    for name, least, most, low, high in zip(
-        twin.names.u, *input_limits(controller), *tried, strict=True
-    ):
+    ends = np.vstack([*input_limits(controller), np.asarray(twin.recorded)[:, : twin.nu]])
+    for index in twin.moved:
+        name, (least, most, low, high) = twin.names.u[index], ends[:, index]
         if min(high, most) - max(low, least) < _COVERED * (most - least):
             yield (
                 f"The record has {name!r} only from {low:.4g} to {high:.4g}, of the {least:.4g} to "
@@ -54,10 +55,28 @@ def _of_the_directions(explored: Exploration) -> Iterator[str]:
                 )
 
 
-def notes_on(explored: Exploration, controller: Controller, twin: Replica) -> Iterator[str]:
+def _of_the_paths(dead_times: np.ndarray, twin: Replica) -> Iterator[str]:
+    for name, column in zip(twin.names.u, dead_times.T, strict=True):
+        paths = list(zip(twin.names.y, column, strict=True))
+        times = ", ".join(f"{delay:.0f} to {y!r}" for y, delay in paths if delay >= 0)
+        none = ", ".join(repr(y) for y, delay in paths if not delay >= 0)
+        yield " ".join(
+            [f"The dead times from {name!r} are, in samples, {times}."] * bool(times)
+            + [f"The record shows no path from {name!r} to {none}."] * bool(none)
+        )
+
+
+def notes_on(
+    explored: Exploration, controller: Controller, twin: Replica, dead_times: np.ndarray
+) -> Iterator[str]:
     screening = explored.screening
-    yield from screening.findings
-    yield from screening.uncovered(controller.predictor.horizon)
+    if len(dead_times) == 1 and np.isfinite(dead_times).all():
+        yield from screening.findings
+    else:
+        yield from (*screening.repairs, *_of_the_paths(dead_times, twin))
+    yield from limitations(twin, *input_limits(controller))
+    delays = tuple(screening.delays[index] for index in twin.moved)
+    yield from dataclasses.replace(screening, delays=delays).uncovered(controller.predictor.horizon)
     yield from explored.doubts
     if screening.feedback:
         yield "The input follows the output in part, as under feedback. The fit allows for that."

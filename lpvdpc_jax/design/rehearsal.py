@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.keys import run_key
+from lpvdpc_jax.base.linalg import entry
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.devices import devices_like
+from lpvdpc_jax.design.responses import pairing
 from lpvdpc_jax.plants.replica import Replica, Wrong
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.losses import Loss, overall, parts_of
@@ -23,6 +25,7 @@ _DELAY = 2.0  # and up to this many more blocks of dead time.
 _RUNAWAY = 0.06  # The most that an unstable plant may run away by in that time.
 LOAD = 0.05  # Of each input's recorded span.
 _STAIRS = (0.5, 0.8, 0.3, 0.97, 0.03)  # The start and the set points of the fan, as quantiles.
+_TESTED = 0.2, 0.1  # Of the set points' span: a test's step with one of them, and with several.
 _CAPACITY = 16
 
 
@@ -50,6 +53,7 @@ class Rehearsal(NamedTuple):
     noisy: Runs
     quiet: Runs  # Without noise, so that what still moves is the controller's doing.
     stairs: Runs  # With noise, and all with the same set points.
+    tests: Runs  # Without noise: a step of one set point after the other, and halfway a load.
     wrong: Runs  # With noise and a load, on plants with another gain and more delay.
 
 
@@ -63,28 +67,52 @@ class Script(NamedTuple):
     key: Any
     loss: Loss
     runs: int  # Of each kind, and three times as many noisy ones.
+    pairs: tuple[np.ndarray, np.ndarray, np.ndarray]  # As `pairing` gives them.
 
     @property
     def ends(self) -> np.ndarray:
-        return self.runs * np.cumsum([3, 1, 1, 1])
+        return self.runs * np.cumsum([3, 1, 1, 1, 1])
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Of the references in the tests: a row for each output with a set point."""
+        twin, points = self.twin, self.twin.set_points
+        tracked, spans = twin.tracked, np.ptp(points, axis=0)
+        if len(tracked) > len(twin.moved):  # Only a step to another point of rest can be made.
+            far = np.abs((points - points[twin.centre]) / (spans + 1e-300))[:, tracked].argmax(0)
+            return 0.5 * (points[far] - points[twin.centre])
+        return np.eye(len(spans))[tracked] * spans * _TESTED[len(tracked) > 1] + 0.0
+
+    @property
+    def loads(self) -> np.ndarray:
+        """The input that gets the load in each of those tests."""
+        paired = dict(zip(*self.pairs[1::-1], strict=True))
+        return np.array([paired.get(output, self.twin.moved[0]) for output in self.twin.tracked])
 
     def scenario(self, index: Any) -> Scenario:
-        twin, (noisy, quiet, stairs, _), key = self.twin, self.ends, run_key(self.key, index)
+        twin, (noisy, quiet, stairs, tests, _), key = self.twin, self.ends, run_key(self.key, index)
         order = np.argsort(twin.set_points[:, 0])
         picks = order[(np.array(_STAIRS) * len(order)).astype(int)]
         picks = jnp.where((index >= quiet) & (index < stairs), picks, -1)
-        noise = jnp.where((index >= noisy) & (index < quiet), 0.0, 1.0)
+        picks = jnp.where(testing := (index >= stairs) & (index < tests), twin.centre, picks)
+        noise = jnp.where(testing | ((index >= noisy) & (index < quiet)), 0.0, 1.0)
         # Members from one record agree too well. A lattice spreads even a few runs evenly.
-        place, wrong = index % self.runs, jnp.where(index >= stairs, 1.0, 0.0)
+        place, wrong = index % self.runs, jnp.where(index >= tests, 1.0, 0.0)
         gain, delay = (place + 0.5) / self.runs, (0.3 + 0.618 * place) % 1
         most = most_delay(twin)
         varied = Wrong(GAIN ** (wrong * (2 * gain - 1)), wrong * most * delay**2, most)
         scenario = twin.scenario(key, noise=noise, picks=picks, wrong=varied)
         # Every plant meets loads that its record did not show.
-        load = wrong * LOAD * np.ptp(np.asarray(twin.recorded), axis=0)[: twin.nu]
-        load *= jax.random.rademacher(run_key(key, 0), (twin.nu,))
-        begun = jnp.arange(len(scenario.reference))[:, None] >= 1.5 * twin.hold
-        return replaced(scenario, disturbance=begun * load)
+        signs, turn = jax.random.rademacher(run_key(key, 0), (twin.nu,)), place % len(twin.tracked)
+        shares = jnp.where(testing, entry(jnp.eye(twin.nu)[self.loads], turn), wrong * signs)
+        begins = jnp.where(testing, 2.0, 1.5) * twin.hold
+        load = twin.load(LOAD * shares, len(scenario.reference), begins)
+        reference = scenario.reference + testing * entry(jnp.asarray(self.steps), turn)
+        return replaced(scenario, disturbance=load, reference=reference)
+
+
+def script_for(twin: Replica, key: Any, loss: Loss, runs: int) -> Script:
+    return Script(twin, key, loss, runs, pairing(twin))
 
 
 class Stage:

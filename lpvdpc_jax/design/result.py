@@ -1,21 +1,27 @@
 """What `design` returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lpvdpc_jax.base.archive import StrPath
 from lpvdpc_jax.base.atomic import atomic_write
+from lpvdpc_jax.base.checks import require_float64, require_type
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.design.aims import weights_of
+from lpvdpc_jax.design.attempts import Work, attempt, concluded
 from lpvdpc_jax.design.guarding import guard_notes
-from lpvdpc_jax.design.report import Work, framed, headline, page, performance
+from lpvdpc_jax.design.report import framed, headline, page
 from lpvdpc_jax.design.stability import Stability
-from lpvdpc_jax.design.verdict import margin_notes
 from lpvdpc_jax.learning.learned import Learned
-from lpvdpc_jax.plants.twin import Twin
+from lpvdpc_jax.plants.twin import Twin, as_twin
 from lpvdpc_jax.plotting.design import plot_stairs
+from lpvdpc_jax.simulation.losses import Loss, as_loss
+from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.tuning.tuning import Tuned
 
 if TYPE_CHECKING:
@@ -40,6 +46,8 @@ class Design(Tabular):
     tuned: Tuned | None
     stability: Stability
     _work: Work = field(repr=False)
+    _notes: tuple[str, ...] = field(repr=False)
+    _source: Table | None = field(default=None, repr=False)  # How a log was read.
 
     @property
     def trusted(self) -> bool:
@@ -59,28 +67,52 @@ class Design(Tabular):
         objections = (" ".join(each) for each in work.objections)
         return (
             *objections,
-            *margin_notes(work.margins, work.risk),
+            *work.margins,
             str(self.stability),
-            *work.notes,
+            *self._notes,
             *guard_notes(self.controller, work.twin),
         )
 
     def report(self, path: StrPath) -> None:
         """Write the report: one HTML file, with no script and no outside resource."""
-        text = page(self, self._work).encode()
+        text = page(self, self._work, self._notes, self._source).encode()
         with atomic_write(path) as file:
             file.write(text)
 
     def plot(self, ax: Any = None) -> "Figure":
-        """Step responses on the twin as a fan. With as many inputs as outputs, PI loops' too."""
-        work = self._work
-        other = work.baseline and work.baseline.rehearsal.stairs
-        return plot_stairs(work.rehearsal.stairs, other, self.controller, ax)
+        """Step responses on the twin as a fan. The PID loops' median is beside it."""
+        figures = self._work.figures
+        return plot_stairs(figures.stairs, figures.pid_stairs, self.controller, ax)
+
+    def retune(
+        self,
+        loss: Loss | Callable[[Run], Any] | None = None,
+        *,
+        cost: Cost | None = None,
+        progress: bool = True,
+    ) -> "Design":
+        """Tune, rehearse and judge again, without learning again. The horizon stays.
+
+        Args:
+            loss: As in `design`. The earlier one is not kept.
+            cost: The same.
+            progress: Whether to show a progress bar.
+        """
+        require_float64("retune")
+        require_type(cost, "cost", Cost | None, "a Cost")
+        model, loss = self._work.model, None if loss is None else as_loss(loss)
+        model = model._replace(brief=model.brief._replace(loss=loss, cost=cost))
+        family = self._work.family.costing(cost, weights_of(model.brief, model.twin))
+        controller, stability, work = concluded(
+            model, chosen := attempt(model, family, None, progress)
+        )
+        found = {"controller": controller, "tuned": chosen.tuned, "stability": stability}
+        return replace(self, **found, twin=as_twin(work.twin), _work=work)
 
     def _table(self) -> Table:
-        table = performance(self, self._work)
+        table = self._work.figures.performance
         title = "\n".join([headline(self._work), *self.findings, "", table.title])
         return Table(title, table.rows, table.header, table.notes)
 
     def _repr_html_(self) -> str:
-        return framed(self, self._work)
+        return framed(self, self._work, self._notes, self._source)

@@ -10,12 +10,16 @@ from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.home import Home
+from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.aims import Weights, weights_of
+from lpvdpc_jax.design.backoff import GENTLE
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.horizon import choose_horizon
 from lpvdpc_jax.design.rehearsal import Stage
+from lpvdpc_jax.design.responses import scaled_gain
 from lpvdpc_jax.learning.conversion import function_of
 from lpvdpc_jax.learning.exploration import Exploration, Fit
 from lpvdpc_jax.learning.kalman import Haste
@@ -23,11 +27,15 @@ from lpvdpc_jax.learning.learned import observer_of, predictor_of
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.scoring import Settled, settled
 from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.qp.solver import ActiveSet
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.tuning.simplex import simplex_search
 from lpvdpc_jax.tuning.tuning import Tuned, best_row, history_row, summed_up
 
+_MOST_WEIGHTS = 3  # Beyond so many, the search moves those of all inputs together.
+_HOMING = 2.0  # About the horizons in which spare inputs go back.
+_ROOM = 1.0  # Times the twin's error over a horizon.
 _HASTE = 0.5  # Doubling a frequency changes as much as four times a weight.
 
 
@@ -41,42 +49,90 @@ class Family(NamedTuple):
     hold: int  # Blocks.
 
     @property
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which weights each setting moves: as (setting, nu), and as (further setting, ny)."""
+        nu, ny = map(len, sizes_of(self.start.predictor).names[:2])
+        inputs = np.delete(np.eye(nu), list(self.start.measured), axis=0)
+        outputs = np.delete(np.eye(ny), list(self.start.zones), axis=0)[1:]
+        if self.weights is None:
+            return inputs[:0], outputs[:0]
+        if len(inputs) + len(outputs) > _MOST_WEIGHTS:
+            return inputs.sum(0, keepdims=True), outputs[:0]
+        return inputs, outputs
+
+    @property
     def size(self) -> int:
-        return 2 + (0 if self.weights is None else sum(map(len, self.weights)) - 1)
+        return 2 + sum(map(len, self.shares))
 
     def at(self, point: np.ndarray) -> Controller:
         """Without its record and without checks, as a loop takes it."""
-        load, jolt = np.array(Haste()[:2]) * np.exp(_HASTE * point[-2:])
+        load, jolt = np.array(Haste()) * np.exp(_HASTE * point[-2:])
         # The twin's own errors are small, and would let it take for ever over the plant's.
-        haste = Haste(load, jolt, self.hold / 3)
-        observer, cost = observer_of(self.own, self.record, haste), self.start.cost
+        observer = observer_of(self.own, self.record, Haste(load, jolt), self.hold / 3)
+        cost, (inputs, outputs) = self.start.cost, self.shares
         if self.weights is not None:
-            movement, tracking = np.split(np.exp(point[:-2]), [len(self.weights.movement)])
-            tracking = np.append(1, tracking) * self.weights.tracking
-            cost = Cost(tracking, 0.0, movement * self.weights.movement)
+            tracking = np.exp(point[len(inputs) : -2] @ outputs) * self.weights.tracking
+            cost = Cost(
+                tracking, 0.0, np.exp(point[: len(inputs)] @ inputs) * self.weights.movement
+            )
         gain = stored(np.array(min(1.0, np.asarray(observer.offset).diagonal().max())))
         return replaced(without_record(self.start), cost=cost, observer=observer, _bias_gain=gain)
+
+    def costing(self, cost: Cost | None, weights: Weights) -> "Family":
+        """With the user's weights, or with those to start a search from."""
+        start = self.start.replace(cost=cost or Cost(weights.tracking, 0.0, weights.movement))
+        return self._replace(start=start, weights=None if cost else weights)
 
     def controller(self, point: np.ndarray) -> Controller:
         bare = self.at(point)
         return self.start.replace(cost=bare.cost, observer=bare.observer, offset_free=True)
 
 
+def _home(twin: Replica, record: Record, weights: Weights, horizon: int) -> Home | None:
+    """A weight on the combinations of inputs that move no output with a set point."""
+    moved, spare = twin.moved, len(twin.moved) - len(twin.tracked)
+    if spare <= 0:
+        return None
+    spans = np.ptp(np.asarray(twin.recorded), axis=0)[moved]
+    idle = np.zeros((spare, twin.nu))
+    idle[:, moved] = (
+        np.linalg.svd(scaled_gain(twin)[np.ix_(twin.tracked, moved)])[2][-spare:] / spans
+    )
+    size = np.mean(weights.movement[moved] * spans**2) / (_HOMING * horizon**2)
+    return Home(record.scales.offset[: twin.nu], size * idle.T @ idle)
+
+
+def _with_room(brief: Brief, twin: Replica) -> Limits:
+    """A zone is ridden for long, so it gets a margin, unless the user has seen to that."""
+    limits, box = brief.limits, brief.bounds.y
+    if not brief.zones or box is None:
+        return limits
+    if limits.slack_weight == Limits().slack_weight:
+        limits = replaced(limits, slack_weight=stored(np.array(GENTLE)))
+    if limits.backoff is not None or brief.risk is not None:
+        return limits
+    margin = np.minimum(_ROOM * np.asarray(twin.errors.error), np.ptp(box, axis=0)[0] / 10)
+    return replaced(limits, backoff=stored(margin * np.isin(np.arange(len(margin)), brief.zones)))
+
+
 def family_of(brief: Brief, explored: Exploration, fit: Fit, twin: Replica) -> Family:
     own, record, every = settled(fit.model, explored.ladder), explored.ladder.record, twin.every
-    weights = weights_of(brief, every)
+    weights = weights_of(brief, twin)
     blocks = weights._replace(tracking=every * weights.tracking)
-    horizon = brief.horizon or (choose_horizon(own, twin.rests, blocks) - 1) * every + 1
+    horizon = brief.horizon or (choose_horizon(own, twin, blocks) - 1) * every + 1
     start = Controller(
         predictor_of(explored, own, horizon),
-        brief.cost or Cost(Q=weights.tracking, R=0.0, rate=weights.movement),
-        brief.limits,
+        Cost(),
+        _with_room(brief, twin),
         scheduling=Linearized(function_of(own.equation, own.delays)),
         solver=ActiveSet(),
         offset_free=True,
         observer=observer_of(own, record),
+        measured=brief.measured,
+        zones=brief.zones,
+        home=_home(twin, record, weights, horizon),
     )
-    return Family(start, own, record, None if brief.cost else weights, twin.hold // every)
+    return Family(start, own, record, None, twin.hold // every).costing(brief.cost, weights)
 
 
 def tuned_on(stage: Stage, family: Family, tick: Callable[[], object]) -> Tuned | None:
@@ -95,7 +151,7 @@ def tuned_on(stage: Stage, family: Family, tick: Callable[[], object]) -> Tuned 
 
     evaluate(zero, first := stage.trial(family.at(zero), held_out=True))
     # An unstable plant needs a quick loop, and one with an inverse response a calm one.
-    nu = 0 if family.weights is None else len(family.weights.movement)
+    nu = len(family.shares[0])
     calmer = np.concatenate([np.full(nu, 2.4), np.zeros(family.size - nu - 2), [-1.2, 0]])
     best = simplex_search(evaluate, [zero, calmer, -calmer])
     evaluate(best, last := stage.trial(family.at(best), held_out=True))

@@ -1,5 +1,6 @@
 """Gain and delay margins of the loop, for small changes that meet no limit."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_near
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.scoring import Settled
 from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.simulation.pid import PID
 
 _POINTS = 7
 _FREQUENCIES = np.union1d(np.geomspace(1e-4, np.pi, 400), np.linspace(0.01, np.pi, 400))
@@ -153,25 +155,54 @@ def _margins(
     ]
 
 
+def _worst(
+    law_at: Callable[[np.ndarray], _Law], twin: Replica, record: Record, ahead: float = 0.0
+) -> Stability:
+    """For a law at each scaled point, which really acts so many blocks `ahead`."""
+    members, found = list(map(twin.equation, range(len(twin.delays)))), []
+    count = _POINTS if twin.scheduled else 1
+    order = np.argsort(twin.set_points[:, 0])
+    points = twin.rests[order[((np.arange(count) + 0.5) / count * len(order)).astype(int)]]
+    for point in (points - record.scales.offset) / record.scales.scale:
+        law, z = law_at(point), np.exp(1j * _FREQUENCIES)
+        response = law.response(z) * z[:, None, None] ** ahead
+        for member, delays in zip(members, twin.delays, strict=True):
+            weights = slopes_near(member, delays, record, point)
+            found.append(_margins(law, response, *_of_moved(weights, delays, twin)))
+    (upper, _, phase, delay), lower = np.min(found, axis=0).tolist(), np.max(found, axis=0)[1]
+    delay *= twin.every
+    return Stability(upper, float(lower), phase, delay * (twin.dt or 1), delay)
+
+
+def _of_moved(
+    weights: np.ndarray, delays: tuple[int, ...], twin: Replica
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    return np.delete(weights, list(twin.measured), -1), tuple(delays[i] for i in twin.moved)
+
+
 def stability_of(controller: Controller, own: Settled, twin: Replica, record: Record) -> Stability:
     """`own` is the controller's equation."""
-    order = np.argsort(twin.set_points[:, 0])
-    offset, scale, *_ = own.equation.scales
-    points = (
-        twin.rests[order[((np.arange(_POINTS) + 0.5) / _POINTS * len(order)).astype(int)]] - offset
-    ) / scale
-    members = list(map(twin.equation, range(len(twin.delays))))
-    found = []
-    for point in points:
+    scale = np.delete(record.scales.scale, list(twin.measured))
+
+    def law_at(point: np.ndarray) -> _Law:
         weights = slopes_near(own.equation, own.delays, record, point)
-        law = _law(controller, linear_system(weights, own.delays), scale)
-        response = law.response(np.exp(1j * _FREQUENCIES))
-        for member, delays in zip(members, twin.delays, strict=True):
-            found.append(
-                _margins(law, response, slopes_near(member, delays, record, point), delays)
-            )
-    (upper, _, phase, delay), lower = (
-        np.min(found, axis=0).tolist(),
-        float(np.max(found, axis=0)[1]),
-    )
-    return Stability(upper, lower, phase, delay * twin.every * (twin.dt or 1), delay * twin.every)
+        return _law(controller, linear_system(*_of_moved(weights, own.delays, twin)), scale)
+
+    return _worst(law_at, twin, record)
+
+
+def stability_of_pid(
+    pid: PID, pairs: Sequence[np.ndarray], twin: Replica, record: Record
+) -> Stability:
+    """It is taken in blocks, less the delay of their means, which it does not have."""
+    (inputs, outputs, _), every, scale = pairs, twin.every, record.scales.scale
+    gain = pid.gain * scale[twin.nu + outputs] / scale[inputs]
+    stays, reads = np.diag((pid.filter / (1 + pid.filter)) ** every), np.eye(record.ny)[outputs]
+    takes, none = (np.eye(len(gain)) - stays) @ reads, 0 * stays
+    integral, rate = np.diag(gain * every / pid.reset), np.diag(gain * pid.derivative / every)
+    drives, now = np.eye(twin.nu)[np.ix_(twin.moved, inputs)], np.diag(gain) + rate
+    # The state is the filtered reading and the integral.
+    a = np.block([[stays, none], [-integral @ stays, np.eye(len(gain))]])
+    c = drives @ np.hstack([rate - now @ stays, np.eye(len(gain))])
+    law = _Law(a, np.vstack([takes, -integral @ takes]), c, -drives @ now @ takes)
+    return _worst(lambda _: law, twin, record, 1 - 1 / every)

@@ -46,13 +46,17 @@ def input_limits(controller: Controller) -> tuple[np.ndarray, np.ndarray]:
 
 
 def settling(runs: Runs, twin: Replica, controller: Controller) -> Settling:
-    (lower, upper), hold = input_limits(controller), twin.hold // twin.every
-    span = np.ptp(twin.set_points, axis=0) + 1e-300
+    lower, upper = (bound[twin.moved] for bound in input_limits(controller))
+    hold = twin.hold // twin.every
+    span = twin.spans
 
     def ends(signal: np.ndarray) -> np.ndarray:
         return np.nan_to_num(signal, nan=1e100).reshape(-1, hold, signal.shape[-1])[:, -hold // 5 :]
 
-    u, error = ends(runs.u), np.clip(ends(runs.y - runs.reference) / span, -1e3, 1e3)
+    u, error = (
+        ends(runs.u[..., twin.moved]),
+        np.clip(ends(runs.y - runs.reference) / span, -1e3, 1e3),
+    )
     moves = np.diff(
         np.concatenate([(u - lower) / (upper - lower + 1e-300), error], axis=-1), axis=1
     )
@@ -78,10 +82,10 @@ def objections_to_twin(twin: Replica, holds: bool) -> Iterator[Objection]:
             )
 
 
-def causes_in(record: Record, names: Sequence[str], feedback: float) -> Iterator[Objection]:
+def causes_in(record: Record, twin: Replica, feedback: float) -> Iterator[Objection]:
     """What in the record may be behind the objections to a loop."""
     moves = np.abs(np.diff(record.u, axis=0)) / (np.ptp(record.u, axis=0) + 1e-300)
-    for name, each in zip(names, moves.T, strict=True):
+    for name, each in ((twin.names.u[index], moves[:, index]) for index in twin.moved):
         if not feedback and each.max() < _SMOOTH and np.mean(each == 0) < 0.5:
             yield Objection(
                 f"The record only ever moves {name!r} smoothly, so it shows neither a quick move "
@@ -114,7 +118,7 @@ def _of_noise(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Obj
     recorded = np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :] - 6 * np.asarray(
         twin.errors.noise
     )
-    span = np.ptp(twin.set_points, axis=0) + 1e-300
+    span = twin.spans
     shares = span / np.maximum(span, 0.75 * recorded)
     errors = (shares * noisy.error[~noisy.pinned]).max(1, initial=0)
     # No controller escapes a load, but a sensor this noisy has also blurred the record.
@@ -147,9 +151,9 @@ def _of_the_baseline(controller: Controller, runs: Runs, baseline: Baseline) -> 
     ratio = np.median(runs.loss) / np.median(baseline.rehearsal.wrong.loss)
     if ratio > _BEATEN and not faces_of(controller):
         yield Objection(
-            f"On the twin it costs {ratio:.2g} times as much as a tuned PI controller, and no "
+            f"On the twin it costs {ratio:.2g} times as much as a tuned PID controller, and no "
             "simpler equation did better. The record is not at fault.",
-            "Leave out any cost or horizon that you gave, or use the PI gains in the report.",
+            "Leave out any cost or horizon that you gave, or use the PID gains in the report.",
         )
 
 

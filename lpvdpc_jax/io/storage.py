@@ -1,7 +1,6 @@
-"""Saving and loading a controller. `docs/files.md` describes the format."""
+"""Saving and loading a controller, a design or a twin. `docs/files.md` has the format."""
 
 import dataclasses
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,56 +13,15 @@ import numpy as np
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import DataWarning, as_function, require_float64, require_type
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.cost import Cost
-from lpvdpc_jax.control.guard import Guard
-from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.control.linearized import Linearized
-from lpvdpc_jax.control.reference import ReferenceFilter
-from lpvdpc_jax.control.scheduling import Extrapolated, Frozen, Iterated, Known, Robust
-from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.control.tube import Tube
-from lpvdpc_jax.data.dictionary import DataDictionary
-from lpvdpc_jax.data.functions import Network, along, reach_of
-from lpvdpc_jax.data.terms import Schedule, sinc
-from lpvdpc_jax.data.trajectory import Names, Trajectory
-from lpvdpc_jax.prediction.adaptation import Adaptation
-from lpvdpc_jax.prediction.direct import Direct
-from lpvdpc_jax.prediction.learned import LearnedPredictor
-from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor
-from lpvdpc_jax.prediction.observer import Observer
-from lpvdpc_jax.prediction.predictor import Offsets, Predictor
-from lpvdpc_jax.qp.osqp import OSQP
-from lpvdpc_jax.qp.solver import ActiveSet
+from lpvdpc_jax.data.functions import along, reach_of
+from lpvdpc_jax.data.terms import sinc
+from lpvdpc_jax.data.trajectory import Names
+from lpvdpc_jax.design.result import Design
+from lpvdpc_jax.io.constructors import CLASSES, MAKERS, arguments_of
+from lpvdpc_jax.plants.twin import Twin
 
-_VERSION = 3
-# A file is a tree of calls to these constructors. They keep working in every release, so it needs
-# no knowledge of private fields. `Offsets`, `Network` and `LearnedPredictor` are not public, but
-# files hold them to the same promise.
-_CLASSES = {
-    cls.__name__: cls
-    for cls in (
-        *(Controller, Cost, Limits, ReferenceFilter, Terminal, Adaptation, OSQP, ActiveSet),
-        *(Known, Frozen, Iterated, Extrapolated, Robust, Linearized, Tube),
-        *(Schedule, Network, LearnedPredictor, Observer, Guard),
-        *(Trajectory, DataDictionary, Predictor, Offsets, Direct, InputOutputModel, ModelPredictor),
-    )
-}
-
-
-def _arguments(value: Any) -> dict[str, Any]:
-    """What the constructor needs to make this object again."""
-    special = {}
-    if isinstance(value, DataDictionary):
-        special = {"data": value.experiments}
-    elif isinstance(value, Schedule):
-        special = {"terms": value.names}
-    elif isinstance(value, LearnedPredictor):
-        special = {"coefficients": value._coefficients[0, :, :-1]}
-        special |= {"every": value._shape.every, "steps": value.horizon}
-    elif isinstance(value, Predictor):
-        special = {"affine": Offsets(value._lift.levels)}
-    names = list(inspect.signature(type(value).__init__).parameters)[1:]
-    return {name: special[name] if name in special else getattr(value, name) for name in names}
+_VERSIONS = {"controller": 3, "design": 1, "twin": 1}
+_KINDS = {"controller": Controller, "design": Design, "twin": Twin}
 
 
 def _probe(controller: Controller) -> Any:
@@ -83,39 +41,55 @@ def _values(schedule: Callable[..., Any], probe: Any) -> np.ndarray:
     return np.asarray(along(schedule, u, y, len(y)))
 
 
-def save(path: StrPath, controller: Controller) -> None:
-    """Write a controller, with its record and all settings, to one file. No pickle is used.
+def save(path: StrPath, controller: Controller | Design | Twin) -> None:
+    """Write a controller, a design or a twin to one file, with all settings. No pickle is used.
 
-    Python code is not saved: a scheduling function that is not a `Schedule` or `dpc.sinc` must
-    be passed to `load` again. Its parameters, if it is a module, are saved.
+    A controller and a design keep their record. Python code is not saved: a scheduling function
+    that is not a `Schedule` or `dpc.sinc` must be passed to `load` again. Its parameters, if it is
+    a module, are saved.
     """
-    require_type(controller, "controller", Controller, "a Controller, after the path")
-    arrays: dict[str, Any] = {}
+    example = "a Controller, a Design or a Twin, after the path"
+    require_type(controller, "controller", Controller | Design | Twin, example)
+    kind = next(name for name, cls in _KINDS.items() if isinstance(controller, cls))
+    own: Any = controller.controller if isinstance(controller, Design) else controller
+    arrays: dict[int, tuple[str, Any]] = {}  # By identity, since a design shares many.
 
     def encode(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return {
+                "key": encode(jax.random.key_data(value)),
+                "kind": str(jax.random.key_impl(value)),
+            }
         if eqx.is_array(value):
-            arrays[name := f"array{len(arrays)}"] = value
-            return {"array": name}
+            return {"array": arrays.setdefault(id(value), (f"array{len(arrays)}", value))[0]}
         if isinstance(value, Names):
             return {"mapping": value._asdict()}
-        if isinstance(value, tuple):
-            return [encode(item) for item in value]
-        if type(value) in _CLASSES.values():
-            arguments = {name: encode(item) for name, item in _arguments(value).items()}
+        if type(value) in CLASSES:
+            arguments = {name: encode(item) for name, item in arguments_of(value).items()}
             return {"class": type(value).__name__, "arguments": arguments}
+        if isinstance(value, tuple | list):
+            return [encode(item) for item in value]
+        if isinstance(value, dict):
+            return {"items": {name: encode(item) for name, item in value.items()}}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if value is not controller.scheduling.schedule:
+        if value is not own.scheduling.schedule:
             raise ValueError(
                 f"A {type(value).__name__} holds Python code, and cannot be saved. Save a "
                 "controller that is made from a record or from an InputOutputModel."
             )
         if getattr(value, "func", None) is sinc:
             return {"function": "sinc"}
-        y, parameters = _probe(controller), jax.tree.leaves(eqx.filter(value, eqx.is_array))
-        return {"function": "user", "known": encode((y, _values(value, y), *parameters))}
+        y, parameters = _probe(own), jax.tree.leaves(eqx.filter(value, eqx.is_array))
+        return {
+            "function": "user",
+            "known": encode((y, _values(own.scheduling.schedule, y), *parameters)),
+        }
 
-    write_archive(path, "controller", _VERSION, {"controller": encode(controller)}, arrays)
+    tree = encode(controller)
+    write_archive(path, kind, _VERSIONS[kind], {kind: tree}, dict(arrays.values()))
 
 
 @dataclasses.dataclass
@@ -132,11 +106,15 @@ class _Decoder:
         if "array" in node:
             return self.arrays[node["array"]]
         if "mapping" in node:
-            return node["mapping"]
+            return Names(**{name: tuple(each) for name, each in node["mapping"].items()})
+        if "items" in node:
+            return {name: self(item) for name, item in node["items"].items()}
+        if "key" in node:
+            return jax.random.wrap_key_data(self(node["key"]), impl=node["kind"])
         if "function" in node:
             return sinc if node["function"] == "sinc" else self._own_function(*self(node["known"]))
         arguments = {name: self(item) for name, item in node["arguments"].items()}
-        return _CLASSES[node["class"]](**arguments)
+        return MAKERS[node["class"]](**arguments)
 
     def _own_function(self, y: Any, p: np.ndarray, *parameters: np.ndarray) -> Any:
         self.schedule_used = True
@@ -164,22 +142,39 @@ class _ScheduleError(ValueError):
     """The caller's mistake, and not the file's."""
 
 
-def load(path: StrPath, schedule: Callable[..., Any] | None = None) -> Controller:
-    """Read a controller that `save` wrote.
+def load(path: StrPath, schedule: Callable[..., Any] | None = None) -> Any:
+    """Read what `save` wrote: a `Controller`, a `Design` or a `Twin`.
 
     Args:
         path: The file.
         schedule: Your own scheduling function, if the controller was built with one. It is
             checked against values in the file, and a module gets its saved parameters back.
     """
+    return _loaded(path, schedule, whole=True)
+
+
+def load_controller(path: StrPath) -> Controller:
+    """That of a design too, without making the rest of it."""
+    if not isinstance(found := _loaded(path, None, whole=False), Controller):
+        raise ValueError(
+            f"{path} holds a twin, and no controller. Give a controller's or a design's file."
+        )
+    return found
+
+
+def _loaded(path: StrPath, schedule: Callable[..., Any] | None, whole: bool) -> Any:
     require_float64("Loading a controller")
-    header, arrays = read_archive(path, "controller", _VERSION)
-    decode = _Decoder(arrays, schedule)
+    others = {name: _VERSIONS[name] for name in ("design", "twin")}
+    header, arrays = read_archive(path, "controller", _VERSIONS["controller"], **others)
+    decode, kind = _Decoder(arrays, schedule), header["format"].split()[-1]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # They were given when it was built.
-            controller = decode(header["controller"])
-        require_type(controller, "its content", Controller, "a Controller")
+            tree = header[kind]
+            if kind == "design" and not whole:
+                tree, kind = tree["arguments"]["controller"], "controller"
+            found = decode(tree)
+        require_type(found, "its content", _KINDS[kind], f"a {kind}")
     except _ScheduleError as error:
         raise ValueError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
@@ -188,8 +183,9 @@ def load(path: StrPath, schedule: Callable[..., Any] | None = None) -> Controlle
             "Save it again, or upgrade lpvdpc-jax."
         ) from None
     if schedule is not None and not decode.schedule_used:
-        if controller.scheduling.schedule is None:
-            raise ValueError(f"{path} holds a controller without a scheduling function. Pass none.")
+        controller: Any = found.controller if kind == "design" else found
+        if kind == "twin" or controller.scheduling.schedule is None:
+            raise ValueError(f"{path} holds a {kind} without a scheduling function. Pass none.")
         y = _probe(controller)
         decode._own_function(y, _values(controller.scheduling.schedule, y))
-    return controller
+    return found

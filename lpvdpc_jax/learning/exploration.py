@@ -113,8 +113,10 @@ def _wins(
         np.log(forecasts(each, ladder, horizon).rms(rows) + EXACT).mean(1)
         for each in (model, rival)
     )
-    if not model.scheduled and len(model.vector) > 2 * len(rival.vector):
-        return bool(not feedback and np.mean(own - theirs) < -_WORSE)  # Long lags must earn it.
+    long = not model.scheduled and len(model.vector) > 2 * len(rival.vector)
+    if long or (ladder.linear()[0] is None and not rival.scheduled):
+        # Long lags must earn their place, and so must an equation that forgets the paths.
+        return bool(not feedback and np.mean(own - theirs) < -_WORSE)
     if not feedback:
         # One that needs no load to explain the record has the likelier gain.
         free, rivals = (
@@ -147,7 +149,8 @@ def _by_simulation(
     models = ladder.observed(found.chosen.model), ladder.refitted(rival, record)
     if not _wins(*models, ladder, trainer, record.held_out, feedback):
         return None
-    model, starts = finished(found, trainer, max(2, ladder.linear()[0].order - 1), rng)
+    size = ladder.linear()[0]
+    model, starts = finished(found, trainer, max(2, size.order - 1 if size else 0), rng)
     return Fit(ladder.observed(model), tuple(starts), trainer)
 
 
@@ -184,7 +187,8 @@ def explore(
         growth = central(linear.equation, linear.delays).growth()
         # Under feedback, a plant that does not settle by itself cannot be simulated.
         simulates = not screening.feedback or (growth < _SETTLES and ladder.record.passes() >= RICH)
-        if simulates and rungs[0].error > EXACT:
+        # A large unit's networks are dear, and are tried only if a bend has shown that it curves.
+        if simulates and (ladder.small or rungs[1:]) and rungs[0].error > EXACT:
             judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
             trainer = Trainer(ladder.record, delays, judged, growth)
             large = _by_simulation(

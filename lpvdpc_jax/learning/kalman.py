@@ -17,7 +17,6 @@ class Haste(NamedTuple):
 
     load: float = 0.25  # One that lasts, as the offset does,
     jolt: float = 0.1  # and one that passes, as an error of the equation does.
-    patience: float = np.inf  # The longest time constant, in samples, of following a load.
 
 
 def _imbalance(weights: np.ndarray, frequency: float) -> np.ndarray:
@@ -30,28 +29,10 @@ def _imbalance(weights: np.ndarray, frequency: float) -> np.ndarray:
     return np.linalg.norm(response, axis=2).max(0)
 
 
-def observer_for(
-    equation: Equation, weights: np.ndarray, noise: np.ndarray, haste: Haste
-) -> Observer:
-    """The steady Kalman filter, in the user's units. With no haste it is the equation's own.
-
-    Args:
-        equation: With its fitted gains, which say how the record's disturbances act.
-        weights: Its typical slopes, as for `linear_system`.
-        noise: The standard deviation of each output's error one step ahead.
-        haste: The further disturbances.
-    """
-    ny, nu = equation.ny, equation.nu
-    system = linear_system(weights, (0,) * nu)
-    size = system.remembered + ny
-    a, c = system.a[:size, :size], system.c[:, :size]
-    given, noise = noise, np.diag(noise / noise.max() + 1e-3)
-    fitted = system.correction(equation.gains, equation.offset_gain)[:size] @ noise
-    jolt = noise * _imbalance(weights, haste.jolt)
-    load = noise * _imbalance(weights, haste.load) * 2 * np.sin(min(haste.load, np.pi) / 2)
-    newest, offset = np.split(np.eye(size)[:, -2 * ny :], 2, axis=1)
-    state = np.hstack([fitted, newest @ jolt, offset @ load])
-    output = np.hstack([noise, jolt, 0 * load])
+def _steady_gains(
+    a: np.ndarray, c: np.ndarray, state: np.ndarray, output: np.ndarray
+) -> np.ndarray:
+    """For white noises that act on the state and on the output through these matrices."""
     q, r, s = state @ state.T, output @ output.T, state @ output.T
     try:
         p = scipy.linalg.solve_discrete_are(a.T, c.T, q, r, s=s)
@@ -60,10 +41,37 @@ def observer_for(
         for _ in range(2000):
             cross = a @ p @ c.T + s
             p = a @ p @ a.T + q - cross @ np.linalg.solve(c @ p @ c.T + r, cross.T)
-    gains = np.linalg.solve(c @ p @ c.T + r, (a @ p @ c.T + s).T).T
-    slowest = np.abs(np.linalg.eigvals(a - gains @ c)).max()
-    if slowest > np.exp(-1 / haste.patience) and haste.load < _HASTIEST:
-        return observer_for(equation, weights, given, haste._replace(load=1.1 * haste.load))
+    return np.linalg.solve(c @ p @ c.T + r, (a @ p @ c.T + s).T).T
+
+
+def observer_for(
+    equation: Equation, weights: np.ndarray, noise: np.ndarray, haste: Haste, patience: float
+) -> Observer:
+    """The steady Kalman filter, in the user's units. With no haste it is the equation's own.
+
+    Args:
+        equation: With its fitted gains, which say how the record's disturbances act.
+        weights: Its typical slopes, as for `linear_system`.
+        noise: The standard deviation of each output's error one step ahead.
+        haste: The further disturbances.
+        patience: The longest time constant, in samples, of following a load.
+    """
+    ny, nu = equation.ny, equation.nu
+    system = linear_system(weights, (0,) * nu)
+    size = system.remembered + ny
+    a, c = system.a[:size, :size], system.c[:, :size]
+    noise = np.diag(noise / noise.max() + 1e-3)
+    fitted = system.correction(equation.gains, equation.offset_gain)[:size] @ noise
+    jolt, frequency = noise * _imbalance(weights, haste.jolt), haste.load
+    newest, offset = np.split(np.eye(size)[:, -2 * ny :], 2, axis=1)
+    while True:
+        load = noise * _imbalance(weights, frequency) * 2 * np.sin(min(frequency, np.pi) / 2)
+        state = np.hstack([fitted, newest @ jolt, offset @ load])
+        gains = _steady_gains(a, c, state, np.hstack([noise, jolt, 0 * load]))
+        slowest = np.abs(np.linalg.eigvals(a - gains @ c)).max()
+        if not slowest > np.exp(-1 / patience) or frequency >= _HASTIEST:
+            break
+        frequency *= 1.1
     scale = equation.scales.scale[nu:]
     gains = gains.reshape(-1, ny, ny) * scale[:, None] / scale
     return Observer(gains[-2::-1], gains[-1])

@@ -5,6 +5,7 @@ unlogged loads, and for a plant that is unstable. Held-out blocks mean little in
 so parameters are counted instead, by Schwarz's criterion.
 """
 
+import copy
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,10 +18,15 @@ from lpvdpc_jax.learning.descent import EXACT, descend, mean_squares, one_step_e
 from lpvdpc_jax.learning.filtering import run
 from lpvdpc_jax.learning.growth import bent, widened
 from lpvdpc_jax.learning.model import Model, blank, whitening
+from lpvdpc_jax.learning.paths import Judge, by_paths
 from lpvdpc_jax.learning.record import RICH, Record, Stream
 
 _HIGHEST_ORDER = 6
 _MOST_ERRORS = 8000
+_ROWS_FOR_INPUT = 700
+_COUPLED = 4  # The most paths for which outputs that read each other are tried too.
+_MOST_BENDS = 3e7  # Entries of the derivatives by which a bend is chosen.
+_OPENING = 6
 _LATER = 3  # Samples by which a dead time may exceed its first estimates.
 _CLEAR = 10.0  # A difference of scores that chance does not give.
 _PASSES_TO_BEND = 1.5  # Of the output over its range: a step and its way back.
@@ -61,11 +67,14 @@ class Ladder:
         ]
         self.most_order = int(np.clip(longest // 20, 2, _HIGHEST_ORDER))
         self.skip = self.most_delay + self.most_order + 1
+        # A bump test shows each input in a stretch of its own.
+        self._most_rows = max(_MOST_ERRORS // record.ny, _ROWS_FOR_INPUT * record.nu)
         self.rows = int(self.stream(1).predicted.sum())
         self.fitted = functools.cache(self._linear)
+        self.linear = functools.cache(self._best_linear)
 
     def stream(self, history: int) -> Stream:
-        return self.record.through(history, _MOST_ERRORS // self.record.ny, self.skip).whole()
+        return self.record.through(history, self._most_rows, self.skip).whole()
 
     def refined(self, model: Model, steps: int = 30) -> Rung:
         stream, size = self.stream(model.equation.history), len(model.vector)
@@ -78,7 +87,9 @@ class Ladder:
     def refitted(self, model: Model, record: Record) -> Model:
         """The same, without the rows that this copy of the record holds out."""
         stream = self.stream(model.equation.history)
-        stream = stream._replace(fitted=stream.predicted & ~record.held_out[stream.rows])
+        # An offset makes up for any constant in time, so only the first rows can hold that.
+        first = np.convolve(~stream.predicted, np.ones(_OPENING))[: len(stream.rows)] > 0
+        stream = stream._replace(fitted=stream.predicted & (first | ~record.held_out[stream.rows]))
         return descend(model, record, stream, self.rows, 10, 0.5 / self.rows).best
 
     def observed(self, model: Model) -> Model:
@@ -128,7 +139,27 @@ class Ladder:
         # Too short a dead time costs only a parameter, and too long a one hides a response.
         return self.fitted(size).score + 2.0 * sum(size.delays) + _CLEAR * size.coupled
 
-    def linear(self, search: bool = True) -> tuple[Size, Rung]:
+    def _judge(self, output: int) -> Judge:
+        own = copy.copy(self)  # With the same rows.
+        own.record = self.record.of_output(output)
+        return Judge(own.record, own.stream, lambda m: own.refined(m)[:2], self.least_delay)
+
+    @property
+    def small(self) -> bool:
+        """Whether a search of whole equations can be afforded."""
+        return self.record.nu * self.record.ny <= _COUPLED
+
+    def _best_linear(self, search: bool = True) -> tuple[Size | None, Rung]:
+        """With several signals, each path may have its own size. Then there is no `Size`."""
+        if self.record.nu == 1 == self.record.ny or not search:
+            return self._of_one_size(search)
+        judges = list(map(self._judge, range(self.record.ny)))
+        model = by_paths(self.record, judges, self.guesses[0], self.most_order)
+        found: list[tuple[Size | None, Rung]] = [(None, self.refined(model, 0))]
+        found += [self._of_one_size(True)] if self.small else []
+        return min(found, key=lambda each: each[1].score)
+
+    def _of_one_size(self, search: bool) -> tuple[Size, Rung]:
         """The best size that small changes reach from the second order."""
         starts = [Size(2, delays, True) for delays in self.guesses]
         size = min(
@@ -139,6 +170,13 @@ class Ladder:
             size = best
         return size, self.fitted(size)
 
+    @property
+    def can_bend(self) -> bool:
+        """Whether the unit is small enough for any scheduling to be tried."""
+        coefficients, record = self.linear()[1].model.equation.coefficients, self.record
+        trials = (record.nu + record.ny) * coefficients[..., 0].size
+        return self.small or trials * 2 * record.ny * self.rows <= _MOST_BENDS
+
     def _pays(self, new: Rung, old: Rung) -> bool:
         """Scheduling must save clearly more than its price, since it also fits a lacking order."""
         roomy = len(new.model.vector) * _ROWS_FOR_EACH <= self.rows * self.record.ny
@@ -148,15 +186,15 @@ class Ladder:
         """A linear equation, then any better ones: bent, named, or with units of their own."""
         size, rung = self.linear()
         rungs, passes = [rung], self.record.passes()
-        if passes < _PASSES_TO_BEND or rung.error <= EXACT:
+        if passes < _PASSES_TO_BEND or rung.error <= EXACT or not self.can_bend:
             return rungs
         # A lacking curve looks like a higher order, so the second gets its chance too.
-        sizes = dict.fromkeys(
-            [size, size._replace(order=min(2, size.order), longer=size.longer or size.order > 2)]
-        )
-        best = min((self._bent(self.fitted(each), passes) for each in sizes), key=lambda r: r.score)
+        starts = [rung]
+        if size is not None and size.order > 2:
+            starts.append(self.fitted(size._replace(order=2, longer=True)))
+        best = min((self._bent(start, passes) for start in starts), key=lambda r: r.score)
         rungs += [best] * self._pays(best, rung)
-        if passes < RICH:
+        if passes < RICH or not (self.small or rungs[1:]):
             return rungs
         exact = [self._exact(named) for named in schedules]
         if exact := [each for each in exact if each is not None]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import as_count, require_float64
@@ -19,7 +20,7 @@ from lpvdpc_jax.learning.conversion import coefficients_of, function_of
 from lpvdpc_jax.learning.exploration import Exploration, Fit, explore
 from lpvdpc_jax.learning.kalman import Haste, observer_for
 from lpvdpc_jax.learning.ladder import Ladder
-from lpvdpc_jax.learning.linearization import slopes_at
+from lpvdpc_jax.learning.linearization import central, slopes_at
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.scoring import Settled, held_out_score, settled
 from lpvdpc_jax.learning.selection import LTI
@@ -46,6 +47,7 @@ class Learned(Tabular):
         delay: Each input's dead time, in samples.
         validation: The errors on the held-out fifth of the record, beside an LTI predictor's.
         observer: For `Controller`, to filter the measurements as the record suggests.
+        dead_times: Each path's, in samples, as (ny, nu). It is NaN where the record shows no path.
     """
 
     predictor: LearnedPredictor
@@ -54,6 +56,7 @@ class Learned(Tabular):
     delay: tuple[int, ...]
     validation: Validation
     observer: Observer
+    dead_times: np.ndarray
     _record: Record = field(repr=False)
     _equations: dict[str, Equation] = field(repr=False)  # Those of the validation.
     _summary: tuple[str, ...] = field(repr=False)
@@ -99,10 +102,19 @@ def _summary(fit: Fit, every: int, dead: dict[str, int]) -> tuple[str, ...]:
     )
 
 
-def observer_of(own: Settled, record: Record, haste: Haste = Haste()) -> Observer:  # noqa: B008
+def path_delays(own: Settled, delays: tuple[int, ...], every: int) -> np.ndarray:
+    """From each input's shortest one, in samples."""
+    equation = own.equation
+    acts = central(equation, (0,) * equation.nu).pulses(equation.history + equation.ny) != 0
+    return np.where(acts.any(0), delays + every * acts.argmax(0), np.nan)
+
+
+def observer_of(
+    own: Settled, record: Record, haste: Haste | None = None, patience: float = np.inf
+) -> Observer:
     """For the equation's mean slopes over the record."""
     weights = slopes_at(own.equation, record.signals[:: -(-len(record) // 200)]).mean(0)
-    return observer_for(own.equation, weights, own.noise + 1e-12, haste)
+    return observer_for(own.equation, weights, own.noise + 1e-12, haste or Haste(), patience)
 
 
 def predictor_of(explored: Exploration, own: Settled, horizon: int) -> LearnedPredictor:
@@ -143,6 +155,7 @@ def learned_from(explored: Exploration, fit: Fit, horizon: int) -> Learned:
         delays,
         validation,
         observer_of(own, ladder.record),
+        path_delays(own, delays, every),
     )
     return Learned(predictor, *found, ladder.record, equations, summary)
 

@@ -9,13 +9,13 @@ from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.sensitivity import slopes
 from lpvdpc_jax.prediction.equation import Equation
 
-_QUICK = 0.6  # Radians a sample.
+QUICK = 0.6  # Radians a sample.
 
 
 class Linear(NamedTuple):
     """`x⁺ = a x + b u` and `y = c x`, in scaled signals.
 
-    x holds the remembered outputs, oldest first, then the offset, then the inputs that were sent.
+    x holds the outputs that are still read, oldest first, then the offset, then the sent inputs.
     """
 
     a: np.ndarray
@@ -38,7 +38,7 @@ class Linear(NamedTuple):
 
     def correction(self, gains: np.ndarray, offset_gain: np.ndarray) -> np.ndarray:
         """What x⁺ gains for a unit of error, under an observer."""
-        rows = np.vstack([*gains[::-1], offset_gain])
+        rows = np.vstack([*gains[: self.remembered // len(self.c)][::-1], offset_gain])
         before = self.remembered + len(self.c) - len(rows)
         return np.pad(rows, [(before, len(self.a) - before - len(rows)), (0, 0)])
 
@@ -49,8 +49,8 @@ def linear_system(weights: np.ndarray, delays: tuple[int, ...]) -> Linear:
     of_u = np.zeros((ny, history + dead, nu))
     for index, delay in enumerate(delays):
         of_u[:, dead - delay :, index][:, :history] = weights[..., index]
-    c = np.hstack([weights[..., nu:].reshape(ny, -1), np.eye(ny), of_u.reshape(ny, -1)])
-    size = history * ny
+    of_y = weights[:, int(np.argmax(weights[..., nu:].any((0, 2)))) :, nu:].reshape(ny, -1)
+    c, size = np.hstack([of_y, np.eye(ny), of_u.reshape(ny, -1)]), of_y.shape[1]
     shifts = (np.eye(size, k=ny), np.eye(ny), np.eye(of_u[0].size, k=nu))
     a = np.asarray(scipy.linalg.block_diag(*shifts))
     a[size - ny : size] = c
@@ -83,7 +83,7 @@ def rings(equation: Equation, record: Record) -> bool:
     companions = np.tile(np.eye(size, k=ny), (len(weights), 1, 1))
     companions[:, -ny:] = weights[..., equation.nu :].reshape(-1, ny, size)
     poles = np.linalg.eigvals(companions)
-    return bool(np.any((np.abs(poles) > 1) & (np.abs(np.angle(poles)) >= _QUICK)))
+    return bool(np.any((np.abs(poles) > 1) & (np.abs(np.angle(poles)) >= QUICK)))
 
 
 def central(equation: Equation, delays: tuple[int, ...]) -> Linear:

@@ -71,7 +71,7 @@ class Record:
     """Experiments end to end, with zero mean and unit variance."""
 
     def __init__(self, experiments: Sequence[Trajectory]) -> None:
-        u, y, p = joined(experiments)
+        self.experiments, (u, y, p) = tuple(experiments), joined(experiments)
         self.nu, self.ny, both = u.shape[1], y.shape[1], np.hstack([u, y])
         self.scales = Scales(*_moments(both), *_moments(p))
         self.signals = (both - self.scales.offset) / self.scales.scale
@@ -125,6 +125,14 @@ class Record:
     def with_inputs_reversed(self) -> "Record":
         other = copy.copy(self)
         other.signals = np.hstack([self.u[::-1], self.y])
+        return other
+
+    def of_output(self, output: int) -> "Record":
+        other, kept = copy.copy(self), [*range(self.nu), self.nu + output]
+        other.ny, other.signals = 1, self.signals[:, kept]
+        other.scales = self.scales._replace(
+            offset=self.scales.offset[kept], scale=self.scales.scale[kept]
+        )
         return other
 
     def without_external(self) -> "Record":

@@ -107,11 +107,14 @@ def _propagated(
     columns: np.ndarray, equation: Equation, by_age: np.ndarray, moving: np.ndarray
 ) -> np.ndarray:
     """Add what each change does later on, through the memory and through the observer."""
-    (_, rows, kinds, ny), history = columns.shape, equation.history
+    _, rows, kinds, ny = columns.shape
+    # Inputs with long dead times may reach far further back than any output does.
+    history = 1 + int(np.flatnonzero(by_age.any((0, 1, 3))).max(initial=0))
+    by_age = by_age[:, :, :history]
     width, eye = kinds * ny, np.eye(ny)
     # A prediction that moves leaves the measurement as it is, so the observer takes some back.
     effect = by_age.copy()
-    for age, gain in enumerate(equation.gains if equation.gains.any() else ()):
+    for age, gain in enumerate(equation.gains[:history] if equation.gains.any() else ()):
         effect[:, :, : history - age] -= by_age[:, :, age:] @ gain
     band = np.zeros((rows, width, history * width + ny))
 

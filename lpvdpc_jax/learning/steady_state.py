@@ -1,6 +1,7 @@
 """Where an equation comes to rest."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,11 @@ _SETTLING = 300
 _APART = 0.5  # Of an output's spread.
 _LEVELS = 61
 _POINTS = 256
+
+
+class Roles(NamedTuple):
+    measured: tuple[int, ...] = ()  # Inputs that rest at their mean.
+    zones: tuple[tuple[int, float, float], ...] = ()  # Outputs, each with its limits.
 
 
 def _held(equation: Equation, points: np.ndarray) -> np.ndarray:
@@ -35,9 +41,10 @@ def _newton(
     return np.where(rests, points, np.nan)
 
 
-def _nearest_rest(equation: Equation, points: np.ndarray) -> np.ndarray:
+def _nearest_rest(equation: Equation, points: np.ndarray, roles: Roles) -> np.ndarray:
     """For each row of `[u, y]`, a point of rest that is reached by moving u rather than y."""
     ease = np.where(np.arange(points.shape[1]) < equation.nu, 1, 0.03)
+    ease[list(roles.measured)] = 0
     return _newton(
         equation, points, ease, lambda s: s / np.maximum(1, 2 * np.abs(s).max(1, keepdims=True))
     )
@@ -73,8 +80,23 @@ def steady_curves(equation: Equation, record: Record) -> tuple[np.ndarray, np.nd
     return levels * scale[:nu, None] + offset[:nu, None], y * scale[nu:] + offset[nu:]
 
 
+def _drawn_in(
+    points: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Those outside the box, moved towards the first until they are somewhat inside."""
+    away = points - points[0]
+    with np.errstate(all="ignore"):
+        room = np.where(away > 0, upper - points[0], points[0] - lower) / np.abs(away)
+    share = np.fmin(room, np.inf).min(1, keepdims=True)
+    return points[0] + away * np.where(share < 1, share * rng.uniform(0.5, 0.98, share.shape), 1)
+
+
 def operating_points(
-    equations: Sequence[Equation], record: Record, periods: np.ndarray, rng: np.random.Generator
+    equations: Sequence[Equation],
+    record: Record,
+    periods: np.ndarray,
+    rng: np.random.Generator,
+    roles: Roles,
 ) -> np.ndarray:
     """Points of rest within the recorded range, as (equation, point, `[u, y]`), all scaled.
 
@@ -84,15 +106,30 @@ def operating_points(
     nu, recorded = record.nu, record.signals
     lower, upper = recorded.min(0), recorded.max(0)
     lower, upper = lower + 0.02 * (upper - lower), upper - 0.02 * (upper - lower)
+    lower[list(roles.measured)], upper[list(roles.measured)] = -1, 1
     low, high = np.quantile(record.y, [0.02, 0.98], axis=0)
     half = np.where(periods > 0, periods / 2, np.inf)  # One turn holds every angle.
     lower[nu:], upper[nu:] = np.maximum(low, -half), np.minimum(high, half)
+    offset, scale, *_ = record.scales
+    for output, *ends in roles.zones:
+        low, high = np.clip(
+            (np.array(ends) - offset[at := nu + output]) / scale[at], lower[at], upper[at]
+        )
+        lower[at], upper[at] = low + 0.1 * (high - low), high - 0.1 * (high - low)
     wanted = rng.uniform(lower[nu:], upper[nu:], (_POINTS, record.ny))
     some = recorded[rng.integers(len(recorded), size=2000)]
     seeds = some[((some[:, nu:] - wanted[:, None]) ** 2).sum(-1).argmin(1)]
-    points = _nearest_rest(equations[0], seeds)
+    first, zones = equations[0], [nu + output for output, *_ in roles.zones]
+    seeds[:, list(roles.measured)], seeds[:, zones] = 0, wanted[:, np.array(zones, int) - nu]
+    # A bump test moves one input at a time, but a linear unit is known for every mix of them.
+    if mixed := nu - len(roles.measured) > 1 and not first.units and not first.terms:
+        seeds[::2, nu:] = wanted[::2]
+    if mixed or zones:
+        seeds[0] = np.where(np.isin(np.arange(len(lower)), zones), (lower + upper) / 2, 0)
+        seeds = np.nan_to_num(_drawn_in(_nearest_rest(first, seeds, roles), lower, upper, rng))
+    points = _nearest_rest(first, seeds, roles)
     within = np.all((points >= lower) & (points <= upper), axis=1)
     points = points[within] if within.sum() >= 8 else seeds
-    found = np.stack([_nearest_rest(equation, points) for equation in equations])
+    found = np.stack([_nearest_rest(equation, points, roles) for equation in equations])
     near = np.all(np.abs(found - points)[..., nu:] < 0.5, axis=2, keepdims=True)
     return np.where(near & np.isfinite(found), found, points)

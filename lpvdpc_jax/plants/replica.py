@@ -21,7 +21,7 @@ from lpvdpc_jax.learning.exploration import Exploration
 from lpvdpc_jax.learning.linearization import central
 from lpvdpc_jax.learning.rate import settling_blocks
 from lpvdpc_jax.learning.scoring import Settled, settled
-from lpvdpc_jax.learning.steady_state import operating_points
+from lpvdpc_jax.learning.steady_state import Roles, operating_points
 from lpvdpc_jax.plants.member import Member, Variation
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.prediction.equation import Equation
@@ -63,6 +63,8 @@ class Replica(eqx.Module):
         given: The record's `[u, p]`, to be played again.
         hold: The samples in which a set point can be reached.
         growth: The factor by which a free response grows in a block, at the record's mean.
+        measured: The inputs that its draws play from the record.
+        zones: The outputs that have no set point.
     """
 
     equations: Equation
@@ -78,10 +80,34 @@ class Replica(eqx.Module):
     growth: float = eqx.field(static=True)
     names: Names = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
+    measured: tuple[int, ...] = eqx.field(static=True, default=())
+    zones: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def nu(self) -> int:
         return len(self.names.u)
+
+    @property
+    def moved(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.nu), self.measured)
+
+    @property
+    def tracked(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.names.y)), self.zones)
+
+    @property
+    def scheduled(self) -> bool:
+        return bool(self.equations.units or self.equations.terms)
+
+    @property
+    def centre(self) -> int:
+        """The point that is nearest to the middle of all."""
+        rests = self.rests
+        return int(
+            (((rests - np.median(rests, 0)) / (np.ptp(rests, axis=0) + 1e-300)) ** 2)
+            .sum(1)
+            .argmin()
+        )
 
     @property
     def rests(self) -> np.ndarray:
@@ -91,6 +117,13 @@ class Replica(eqx.Module):
     @property
     def set_points(self) -> np.ndarray:
         return self.rests[:, self.nu :]
+
+    @property
+    def spans(self) -> np.ndarray:
+        """Of the set points, and for a zone that of its record."""
+        recorded = np.ptp(np.asarray(self.recorded), axis=0)[self.nu :]
+        zone = np.isin(np.arange(len(recorded)), self.zones)
+        return np.where(zone, recorded, np.ptp(self.set_points, axis=0)) + 1e-300
 
     def equation(self, member: int) -> Equation:
         """In NumPy arrays."""
@@ -104,6 +137,12 @@ class Replica(eqx.Module):
         signals, (lower, upper) = jnp.concatenate([u, y], axis=-1), self.recorded
         margin = _RANGE_MARGIN * (upper - lower)
         return ~((signals >= lower - margin) & (signals <= upper + margin))
+
+    def load(self, shares: Any, steps: int, start: Any) -> Array:
+        """A step on the moved inputs, by these shares of their recorded ranges."""
+        spans = np.ptp(np.asarray(self.recorded), axis=0)[: self.nu]
+        spans = spans * np.isin(np.arange(self.nu), self.moved)
+        return (jnp.arange(steps)[:, None] >= start) * shares * spans
 
     def member(self, index: Any, variation: Variation | None = None, later: float = 0.0) -> Member:
         """`later` is the most that the variation's delay can be."""
@@ -130,7 +169,7 @@ class Replica(eqx.Module):
         u0: Array | None = None,
         *,
         preview: bool = False,
-        measured: tuple[int, ...] = (),
+        measured: tuple[int, ...] | None = None,
         noise: Any = 1.0,
         picks: Any = -1,
         wrong: Wrong = Wrong(),  # noqa: B008
@@ -140,6 +179,7 @@ class Replica(eqx.Module):
         With `noise` at zero, the disturbances and the external signals rest too.
         """
         (members, points), nu, ny = self.points.shape[:2], self.nu, len(self.names.y)
+        measured = self.measured if measured is None else measured
         choice_key, noise_key, kick_key = jax.random.split(key, 3)
         shares = jax.random.uniform(choice_key, (3 + SET_POINTS,))
         picks = jnp.where(picks < 0, (shares[2:] * points).astype(jnp.int32), picks)
@@ -179,7 +219,7 @@ def _pole(member: Settled) -> np.ndarray:
     return np.sqrt(np.clip(1 - (kick / (member.wander + 1e-300)) ** 2, 0.25, 1))
 
 
-def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
+def replica_of(explored: Exploration, key: Any, progress: bool, roles: Roles = Roles()) -> Replica:  # noqa: B008
     ladder, screening, every = explored.ladder, explored.screening, explored.every
     with progress_bar(MEMBERS, 0, "member", progress, logged=True) as bar:
         members, error, expected, spread = ensemble_of(explored, bar.update)
@@ -188,7 +228,7 @@ def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
     linear = explored.fits[-1].model
     y_scale, chosen = scale[record.nu :], settled(explored.fits[0].model, ladder)
     turns, rng = np.array(screening.periods) / y_scale, generator(jax.random.fold_in(key, 1))
-    points = operating_points([chosen.equation, *equations], record, turns, rng)[1:]
+    points = operating_points([chosen.equation, *equations], record, turns, rng, roles)[1:]
     sizes = np.max([(each.lag, each.samples, each.units) for each in equations], axis=0).tolist()
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *(e.padded(*sizes) for e in equations))
 
@@ -215,5 +255,5 @@ def replica_of(explored: Exploration, key: Any, progress: bool) -> Replica:
     dt = next((each.dt for each in screening.experiments if each.dt), None)
     delays, names = tuple(member.delays for member in members), screening.experiments[0].names
     fields: list[Any] = [*jax.tree.map(stored, arrays), delays, every, hold * every]
-    fields += [growth, names, dt]
+    fields += [growth, names, dt, roles.measured, tuple(zone for zone, *_ in roles.zones)]
     return Replica(*fields)

@@ -1,7 +1,7 @@
 """A plant that is made from the record alone."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from lpvdpc_jax.base.checks import as_nonnegative, as_preview, as_signal, require_float64
 from lpvdpc_jax.base.keys import generator, run_key
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
-from lpvdpc_jax.control.controller import input_indices
+from lpvdpc_jax.control.controller import indices_of
 from lpvdpc_jax.data.dictionary import as_experiments
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.learning.exploration import explore
@@ -19,6 +20,28 @@ from lpvdpc_jax.plants.base import AbstractPlant, Ports
 from lpvdpc_jax.plants.replica import RELIABLE, Replica, Wrong, replica_of
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.screening.screen import screen
+
+
+class Spread(NamedTuple):
+    """How far the plants of a study differ from the twin, or what one of them has drawn."""
+
+    gain: Any
+    delay: Any
+    noise: Any
+    load: Any
+
+    @staticmethod
+    def of(gain: float, *others: float) -> "Spread":
+        checked = map(as_nonnegative, others, Spread._fields[1:])
+        return Spread(float(as_nonnegative(gain, "gain", zero=False)), *map(float, checked))
+
+    def drawn(self, key: Any, nu: int) -> "Spread":
+        gain, delay = jax.random.uniform(run_key(key, 0), (2,))
+        more = jax.random.uniform(run_key(key, 1), (1 + nu,))
+        noise = self.noise - more[0] * max(0, self.noise - 1)
+        return Spread(
+            self.gain ** (2 * gain - 1), self.delay * delay, noise, self.load * (2 * more[1:] - 1)
+        )
 
 
 class Twin(Tabular, AbstractPlant):
@@ -90,6 +113,8 @@ class Twin(Tabular, AbstractPlant):
         measured: Sequence[int | str] = (),
         gain: float = 1.0,
         delay: float = 0.0,
+        noise: float = 1.0,
+        load: float = 0.0,
     ) -> Callable[[Any], Scenario]:
         """A function from a key to a `Scenario`, for `tune`, `monte_carlo` and `compare`.
 
@@ -103,24 +128,32 @@ class Twin(Tabular, AbstractPlant):
                 set point.
             preview: Whether the controller sees the future of the reference. A rig rarely has that.
             measured: The controller's `measured` inputs. They follow that stretch of the record.
+                By default they are those of the design that the twin came from.
             gain: Each plant's gain is between this many times the twin's and as many times less.
             delay: Each plant has up to this many more samples of dead time.
+            noise: Each sensor's noise is between the record's and this many times that. Under 1,
+                all have this many times.
+            load: A third into each run, each moved input gets a load of up to this share of its
+                recorded range, to either side.
         """
         replica, ports = self._replica, self._ports()
-        indices = input_indices(measured, replica.names.u)
-        factor = float(as_nonnegative(gain, "gain", zero=False))
-        later = float(as_nonnegative(delay, "delay")) / replica.every
+        indices = indices_of(measured, replica.names.u, "measured") or replica.measured
+        spread = Spread.of(gain, delay, noise, load)
         if reference is not None:
             reference = as_signal(reference, "reference", finite=False)
         if u0 is not None:
             u0 = as_preview(u0, "u0", 1, ports.nu)[0]
 
         def draw(key: Any) -> Scenario:
-            shares = jax.random.uniform(run_key(key, 0), (2,))
-            wrong = Wrong(factor ** (2 * shares[0] - 1), later * shares[1], later)
-            return replica.scenario(
-                key, reference, u0, preview=preview, measured=indices, wrong=wrong
+            drawn = spread.drawn(key, ports.nu)
+            wrong = Wrong(drawn.gain, drawn.delay / replica.every, spread.delay / replica.every)
+            options = {"preview": preview, "measured": indices, "wrong": wrong}
+            scenario = replica.scenario(key, reference, u0, **options)
+            steps, unmeasured = len(scenario.reference), ~np.isin(np.arange(ports.nu), indices)
+            loads = (
+                replica.load(drawn.load * unmeasured, steps, steps // 3) if spread.load else None
             )
+            return replaced(scenario, noise=drawn.noise * scenario.noise, disturbance=loads)
 
         eqx.filter_eval_shape(draw, jax.random.key(0))  # Wrong shapes fail now.
         return draw

@@ -1,4 +1,4 @@
-"""The figure of a rehearsal."""
+"""The figures of a design: its log, its twin's paths and its rehearsal."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,35 +10,114 @@ from lpvdpc_jax.plotting.runs import draw_limits
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SHADE = {"color": "C0", "linewidth": 0}
+
+
+def _sized(rows: int, columns: int = 1, **sharing: Any) -> tuple["Figure", np.ndarray]:
+    """Panels that get smaller as they get many, so that a unit fits a page."""
+    import matplotlib.pyplot as plt
+
+    size = (max(7.5, 1.9 * columns), 1.0 + rows * (1.8 if rows <= 3 else 1.2))
+    figure, axes = plt.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **sharing
+    )
+    for panel in axes.flat:
+        panel.grid(True, alpha=0.25)
+    return figure, axes
+
+
+def plot_log(log: np.ndarray, left_out: np.ndarray, names: Any, dt: float | None) -> "Figure":
+    """Columns of `[u, y, p]`. What was left out is marked, at the edge if it lies beyond."""
+    nu, ny = len(names.u), len(names.y)
+    labels, (time, unit) = (*names.u, *names.y, *names.p), time_axis(len(log), dt)
+    figure, axes = _sized(len(labels), sharex=True)
+    order, marked = [*range(nu, nu + ny), *range(nu), *range(nu + ny, len(labels))], False
+    for panel, column in zip(axes[:, 0], order, strict=True):
+        panel.plot(time, log[:, column], color="C0", linewidth=0.8)
+        panel.set_ylabel(plain(labels[column]))
+        if (rows := np.flatnonzero(np.isfinite(left_out[:, column]))).size:
+            ends = panel.get_ylim()
+            style = {"color": "tab:red", "clip_on": False, "label": "left out"}
+            panel.plot(time[rows], np.clip(left_out[rows, column], *ends), "x", **style)
+            panel.set_ylim(ends)
+            if not marked:
+                legend_above(panel)
+            marked = True
+    axes[-1, 0].set_xlabel(unit)
+    return figure
+
+
+def _paths(names: Any, **sharing: Any) -> tuple["Figure", np.ndarray]:
+    """A row for each output, and a column for each input."""
+    figure, axes = _sized(len(names.y), len(names.u), **sharing)
+    for panel, name in zip(axes[0], names.u, strict=True):
+        panel.set_title(f"per unit of {plain(name)}", fontsize="medium")
+    for panel, name in zip(axes[:, 0], names.y, strict=True):
+        panel.set_ylabel(plain(name))
+    for panel in axes.flat:
+        panel.axhline(0, color="0.4", linewidth=0.6)
+        panel.tick_params(labelsize="small")
+    return figure, axes
+
+
+def _band(panel: Any, x: np.ndarray, members: np.ndarray) -> None:
+    panel.fill_between(x, members.min(0), members.max(0), alpha=0.3, **_SHADE)
+    panel.plot(x, np.median(members, axis=0), color="C0", linewidth=1.2)
+
+
+def plot_paths(
+    responses: np.ndarray, dead_times: np.ndarray, names: Any, every: int, dt: float | None
+) -> "Figure":
+    """From step responses (member, block, ny, nu), and dead times in samples."""
+    figure, axes = _paths(names, sharex=True)
+    time, unit = time_axis(responses.shape[1], dt)
+    for (output, index), panel in np.ndenumerate(axes):
+        _band(panel, time * every, (path := responses[:, :, output, index]))
+        dead = dead_times[output, index]
+        text = f"dead time {dead * (dt or 1):.3g}{' s' * bool(dt)}" if dead >= 0 else "no path"
+        height, side = (0.1, "bottom") if np.median(path[:, -1]) >= 0 else (0.9, "top")
+        panel.text(0.97, height, text, ha="right", va=side, size="small", transform=panel.transAxes)
+    figure.supxlabel(unit, fontsize="medium")
+    return figure
+
+
+def plot_gains(levels: np.ndarray, gains: np.ndarray, names: Any) -> "Figure":
+    """Gains (member, point, ny, nu), each against its output's level (point, ny)."""
+    figure, axes = _paths(names, sharex="row")
+    for (output, index), panel in np.ndenumerate(axes):
+        order = np.argsort(levels[:, output])
+        _band(panel, levels[order, output], gains[:, order, output, index])
+    level = plain(names.y[0]) if len(names.y) == 1 else "that row's output"
+    figure.supxlabel(f"{level} at rest", fontsize="medium")
+    return figure
+
 
 def plot_stairs(runs: Any, other: Any, controller: Any, ax: Any) -> "Figure":
-    """Runs with the same reference as a fan, and the median of those of a PI controller."""
+    """Quantiles of runs with the same reference as a fan, and the median of a PID's."""
     shape = controller.predictor._shape
     limits = controller.limits._over(shape.calls, shape.nu, shape.ny)._map_bounds(lambda b, _: b[0])
-    figure, axes = axes_for(ax, shape.ny + shape.nu, sharex=True)
-    (time, unit), panels = time_axis(runs.y.shape[1], shape.dt), iter(axes)
+    shown = [("y", i) for i in range(shape.ny)]
+    shown += [("u", i) for i in range(shape.nu) if i not in controller.measured]
+    figure, axes = axes_for(_sized(len(shown), sharex=True)[1] if ax is None else ax, len(shown))
+    time, unit = time_axis(len(runs.reference), shape.dt)
     time = time * shape.every  # A rehearsal keeps one sample of each block.
-    for kind in "yu":
-        for channel, name in enumerate(getattr(shape.names, kind)):
-            panel = next(panels)
-            values = np.nan_to_num(getattr(runs, kind)[..., channel], posinf=1e30, neginf=-1e30)
-            least, low, median, high, most = np.quantile(values, [0, 0.25, 0.5, 0.75, 1], axis=0)
-            shade = {"color": "C0", "linewidth": 0}
-            panel.fill_between(time, least, most, alpha=0.2, label="all runs", **shade)
-            panel.fill_between(time, low, high, alpha=0.4, label="half of them", **shade)
-            panel.plot(time, median, color="C0", label="median", zorder=3)
-            if other is not None:
-                theirs = np.median(getattr(other, kind)[..., channel], axis=0)
-                panel.plot(time, theirs, color="C1", linewidth=1, label="PI, median")
-            if kind == "y":
-                wanted = np.nanmedian(runs.reference[..., channel], axis=0)
-                panel.step(time, wanted, where="post", label="reference", **REFERENCE)
-                room = np.ptp(wanted)  # A run that diverges must not flatten the others.
-                bottom, top = panel.get_ylim()
-                if room and top - bottom > 4 * room:
-                    panel.set_ylim(max(bottom, wanted.min() - room), min(top, wanted.max() + room))
-            draw_limits(panel, time, getattr(limits, kind), channel, median)
-            panel.set_ylabel(plain(name))
+    for panel, (kind, channel) in zip(axes, shown, strict=True):
+        least, low, median, high, most = getattr(runs, kind)[..., channel]
+        panel.fill_between(time, least, most, alpha=0.2, label="all runs", **_SHADE)
+        panel.fill_between(time, low, high, alpha=0.4, label="half of them", **_SHADE)
+        panel.plot(time, median, color="C0", label="median", zorder=3)
+        if other is not None:
+            theirs = getattr(other, kind)[2, :, channel]
+            panel.plot(time, theirs, color="C1", linewidth=1, label="PID, median")
+        if kind == "y" and channel not in controller.zones:
+            wanted = runs.reference[:, channel]
+            panel.step(time, wanted, where="post", label="reference", **REFERENCE)
+            room = np.ptp(wanted)  # A run that diverges must not flatten the others.
+            bottom, top = panel.get_ylim()
+            if room and top - bottom > 4 * room:
+                panel.set_ylim(max(bottom, wanted.min() - room), min(top, wanted.max() + room))
+        draw_limits(panel, time, getattr(limits, kind), channel, median)
+        panel.set_ylabel(plain(getattr(shape.names, kind)[channel]))
     legend_above(axes[0])
     axes[-1].set_xlabel(unit)
     return figure

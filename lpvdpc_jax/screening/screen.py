@@ -43,6 +43,9 @@ class Screening:
         responds: Whether any output clearly responds to an input, as far as that can be told.
         feedback: The largest share of an input's news that follows from the outputs, or zero.
         averaged: Whether each input is a mean of several rows of the log.
+        log: `[u, y, p]` of all experiments as they were given, with NaN where samples are left out.
+        left_out: Their values, with NaN elsewhere, or no rows at all if there are none.
+        log_dt: The time between those rows.
     """
 
     experiments: tuple[Trajectory, ...]
@@ -52,6 +55,9 @@ class Screening:
     refusals: tuple[str, ...]
     responds: bool
     feedback: float
+    log: np.ndarray
+    left_out: np.ndarray
+    log_dt: float | None
     averaged: bool = False
 
     @property
@@ -195,7 +201,7 @@ def screen(experiments: Sequence[Trajectory], feedthrough: bool = False) -> Scre
         signals = repair.signals(np.vstack(repair.tables))
         following = followers(signals, lengths, feedthrough)
         late = 0 if following or feedthrough else rows_late(signals, lengths)
-        notes = repair.notes()
+        notes, log, missing = repair.notes(), np.vstack(repair.recorded), np.vstack(repair.missing)
         if late:
             repair.move_outputs(late)
             signals, lengths = repair.signals(np.vstack(repair.tables)), [n - 1 for n in lengths]
@@ -209,8 +215,9 @@ def screen(experiments: Sequence[Trajectory], feedthrough: bool = False) -> Scre
     ]
     repairs += [_MOVED[late]] if late else []
     refusals = tuple(refusal(names.u[index]) for index in following)
+    dt = next((each.dt for each in experiments if each.dt), None)
     if repairs:
-        experiments = repair.pieces(next((each.dt for each in experiments if each.dt), None))
+        experiments = repair.pieces(dt)
     if following or feedthrough or max(delays) + 8 > max(map(len, experiments)):
         delays = (0,) * repair.nu
     return Screening(
@@ -221,4 +228,7 @@ def screen(experiments: Sequence[Trajectory], feedthrough: bool = False) -> Scre
         refusals,
         responds or feedthrough,
         feedback,
+        np.where(missing, np.nan, log),
+        np.where(missing, log, np.nan)[: len(log) * missing.any()],
+        dt,
     )

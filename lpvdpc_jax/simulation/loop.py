@@ -13,7 +13,7 @@ from lpvdpc_jax.base.linalg import entry, mm
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.limits import broken_by
+from lpvdpc_jax.control.limits import Limits, broken_by, clip
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.state import State
@@ -64,6 +64,14 @@ def _check(controller: Controller, scenario: Scenario) -> None:
 def has_diverged(y: Array, reference: Array, scale: Array) -> Array:
     size = jnp.abs(jnp.where(jnp.isfinite(reference), reference, 0)).max(0) + jnp.abs(y[0]) + scale
     return ~jnp.all(jnp.abs(y) <= _DIVERGED * size)
+
+
+def within_zones(reference: Array, y: Array, limits: Limits, zones: tuple[int, ...]) -> Array:
+    """With the nearest value inside as each zone's reference, so that its error is its excess."""
+    if not zones:
+        return reference
+    inside = y if limits.y is None else clip(y, *limits.y)
+    return jnp.where(np.isin(np.arange(y.shape[1]), zones), inside, reference)
 
 
 def close_loop(controller: Controller, scenario: Scenario) -> Run:
@@ -188,6 +196,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
     reference = scenario.reference
     if shape.periods:
         reference = nearest(reference, y, shape.periods)
+    reference = within_zones(reference, y, limits, controller.zones)
     diverged = has_diverged(y, reference, scale)
     excess, dt = broken_by(limits, y, scale), plant.dt or shape.dt
     signals = (u, y, measurement, p, reference, status, excess, cost, extrapolated, converged)

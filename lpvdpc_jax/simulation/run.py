@@ -29,7 +29,7 @@ class Run(Tabular, eqx.Module):
         y: The plant's outputs, without noise.
         measurement: The outputs as the sensor gave them.
         p: The scheduling at each step.
-        reference: What y should follow.
+        reference: What y should follow. For a zone, that is the nearest value within its limits.
         status: Each step's `Status`, as integers.
         excess: How far each output was beyond its limits, then each face of the output polytope.
         cost: Each step's optimal cost.

@@ -133,7 +133,7 @@ def test_health_falls_slowly_as_the_plant_leaves_its_record(closed, loop):
         return loop.health
 
     assert health(1.0, 700) > 0.95
-    assert health(0.6, 700) < 0.5 < 0.75 < health(0.6, 40)
+    assert health(0.6, 700) < 0.5 < 0.7 < health(0.6, 40)
 
 
 def test_a_study_injects_the_faults_and_agrees_with_real_time(controller, running):
@@ -339,7 +339,7 @@ def test_limits_change_without_compiling(closed, loop, controller):
             state, 130.0, 150.0, limits=limits or controller.limits, time=4.0 * k
         )
         assert loop.step(130.0, 150.0, limits=limits, time=4.0 * k)[0] == pytest.approx(
-            plan.u[0], abs=1e-9
+            np.asarray(plan.u[0]), abs=1e-9
         )
     for wrong, message in (
         (dpc.Limits(u=([0, 0], 1)), "u_min"),

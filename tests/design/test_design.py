@@ -18,7 +18,7 @@ from lpvdpc_jax.cli import design as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.oven import oven
 from lpvdpc_jax.design.backoff import find_margins, share_bound
-from lpvdpc_jax.design.rehearsal import Script, Stage
+from lpvdpc_jax.design.rehearsal import Stage, script_for
 from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
 from lpvdpc_jax.simulation.loop import close_loop
 
@@ -147,10 +147,11 @@ def test_a_twin_plays_external_signals_and_measured_inputs_again():
 def test_the_report_leads_with_the_verdict_and_needs_nothing_else(demo):
     with open(demo.data["report"], encoding="utf-8") as file:
         page = Page(file.read())
-    order = ["Trusted", "read and found", "held-out fit", "Step responses", "Limits", "The PI"]
+    order = ["Trusted", "read and found", "held-out fit", "answers", "rise time", "gain margin"]
+    order += ["Limits", "The guard", "The PID"]
     assert sorted(order, key=page.text.index) == order
     assert not page.tags & {"script", "link", "iframe"}
-    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 2
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 5
     assert "Trusted" in Page(demo.result._repr_html_()).text
 
 
@@ -219,7 +220,7 @@ def test_a_risk_is_a_share_and_needs_an_output_limit(y, risk, message):
 
 def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
     result, twin = narrow.result, narrow.result.twin._replica
-    script = Script(twin, jax.random.key(0), dpc.losses.tracking(), 4)
+    script = script_for(twin, jax.random.key(0), dpc.losses.tracking(), 4)
 
     def reasons(controller):
         rehearsal = Stage(script, close_loop, controller).rehearse(controller)

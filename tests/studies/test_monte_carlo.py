@@ -211,7 +211,7 @@ def test_a_study_on_three_devices_is_killed_and_resumed_on_one(disc, undisturbed
     path = tmp_path / "study.npz"
 
     def done():
-        return read_archive(path, "study", 1)[1]["counts"][0] if path.exists() else 0
+        return read_archive(path, "study", 2)[1]["counts"][0] if path.exists() else 0
 
     with subprocess.Popen([sys.executable, "-c", SCRIPT, path], stderr=subprocess.DEVNULL) as child:
         while not done() and child.poll() is None:
@@ -249,7 +249,7 @@ def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
 
         def kill_once_under_way():
             for _ in range(6000):
-                if path.exists() and (runs := read_archive(path, "study", 1)[1]["counts"][0]):
+                if path.exists() and (runs := read_archive(path, "study", 2)[1]["counts"][0]):
                     os.kill(victim, 9)
                     return killed.append(runs)
                 time.sleep(0.02)

@@ -22,8 +22,8 @@ static const controller_real *drawn(controller_real *values, int odds) {
 
 int main(void) {
     static controller_state states[2];
-    controller_real buffers[6][MOST], u[2][CONTROLLER_NU];
-    long counts[CONTROLLER_NONFINITE + 1] = {0};
+    controller_real buffers[7][MOST], u[2][CONTROLLER_NU];
+    long counts[CONTROLLER_MISTIMED + 1] = {0};
     for (long k = 0; k < STEPS; k++) {
         const controller_real *y = drawn(buffers[0], 20), *applied = drawn(buffers[1], 20);
         controller_signals signals = {.applied = k % 3 ? NULL : applied};
@@ -32,10 +32,13 @@ int main(void) {
         for (int j = 0; j < 4; j++)
             if (rand() % 100)
                 *each[j] = (controller_signal){drawn(buffers[2 + j], 40), rand() % 300 - 1};
+        const double time = rand() % 50 ? 0.1 * (double)k : drawn(buffers[6], 1)[0];
+        controller_conditions conditions = {.time = rand() % 4 ? NULL : &time};
+        if (rand() % 8 == 0) conditions.y_max = drawn(buffers[6], 5);
         int status = 0, copies = k % 1000 < 20 ? 2 : 1;
         for (int j = 0; j < copies; j++) {
             if (k % 1000 == 0) controller_init_with(states + j, applied, y, buffers[3]);
-            status = controller_step_with(states + j, y, &signals, u[j]);
+            status = controller_step_under(states + j, y, &signals, &conditions, u[j]);
         }
         counts[status]++;
         if (copies == 2 && memcmp(u[0], u[1], sizeof *u)) return printf("differ at %ld", k);
@@ -43,6 +46,6 @@ int main(void) {
             if (!isfinite(u[0][j]) || (j < MOVED && (u[0][j] < LOWER || u[0][j] > UPPER)))
                 return printf("u[%d] = %g at %ld", j, (double)u[0][j], k);
     }
-    for (int j = 0; j <= CONTROLLER_NONFINITE; j++) printf("%ld ", counts[j]);
+    for (int j = 0; j <= CONTROLLER_MISTIMED; j++) printf("%ld ", counts[j]);
     return 0;
 }

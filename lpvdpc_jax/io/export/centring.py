@@ -83,6 +83,7 @@ def centred(controller: Controller) -> tuple[Controller, Origin]:
         controller.limits._over(shape.calls, shape.nu, shape.ny),
         controller._thresholds,
     )
+    home = controller.home
     if thresholds is not None and thresholds.safe is not None:
         thresholds = thresholds._replace(safe=thresholds.safe - origin.u)
     controller = replaced(
@@ -90,6 +91,7 @@ def centred(controller: Controller) -> tuple[Controller, Origin]:
         predictor=_predictor(predictor, origin),
         limits=limits._map_bounds(lambda bound, name: bound - bound_shift(limits, name, origin)),
         _thresholds=thresholds,
+        home=home and replaced(home, u=home.u - origin.u),
         scheduling=replaced(controller.scheduling, schedule=schedule),
     )
     return controller, origin

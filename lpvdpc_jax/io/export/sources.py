@@ -44,6 +44,7 @@ def _channels(controller: Controller, externals: int) -> str:
         lines.append(f'u[{k}]  "{as_comment(name)}"{recorded("u_range", k)}, {role}')
     for k, name in enumerate(shape.names.y):
         wraps = f", wraps at {shape.periods[k]:.7g}" if shape.periods and shape.periods[k] else ""
+        wraps += ", a zone: its reference is ignored" * (k in controller.zones)
         lines.append(f'y[{k}]  "{as_comment(name)}"{recorded("y_range", k)}{wraps}')
     names = shape.names.p[shape.np - externals :]
     lines += [f'p[{k}]  "{as_comment(name)}"' for k, name in enumerate(names)]
@@ -106,6 +107,7 @@ def sources(
         "evidence": _evidence(prefix),
         "guard": _guard(controller),
         "period": repr(shape.dt or 0.0),
+        "limits": len(BOUNDS),
         "clocks": int(bool(shape.dt)),
         "members": "\n".join(f"    {member}" for member in kernel.members),
         "kernel": kernel.code,

@@ -165,6 +165,15 @@ def column_names(source: PathOrFrame, **options: Any) -> tuple[str, ...]:
         return (open_tags(table) or table).names
 
 
+def column_indices(
+    source: PathOrFrame, wanted: dict[str, Columns], **options: Any
+) -> dict[str, list[int]]:
+    """Those of the columns for each role, so that two spellings can be seen to mean the same."""
+    settings = Options(**options)
+    with _naming(source):
+        return _choose(open_source(source, settings), wanted)[1]
+
+
 def _choose(table: Source, wanted: dict[str, Any]) -> tuple[Source, dict[str, list[int]]]:
     """The columns of each role. Tags take a pass over the file, so they are tried second."""
     try:

@@ -1,0 +1,222 @@
+"""What the rehearsals showed, as tables. A saved design keeps these, and not the runs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpvdpc_jax.base.tables import Table
+from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
+from lpvdpc_jax.design.baseline import Baseline
+from lpvdpc_jax.design.output_limits import faces_of
+from lpvdpc_jax.design.rehearsal import GAIN, LOAD, Rehearsal, Runs, Script, most_delay
+from lpvdpc_jax.design.stability import Stability
+from lpvdpc_jax.design.transients import BAND, RECOVERED, transients
+from lpvdpc_jax.design.verdict import input_limits, settling
+from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.studies.study import share_interval
+
+Compared = dict[str, Rehearsal]
+
+
+class Stairs(NamedTuple):
+    """Runs with the same set points. Of each signal, the least, the quartiles and the most."""
+
+    u: np.ndarray
+    y: np.ndarray
+    reference: np.ndarray
+
+
+class Figures(NamedTuple):
+    performance: Table
+    transients: Table
+    stability: Table
+    limits: Table
+    margins: Table | None
+    pid: Table | None
+    stairs: Stairs
+    pid_stairs: Stairs | None
+
+
+def _percent(share: Any) -> str:
+    return f"{100 * float(share):.3g} %"
+
+
+def _time(samples: float, twin: Replica) -> str:
+    if not np.isfinite(samples):
+        return "not within the run"
+    return f"{samples * twin.dt:.3g} s" if twin.dt else f"{samples:.3g} samples"
+
+
+def _side_by_side(title: str, columns: dict[str, dict[str, Any]], note: str) -> Table:
+    names = next(iter(columns.values()))
+    rows = [(name, *(each[name] for each in columns.values())) for name in names]
+    return Table(title, rows, ("", *columns), [note])
+
+
+def _performance(controller: Controller, twin: Replica, compared: Compared) -> Table:
+    def column(rehearsal: Rehearsal) -> dict[str, Any]:
+        runs = rehearsal.noisy
+        errors = np.median(settling(runs, twin, controller).error, axis=0)
+        return {
+            "loss, median": float(np.median(runs.loss)),
+            "loss, worst tenth": float(np.quantile(runs.loss, 0.9, method="higher")),
+            "loss on wrong plants, median": float(np.median(rehearsal.wrong.loss)),
+            **{f"settled error of {twin.names.y[i]}": _percent(errors[i]) for i in twin.tracked},
+            "left the recorded range": _percent(runs.outside.any(1).mean()),
+        }
+
+    title = f"On the twin, in {len(next(iter(compared.values())).noisy.loss)} fresh runs with noise"
+    note = (
+        f"Wrong plants have {1 / GAIN:.2g} to {GAIN:g} times the gain, up to "
+        f"{most_delay(twin) * twin.every:.3g} more samples of dead time, and a load of "
+        f"{_percent(LOAD)}."
+    )
+    return _side_by_side(title, {name: column(each) for name, each in compared.items()}, note)
+
+
+def _transients(script: Script, compared: Compared) -> Table:
+    twin, spans = script.twin, np.ptp(np.asarray(script.twin.recorded), axis=0)
+    alone = 1 < len(twin.tracked) <= len(twin.moved)
+
+    def column(rehearsal: Rehearsal) -> dict[str, Any]:
+        cells, found = {}, transients(rehearsal.tests, script)
+        for output, step, load, each in zip(
+            twin.tracked, script.steps, script.loads, found, strict=True
+        ):
+            name = twin.names.y[output]
+            stepped = f"{name} {step[output]:+.3g}"
+            loaded = f"{name}, load of {LOAD * spans[load]:.3g} on {twin.names.u[load]}"
+            cells |= {
+                f"{stepped}: rise time": _time(each.rise * twin.every, twin),
+                f"{stepped}: overshoot": f"{100 * min(each.overshoot, 1e4):.1f} %",
+                f"{stepped}: settling time": _time(each.settling * twin.every, twin),
+                **({f"{stepped}: others move by": _percent(each.others)} if alone else {}),
+                f"{loaded}: largest error": float(f"{each.deviation:.3g}"),
+                f"{loaded}: recovery": _time(each.recovery * twin.every, twin),
+            }
+        return cells
+
+    note = (
+        "Without noise, from the middle of the set points. The rise is from 10 to 90 %, and "
+        f"settling is within {_percent(BAND)} of the step. Recovery is to {_percent(RECOVERED)} of "
+        "the largest error."
+    ) + " The other outputs' errors are shares of their own steps." * alone
+    columns = {name: column(each) for name, each in compared.items()}
+    return _side_by_side("A step of each set point, and a load", columns, note)
+
+
+def _stability(twin: Replica, compared: dict[str, Stability]) -> Table:
+    lower = any(each.lower_gain_margin > 0.01 for each in compared.values())
+    columns = {
+        name: {
+            "gain margin": each.gain_margin,
+            **({"lower gain margin": each.lower_gain_margin} if lower else {}),
+            "phase margin, in degrees": each.phase_margin,
+            "delay margin": _time(each.delay_steps, twin) if each.delay_steps < np.inf else "any",
+        }
+        for name, each in compared.items()
+    }
+    note = "For small moves at the plant's inputs, at the worst set point and member."
+    return _side_by_side("Stability margins", columns, note)
+
+
+def _limits(controller: Controller, twin: Replica, rehearsals: Compared) -> Table:
+    names, (lows, highs) = twin.names, input_limits(controller)
+    compared = {name: rehearsal.noisy for name, rehearsal in rehearsals.items()}
+    broken = {
+        face.label: [runs.y @ face.normal > face.offset for runs in compared.values()]
+        for face in faces_of(controller)
+    }
+
+    def chance(beyond: np.ndarray) -> str:
+        low, high = map(_percent, share_interval(int(beyond.any(1).sum()), len(beyond)))
+        runs = f"{_percent(beyond.any(1).mean())} of runs ({low} to {high})"
+        return f"{runs}, {_percent(beyond.mean())} of samples"
+
+    rows = [(label, *map(chance, each)) for label, each in broken.items()]
+    for i, low, high in zip(twin.moved, lows[twin.moved], highs[twin.moved], strict=True):
+        on = (
+            np.mean((runs.u[..., i] <= low) | (runs.u[..., i] >= high))
+            for runs in compared.values()
+        )
+        cells = (f"never; on it in {_percent(share)} of samples" for share in on)
+        rows.append((f"{names.u[i]} from {low:.4g} to {high:.4g}", *cells))
+    note = "In brackets is the 95 % confidence interval." if broken else "No output is limited."
+    return Table("The chance of breaking each limit", rows, ("limit", *compared), [note])
+
+
+def _margins(margins: Sequence[Margin], risk: float | None) -> Table | None:
+    rows = []
+    for margin in margins:
+        before, after = margin.before, margin.after
+        if before is None or after is None:
+            rows.append((margin.face.label, "unknown", "", "", ""))
+            continue
+        share = f"{_percent(after.share)} (at most {_percent(after.bound)})"
+        price = f"{after.distance:.3g} ({_percent(after.distance / margin.span)} of the range)"
+        price += f"; without it, {before.distance:.3g}"
+        rows.append((margin.face.label, margin.size, _percent(before.share), share, price))
+    if not rows:
+        return None
+    note = (
+        "Each run is given a set point beyond the limit, and stays there. In brackets is the "
+        f"{_percent(CONFIDENCE)} confidence bound, from fresh draws. The price is how far inside "
+        "the limit the output then stays, on average. Set points clear of the margin cost nothing."
+    )
+    header = ("limit", "margin", "beyond it, without", "with the margin", "price in tracking")
+    return Table(f"Margins for a risk of {_percent(risk)}", rows, header, [note])
+
+
+def _pid(baseline: Baseline, script: Script) -> Table:
+    twin, pid, (inputs, outputs, _) = script.twin, baseline.pid, script.pairs
+    rows = [
+        (
+            f"{twin.names.u[u]} → {twin.names.y[y]}",
+            float(gain),
+            *(_time(each, twin) for each in times),
+            float(weight),
+        )
+        for u, y, gain, *times, weight in zip(inputs, outputs, *pid, strict=True)
+    ]
+    law = (
+        "u = Kp (b r − f + ∫(r − f) dt / Ti − Td df/dt), without windup, where f is the reading "
+        "behind a filter with the time constant Tf. Kp is in the input's units for one of the "
+        "output's. It was tuned on the twin for the same loss."
+    ) + " It uses no measured input, and keeps no zone." * bool(twin.measured or twin.zones)
+    return Table("The PID controller beside it", rows, ("loop", "Kp", "Ti", "Td", "Tf", "b"), [law])
+
+
+def _stairs(runs: Runs) -> Stairs:
+    signals = (np.nan_to_num(signal, posinf=1e30, neginf=-1e30) for signal in (runs.u, runs.y))
+    u, y = (np.quantile(signal, [0, 0.25, 0.5, 0.75, 1], axis=0) for signal in signals)
+    return Stairs(u, y, np.median(np.nan_to_num(runs.reference), axis=0))
+
+
+def figures_of(
+    controller: Controller,
+    script: Script,
+    own: tuple[Rehearsal, Stability],
+    baseline: Baseline | None,
+    theirs: Stability | None,
+    margins: Sequence[Margin],
+    risk: float | None,
+) -> Figures:
+    twin, compared, stabilities = (
+        script.twin,
+        {"this controller": own[0]},
+        {"this controller": own[1]},
+    )
+    if baseline and theirs:
+        compared["PID"], stabilities["PID"] = baseline.rehearsal, theirs
+    return Figures(
+        _performance(controller, twin, compared),
+        _transients(script, compared),
+        _stability(twin, stabilities),
+        _limits(controller, twin, compared),
+        _margins(margins, risk),
+        baseline and _pid(baseline, script),
+        _stairs(own[0].stairs),
+        baseline and _stairs(baseline.rehearsal.stairs),
+    )

@@ -1,0 +1,135 @@
+"""How each input moves each output on the twin, and what that rules out."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from lpvdpc_jax.learning.filtering import forecast
+from lpvdpc_jax.plants.replica import Replica
+
+STEP = 0.1  # Of an input's recorded range.
+_RUNAWAY = 20.0  # The most that an unstable plant's response is followed to grow.
+_POINTS = 24
+_ALIKE = 0.985  # The cosine between the effects of two inputs.
+_TIED = 0.12  # Of the recorded ranges: the least by which set points can differ.
+_NOTABLE = 0.3  # Of the largest entry in a direction.
+_IDLE = 0.01  # Of an output's recorded range.
+
+
+def _blocks(twin: Replica) -> int:
+    """Long enough to settle, if the plant does."""
+    lasting = np.log(_RUNAWAY) / np.log(max(twin.growth, 1 + 1e-9))
+    return int(np.clip(lasting, 8, twin.hold // twin.every))
+
+
+def responses(twin: Replica, points: np.ndarray) -> np.ndarray:
+    """From rest at these points, for a unit of each input: (member, point, block, ny, nu).
+
+    The steps have a real size, towards the middle: at rest, dry friction's slope says nothing.
+    """
+    nu, found, blocks = twin.nu, [], _blocks(twin)
+    low, high = np.asarray(twin.recorded)[:, :nu]
+    for member, delays in enumerate(twin.delays):
+        equation, rests = twin.equation(member), np.asarray(twin.points)[member, points]
+        offset, scale, *_ = equation.scales
+        sizes = STEP * (high - low) * np.where(rests[:, :nu] > (low + high) / 2, -1, 1)
+        start = np.repeat((rests - offset) / scale, 1 + nu, axis=0)
+        steps = (np.eye(1 + nu, nu, -1) * (sizes / scale[:nu])[:, None]).reshape(-1, 1, nu)
+        u = start[:, None, :nu] + steps * (np.arange(blocks)[:, None] > np.array(delays))
+        memory, external = equation.resting(start), np.zeros((*u.shape[:2], equation.externals))
+        y = forecast(equation, memory, np.roll(u, -1, axis=1), external)
+        y = y.reshape(len(rests), 1 + nu, blocks, -1) * scale[nu:]
+        found.append(np.moveaxis(y[:, 1:] - y[:, :1], 1, -1) / sizes[:, None, None])
+    return np.array(found)
+
+
+def central_responses(twin: Replica) -> np.ndarray:
+    """As (member, block, ny, nu)."""
+    return responses(twin, np.array([twin.centre]))[:, 0]
+
+
+class Gains(NamedTuple):
+    """The ends of the `responses` from many points."""
+
+    levels: np.ndarray  # (point, ny)
+    gains: np.ndarray  # (member, point, ny, nu)
+    blocks: int
+
+
+def gains_of(twin: Replica) -> Gains:
+    count = len(twin.set_points)
+    points = np.argsort(twin.set_points[:, 0])[
+        np.unique(np.linspace(0, count - 1, _POINTS, dtype=int))
+    ]
+    if not twin.scheduled:  # One point stands for all.
+        ends = np.repeat(central_responses(twin)[:, None, -1], len(points), axis=1)
+    else:
+        ends = responses(twin, points)[:, :, -1]
+    return Gains(twin.set_points[points], ends, _blocks(twin))
+
+
+def scaled_gain(twin: Replica, share: float = 1.0) -> np.ndarray:
+    """Between shares of the recorded ranges, after that share of the time to settle: (ny, nu)."""
+    found, spans = central_responses(twin).mean(0), np.ptp(np.asarray(twin.recorded), axis=0)
+    return found[int(share * (len(found) - 1))] * spans[: twin.nu] / spans[twin.nu :, None]
+
+
+def pairing(twin: Replica) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Inputs, the output with a set point that each moves most, none twice, and those signs."""
+    gain = scaled_gain(twin, 0.5)[np.ix_(twin.tracked, twin.moved)]
+    outputs, inputs = scipy.optimize.linear_sum_assignment(-np.log(np.abs(gain) + 1e-300))
+    return twin.moved[inputs], twin.tracked[outputs], np.where(gain[outputs, inputs] < 0, -1, 1)
+
+
+def _listed(names: tuple[str, ...], indices: np.ndarray) -> str:
+    *others, last = (repr(names[index]) for index in indices)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _of_set_points(twin: Replica, gain: np.ndarray, reach: np.ndarray) -> Iterator[str]:
+    names, tracked, moved = twin.names, twin.tracked, twin.moved
+    if len(tracked) > len(moved):
+        yield (
+            f"The set points of {_listed(names.y, tracked)} cannot all be held together by "
+            f"{_listed(names.u, moved)} alone. Unless they suit each other, the controller settles "
+            "between them. Make the less important outputs zones."
+        )
+        return
+    directions, sizes, _ = np.linalg.svd((gain * reach)[np.ix_(tracked, moved)])
+    if len(tracked) > 1 and sizes[-1] < min(_TIED, _TIED * sizes[0]):
+        way, spans = directions[:, -1], np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :]
+        way = way * np.sign(way[np.abs(way).argmax()])
+        notable = np.flatnonzero(np.abs(way) > _NOTABLE * np.abs(way).max())
+        changes = sizes[-1] / 2 * way * spans[tracked]
+        words = " with ".join(f"{names.y[tracked[i]]!r} by {changes[i]:+.2g}" for i in notable)
+        yield (
+            f"Some set points of {_listed(names.y, tracked[notable])} cannot be held together: "
+            f"to move {words} already takes the inputs from their middle to about their limits."
+        )
+
+
+def limitations(twin: Replica, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
+    """What the unit cannot do within these input limits, whatever its controller."""
+    names, moved = twin.names, twin.moved
+    if len(moved) == 1 == len(twin.tracked):
+        return
+    gain, spans = scaled_gain(twin), np.ptp(np.asarray(twin.recorded), axis=0)[: twin.nu]
+    reach = np.where(np.isin(np.arange(twin.nu), moved), (upper - lower) / spans, 0)
+    yield from _of_set_points(twin, gain, reach)
+    sizes = np.linalg.norm(gain, axis=0)
+    for index in moved[sizes[moved] < _IDLE]:
+        yield f"The input {names.u[index]!r} moves no output for long. Check it, or leave it out."
+    for pair in map(np.array, itertools.combinations(moved[sizes[moved] >= _IDLE], 2)):
+        if abs(gain[:, pair[0]] @ gain[:, pair[1]]) > _ALIKE * sizes[pair].prod():
+            yield (
+                f"The inputs {_listed(names.u, pair)} do nearly the same in the long run, so "
+                "together they can hold little more than one of them can."
+            )
+    if (spare := len(moved) - len(twin.tracked)) > 0:
+        yield (
+            f"{_listed(names.u, moved)} are {spare} more than the set points need. As far as "
+            "those allow, they go back slowly to their means in the record, and do not drift."
+        )
