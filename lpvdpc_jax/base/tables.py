@@ -5,6 +5,11 @@ from dataclasses import dataclass
 from html import escape
 
 
+def rounded(value: float) -> str:
+    """To three digits, and with no exponent for a mere thousand."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
 @dataclass(frozen=True)
 class Table:
     """A title, rows of cells, and sentences below them."""

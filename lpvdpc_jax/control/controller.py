@@ -335,7 +335,10 @@ class Controller(Tabular, eqx.Module):
 
     def _table(self) -> Table:
         def text(value: Any) -> str:
-            return np.array2string(np.asarray(value), precision=4, threshold=12).replace("\n", "")
+            style: Any = {"float_kind": "{:.5g}".format}
+            return np.array2string(np.asarray(value), formatter=style, threshold=12).replace(
+                "\n", ""
+            )
 
         names = self.predictor._shape.names
         rows = [

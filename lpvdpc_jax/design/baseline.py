@@ -12,20 +12,20 @@ from lpvdpc_jax.simulation.pid import PID, close_pid
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.tuning.simplex import simplex_search
 
-# Logarithms of the gain, its reset rate and its derivative time, and the set-point weight.
+# Logarithms of the gain, its reset rate, its derivative time and its filter's, and the set-point
+# weight.
 _STARTS = np.array(
     [
-        (-1, 0, 0, 0),
-        (1, -1, 0, 0),
-        (2.5, 0, 1, 0),
-        (-3.5, 3, -2, 0),
-        (0, -2.5, 0, 0),
-        (0, -1, 2, 0),
-    ],
-    float,
+        (-1, 0, 0, 0, 0),
+        (1, -1, 0, 0, 0),
+        (2.5, 0, 1, -1, 0),
+        (-3.5, 3, -2, 0, 0),
+        (0, -2.5, 0, 0, 0),
+        (0, -1, 2, -1, 0),
+        (0.5, 0.5, 0, 0, -2),
+    ]
 )
 _ALONE = 2  # The most loops that each get settings of their own.
-_FILTER = 0.3  # Of the derivative time.
 
 
 class Baseline(NamedTuple):
@@ -45,11 +45,10 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
     spans, loops = np.ptp(np.asarray(twin.recorded), axis=0), len(inputs)
 
     def gains(sign: int, point: np.ndarray) -> PID:
-        size, reset, rate, weight = np.broadcast_to(point.reshape(4, -1), (4, loops))
+        size, reset, rate, smooth, weight = np.broadcast_to(point.reshape(5, -1), (5, loops))
         gain = sign * signs * spans[inputs] / spans[twin.nu + outputs] * np.exp(size)
-        derivative = twin.hold / 80 * np.exp(rate)
-        weight = np.clip(0.6 + 0.3 * weight, 0, 1)
-        return PID(gain, twin.hold / 4 * np.exp(-reset), derivative, _FILTER * derivative, weight)
+        times = twin.hold * np.exp([-reset, rate, smooth]) / [[4], [80], [150]]
+        return PID(gain, times[0], times[1], times[2], np.clip(0.6 + 0.3 * weight, 0, 1))
 
     starts = np.repeat(_STARTS, loops if loops <= _ALONE else 1, axis=1)
     close = functools.partial(close_pid, controller, inputs, outputs)

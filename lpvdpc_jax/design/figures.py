@@ -1,11 +1,12 @@
 """What the rehearsals showed, as tables. A saved design keeps these, and not the runs."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.base.tables import Table
+from lpvdpc_jax.base.tables import Table, rounded
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
 from lpvdpc_jax.design.baseline import Baseline
@@ -30,7 +31,7 @@ class Stairs(NamedTuple):
 
 class Figures(NamedTuple):
     performance: Table
-    transients: Table
+    transients: tuple[Table, Table]
     stability: Table
     limits: Table
     margins: Table | None
@@ -46,7 +47,7 @@ def _percent(share: Any) -> str:
 def _time(samples: float, twin: Replica) -> str:
     if not np.isfinite(samples):
         return "not within the run"
-    return f"{samples * twin.dt:.3g} s" if twin.dt else f"{samples:.3g} samples"
+    return f"{rounded(samples * twin.dt)} s" if twin.dt else f"{rounded(samples)} samples"
 
 
 def _side_by_side(title: str, columns: dict[str, dict[str, Any]], note: str) -> Table:
@@ -76,35 +77,35 @@ def _performance(controller: Controller, twin: Replica, compared: Compared) -> T
     return _side_by_side(title, {name: column(each) for name, each in compared.items()}, note)
 
 
-def _transients(script: Script, compared: Compared) -> Table:
+def _transients(script: Script, compared: Compared) -> tuple[Table, Table]:
     twin, spans = script.twin, np.ptp(np.asarray(script.twin.recorded), axis=0)
-    alone = 1 < len(twin.tracked) <= len(twin.moved)
-
-    def column(rehearsal: Rehearsal) -> dict[str, Any]:
-        cells, found = {}, transients(rehearsal.tests, script)
-        for output, step, load, each in zip(
-            twin.tracked, script.steps, script.loads, found, strict=True
-        ):
-            name = twin.names.y[output]
-            stepped = f"{name} {step[output]:+.3g}"
-            loaded = f"{name}, load of {LOAD * spans[load]:.3g} on {twin.names.u[load]}"
-            cells |= {
-                f"{stepped}: rise time": _time(each.rise * twin.every, twin),
-                f"{stepped}: overshoot": f"{100 * min(each.overshoot, 1e4):.1f} %",
-                f"{stepped}: settling time": _time(each.settling * twin.every, twin),
-                **({f"{stepped}: others move by": _percent(each.others)} if alone else {}),
-                f"{loaded}: largest error": float(f"{each.deviation:.3g}"),
-                f"{loaded}: recovery": _time(each.recovery * twin.every, twin),
-            }
-        return cells
-
-    note = (
+    alone, steps, loads = 1 < len(twin.tracked) <= len(twin.moved), [], []
+    found = {name: transients(each.tests, script) for name, each in compared.items()}
+    for (place, output), who in itertools.product(enumerate(twin.tracked), found):
+        name, each, loaded = twin.names.y[output], found[who][place], script.loads[place]
+        rise, settles, recovery = (
+            _time(blocks * twin.every, twin) for blocks in (each.rise, each.settling, each.recovery)
+        )
+        overshoot, others = (f"{100 * min(x, 1e4):.1f} %" for x in (each.overshoot, each.others))
+        step = f"{name} {script.steps[place, output]:+.3g}"
+        steps.append((step, who, rise, overshoot, settles, *[others] * alone))
+        load = f"{twin.names.u[loaded]} {LOAD * spans[loaded]:+.3g}"
+        loads.append((load, name, who, rounded(each.deviation), recovery))
+    header = ("step", "", "rise time", "overshoot", "settling time", *["others move by"] * alone)
+    of_steps = (
         "Without noise, from the middle of the set points. The rise is from 10 to 90 %, and "
-        f"settling is within {_percent(BAND)} of the step. Recovery is to {_percent(RECOVERED)} of "
-        "the largest error."
+        f"settling is within {_percent(BAND)} of the step."
     ) + " The other outputs' errors are shares of their own steps." * alone
-    columns = {name: column(each) for name, each in compared.items()}
-    return _side_by_side("A step of each set point, and a load", columns, note)
+    of_loads = f"The recovery is to {_percent(RECOVERED)} of the largest error."
+    return (
+        Table("A step of each set point", steps, header, [of_steps]),
+        Table(
+            "A load that nobody measures",
+            loads,
+            ("load on", "output", "", "largest error", "recovery"),
+            [of_loads],
+        ),
+    )
 
 
 def _stability(twin: Replica, compared: dict[str, Stability]) -> Table:

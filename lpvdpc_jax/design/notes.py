@@ -60,10 +60,10 @@ def _of_the_paths(dead_times: np.ndarray, twin: Replica) -> Iterator[str]:
         paths = list(zip(twin.names.y, column, strict=True))
         times = ", ".join(f"{delay:.0f} to {y!r}" for y, delay in paths if delay >= 0)
         none = ", ".join(repr(y) for y, delay in paths if not delay >= 0)
-        yield " ".join(
-            [f"The dead times from {name!r} are, in samples, {times}."] * bool(times)
-            + [f"The record shows no path from {name!r} to {none}."] * bool(none)
-        )
+        if np.any(column > 0):
+            yield f"The dead times from {name!r} are, in samples, {times}."
+        if none:
+            yield f"The record shows no path from {name!r} to {none}."
 
 
 def notes_on(

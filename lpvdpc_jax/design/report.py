@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lpvdpc_jax.base.tables import Table, table_of
+from lpvdpc_jax.base.tables import Table, rounded, table_of
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.attempts import Work
 from lpvdpc_jax.design.guarding import guard_table
@@ -106,7 +106,7 @@ def _record(work: Work) -> Table:
 
 def _paths(twin: Replica, dead_times: np.ndarray) -> str:
     steps, gains, dt = central_responses(twin), gains_of(twin), twin.every * (twin.dt or 1)
-    time = f"{gains.blocks * dt:.3g} {'s' if twin.dt else 'samples'}"
+    time = f"{rounded(gains.blocks * dt)} {'s' if twin.dt else 'samples'}"
     note = (
         f"Each input is stepped by {100 * STEP:.0f} % of its recorded range, in the middle of the "
         "set points, and the change is divided by that step. The band spans the twin's members."
@@ -143,7 +143,7 @@ def _body(result: Any, work: Work, notes: Sequence[str], source: Table | None) -
         + _tables(twin_table(twin)),
         "How the plant answers": _paths(twin, learned.dead_times),
         "Step responses of the loop": _picture(result.plot(), "Step responses on the twin")
-        + _tables(figures.transients, figures.stability, figures.performance),
+        + _tables(*figures.transients, figures.stability, figures.performance),
         "Limits": _tables(figures.margins, figures.limits),
         "When a sensor fails": _tables(guard_table(result.controller, twin)),
         "Settings": _tables(_settings(result), figures.pid),

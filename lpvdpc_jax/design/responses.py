@@ -12,6 +12,7 @@ from lpvdpc_jax.plants.replica import Replica
 
 STEP = 0.1  # Of an input's recorded range.
 _RUNAWAY = 20.0  # The most that an unstable plant's response is followed to grow.
+_SETTLED = 3.0  # A loop is quicker than its plant.
 _POINTS = 24
 _ALIKE = 0.985  # The cosine between the effects of two inputs.
 _TIED = 0.12  # Of the recorded ranges: the least by which set points can differ.
@@ -19,30 +20,36 @@ _NOTABLE = 0.3  # Of the largest entry in a direction.
 _IDLE = 0.01  # Of an output's recorded range.
 
 
-def _blocks(twin: Replica) -> int:
-    """Long enough to settle, if the plant does."""
+def _blocks(twin: Replica, holds: float = 1.0) -> int:
+    """So many times the time for a set point, unless the plant runs away before."""
     lasting = np.log(_RUNAWAY) / np.log(max(twin.growth, 1 + 1e-9))
-    return int(np.clip(lasting, 8, twin.hold // twin.every))
+    return int(np.clip(lasting, 8, holds * twin.hold // twin.every))
 
 
-def responses(twin: Replica, points: np.ndarray) -> np.ndarray:
+def responses(twin: Replica, points: np.ndarray, holds: float = 1.0) -> np.ndarray:
     """From rest at these points, for a unit of each input: (member, point, block, ny, nu).
 
-    The steps have a real size, towards the middle: at rest, dry friction's slope says nothing.
+    The steps have a real size, since at rest dry friction's slope says nothing. They go up and
+    down, and each way counts as far as it stays within the record.
     """
-    nu, found, blocks = twin.nu, [], _blocks(twin)
+    nu, found, blocks = twin.nu, [], _blocks(twin, holds)
     low, high = np.asarray(twin.recorded)[:, :nu]
+    size = STEP * (high - low)
     for member, delays in enumerate(twin.delays):
         equation, rests = twin.equation(member), np.asarray(twin.points)[member, points]
         offset, scale, *_ = equation.scales
-        sizes = STEP * (high - low) * np.where(rests[:, :nu] > (low + high) / 2, -1, 1)
-        start = np.repeat((rests - offset) / scale, 1 + nu, axis=0)
-        steps = (np.eye(1 + nu, nu, -1) * (sizes / scale[:nu])[:, None]).reshape(-1, 1, nu)
-        u = start[:, None, :nu] + steps * (np.arange(blocks)[:, None] > np.array(delays))
+        steps = np.vstack([np.zeros(nu), np.diag(size), -np.diag(size)]) / scale[:nu]
+        steps = steps[:, None] * (np.arange(blocks)[:, None] >= np.array(delays))
+        start = np.repeat((rests - offset) / scale, len(steps), axis=0)
+        u = start[:, None, :nu] + np.tile(steps, (len(rests), 1, 1))
         memory, external = equation.resting(start), np.zeros((*u.shape[:2], equation.externals))
-        y = forecast(equation, memory, np.roll(u, -1, axis=1), external)
-        y = y.reshape(len(rests), 1 + nu, blocks, -1) * scale[nu:]
-        found.append(np.moveaxis(y[:, 1:] - y[:, :1], 1, -1) / sizes[:, None, None])
+        y = forecast(equation, memory, u, external).reshape(len(rests), len(steps), blocks, -1)
+        up, down = np.split(np.moveaxis(y[:, 1:] - y[:, :1], 1, -1), 2, axis=-1)
+        above, below = (
+            np.clip(room / size, 1e-3, 1)[:, None, None]
+            for room in (high - rests[:, :nu], rests[:, :nu] - low)
+        )
+        found.append((above * up - below * down) / (above + below) * scale[nu:, None] / size)
     return np.array(found)
 
 
@@ -71,10 +78,11 @@ def gains_of(twin: Replica) -> Gains:
     return Gains(twin.set_points[points], ends, _blocks(twin))
 
 
-def scaled_gain(twin: Replica, share: float = 1.0) -> np.ndarray:
-    """Between shares of the recorded ranges, after that share of the time to settle: (ny, nu)."""
-    found, spans = central_responses(twin).mean(0), np.ptp(np.asarray(twin.recorded), axis=0)
-    return found[int(share * (len(found) - 1))] * spans[: twin.nu] / spans[twin.nu :, None]
+def scaled_gain(twin: Replica, holds: float = _SETTLED) -> np.ndarray:
+    """Between shares of the recorded ranges, after so many times the time for a set point."""
+    found = responses(twin, np.array([twin.centre]), holds)[:, 0, -1].mean(0)
+    spans = np.ptp(np.asarray(twin.recorded), axis=0)
+    return found * spans[: twin.nu] / spans[twin.nu :, None]
 
 
 def pairing(twin: Replica) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -123,7 +131,7 @@ def limitations(twin: Replica, lower: np.ndarray, upper: np.ndarray) -> Iterator
     for index in moved[sizes[moved] < _IDLE]:
         yield f"The input {names.u[index]!r} moves no output for long. Check it, or leave it out."
     for pair in map(np.array, itertools.combinations(moved[sizes[moved] >= _IDLE], 2)):
-        if abs(gain[:, pair[0]] @ gain[:, pair[1]]) > _ALIKE * sizes[pair].prod():
+        if len(gain) > 1 and abs(gain[:, pair[0]] @ gain[:, pair[1]]) > _ALIKE * sizes[pair].prod():
             yield (
                 f"The inputs {_listed(names.u, pair)} do nearly the same in the long run, so "
                 "together they can hold little more than one of them can."

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.base.tables import Table, Tabular, rounded
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import as_matrices
 from lpvdpc_jax.control.parts import objective_of
@@ -49,7 +49,7 @@ class Stability(Tabular):
         gains = f"up to {self.gain_margin:.3g}"
         if self.lower_gain_margin > 0.01:
             gains = f"from {self.lower_gain_margin:.2g} to {self.gain_margin:.3g}"
-        time = f" ({self.delay_margin:.3g} s)" * (self.delay_margin != self.delay_steps)
+        time = f" ({rounded(self.delay_margin)} s)" * (self.delay_margin != self.delay_steps)
         return (
             f"The loop stays stable with {gains} times the twin's gain, or with up to "
             f"{self.delay_steps:.3g} more samples of dead time{time}. "

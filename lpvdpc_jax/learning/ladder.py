@@ -26,7 +26,6 @@ _MOST_ERRORS = 8000
 _ROWS_FOR_INPUT = 700
 _COUPLED = 4  # The most paths for which outputs that read each other are tried too.
 _MOST_BENDS = 3e7  # Entries of the derivatives by which a bend is chosen.
-_OPENING = 6
 _LATER = 3  # Samples by which a dead time may exceed its first estimates.
 _CLEAR = 10.0  # A difference of scores that chance does not give.
 _PASSES_TO_BEND = 1.5  # Of the output over its range: a step and its way back.
@@ -87,10 +86,12 @@ class Ladder:
     def refitted(self, model: Model, record: Record) -> Model:
         """The same, without the rows that this copy of the record holds out."""
         stream = self.stream(model.equation.history)
-        # An offset makes up for any constant in time, so only the first rows can hold that.
-        first = np.convolve(~stream.predicted, np.ones(_OPENING))[: len(stream.rows)] > 0
-        stream = stream._replace(fitted=stream.predicted & (first | ~record.held_out[stream.rows]))
-        return descend(model, record, stream, self.rows, 10, 0.5 / self.rows).best
+        stream = stream._replace(fitted=stream.predicted & ~record.held_out[stream.rows])
+        # The offset makes up for any constant in time, so without the first rows it would stray.
+        free = model.free.copy()
+        free[:, :, 0, 0] &= not record.held_out[0]
+        found = descend(replace(model, free=free), record, stream, self.rows, 10, 0.5 / self.rows)
+        return replace(found.best, free=model.free)
 
     def observed(self, model: Model) -> Model:
         """An equation that was fitted otherwise, with an observer of its own."""

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lpvdpc_jax.base.tables import rounded
 from lpvdpc_jax.plotting.figures import REFERENCE, axes_for, legend_above, plain, time_axis
 from lpvdpc_jax.plotting.runs import draw_limits
 
@@ -74,7 +75,7 @@ def plot_paths(
     for (output, index), panel in np.ndenumerate(axes):
         _band(panel, time * every, (path := responses[:, :, output, index]))
         dead = dead_times[output, index]
-        text = f"dead time {dead * (dt or 1):.3g}{' s' * bool(dt)}" if dead >= 0 else "no path"
+        text = f"dead time {rounded(dead * (dt or 1))}{' s' * bool(dt)}" if dead >= 0 else "no path"
         height, side = (0.1, "bottom") if np.median(path[:, -1]) >= 0 else (0.9, "top")
         panel.text(0.97, height, text, ha="right", va=side, size="small", transform=panel.transAxes)
     figure.supxlabel(unit, fontsize="medium")
