@@ -5,6 +5,7 @@ theme:
 nav:
   - Getting started: index.md
   - Screening, the twin and the verdict: design.md
+  - Whole units: units.md
   - Output limits that hold: limits.md
   - Learning the scheduling: learning.md
   - With a known scheduling: by-hand.md

@@ -1,6 +1,5 @@
 """`design` on logs as people take them, against the best PID for the true plant and task."""
 
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -11,7 +10,7 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.field_logs import CASES, Case
-from benchmarks.report import in_fresh_process, peak_gib, table
+from benchmarks.report import alone, peak_gib, table
 from benchmarks.tasks import in_parallel
 
 RECORDS = 3
@@ -58,19 +57,14 @@ def yardstick(name: str) -> float:
     return CASES[name].yardstick()
 
 
-def _alone(call: str) -> list[float]:
-    with tempfile.TemporaryDirectory() as cache:
-        found = in_fresh_process("benchmarks.field", call, LPVDPC_CACHE=cache)
-    print(call, np.round(found, 4), flush=True)
-    return found
-
-
 def measure(folder: Path) -> str:
     rows: list[Any] = []
     ratios, with_gain = [], []
     calls = [f"designed({name!r}, {seed})" for name in CASES for seed in range(RECORDS)]
     with ThreadPoolExecutor(2) as pool:
-        results = np.reshape(list(pool.map(_alone, calls)), (len(CASES), RECORDS, -1))
+        results = np.reshape(
+            list(pool.map(alone, [__name__] * len(calls), calls)), (len(CASES), RECORDS, -1)
+        )
     yardsticks = in_parallel(yardstick, zip(CASES))
     for name, best, result in zip(CASES, yardsticks, results, strict=True):
         found = Result(*result.T)

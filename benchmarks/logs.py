@@ -118,4 +118,6 @@ def measure(folder: Path) -> str | None:
         return None
     rows = in_parallel(first_try, [*zip(TRIES), ([*TRIES][-1], "--u-before", "0")])
     rows += [*in_parallel(measured, zip(_LOGS)), simulated_tclab()]
-    return table(("Log", "Verdict", "`every`", "Loss over PI's", "Settled, on another model"), rows)
+    return table(
+        ("Log", "Verdict", "`every`", "Loss over PID's", "Settled, on another model"), rows
+    )

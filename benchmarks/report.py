@@ -4,12 +4,14 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 MEASURED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -46,6 +48,14 @@ def number(value: float) -> str:
     if 100 <= value < 1e9:
         return f"{value:,.0f}"
     return f"{value:.3g}" if value >= 1e-3 or not value else f"{value:.0e}"
+
+
+def alone(module: str, call: str) -> list[float]:
+    """In a fresh process, with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        found = in_fresh_process(module, call, LPVDPC_CACHE=cache)
+    print(call, np.round(found, 4), flush=True)
+    return found
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

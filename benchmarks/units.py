@@ -1,6 +1,5 @@
 """`design` on whole units, against dynamic matrix control that knows their step responses."""
 
-import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lpvdpc_jax as dpc
-from benchmarks.report import in_fresh_process, peak_gib, table
+from benchmarks.report import alone, peak_gib, table
 from benchmarks.unit_plants import UNITS, Unit
 
 RECORDS = 3
@@ -46,19 +45,14 @@ def designed(name: str, seed: int, measures: bool = True) -> Result:
     return Result(float(result.trusted), *outcome(unit, policy_of(unit, result.controller)), *spent)
 
 
-def _alone(call: str) -> list[float]:
-    with tempfile.TemporaryDirectory() as cache:
-        found = in_fresh_process("benchmarks.units", call, LPVDPC_CACHE=cache)
-    print(call, np.round(found, 4), flush=True)
-    return found
-
-
 def measure(folder: Path) -> str:
     rows, notes = [], []
     for name, measures in [*((name, True) for name in UNITS), ("column", False)]:
         unit = UNITS[name]
         best, worst, mean = min(outcome(unit, unit.dmc(*tuning)) for tuning in unit.tunings())
-        runs = [_alone(f"designed({name!r}, {seed}, {measures})") for seed in range(RECORDS)]
+        runs = [
+            alone(__name__, f"designed({name!r}, {seed}, {measures})") for seed in range(RECORDS)
+        ]
         found = Result(*np.transpose(runs))
         each = zip(found.cost / best, found.trusted, strict=True)
         cells = ", ".join(f"{cost:.2f}{'' if trusted else ' (refused)'}" for cost, trusted in each)

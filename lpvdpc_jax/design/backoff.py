@@ -94,6 +94,11 @@ class _Drive(NamedTuple):
         # The other outputs keep values that they have near the face.
         nearest = points[np.argsort(-points @ normals.T, axis=0).T[:, : max(1, len(points) // 4)]]
         ways = normals * spans**2 / np.sum((normals * spans) ** 2, axis=1, keepdims=True)
+        # A zone's own set point is ignored, so the others must draw it there.
+        centred = points - points.mean(0)
+        along = centred @ normals.T
+        together = along.T @ centred / ((along**2).sum(0)[:, None] + 1e-300)
+        ways = np.where(normals[:, list(twin.zones)].any(1, keepdims=True), together, ways)
         tables = (normals, offsets, nearest, ways, np.abs(normals) @ spans)
         which, key = index // self.runs % len(self.faces), run_key(self.key, index)
         normal, offset, nearest, way, span = (entry(jnp.asarray(each), which) for each in tables)

@@ -15,6 +15,7 @@ from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.scoring import Settled
 from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.prediction.equation import Memory
+from lpvdpc_jax.screening.responses import quantum
 
 _LEAST_JUMP = 0.04  # Of an output's range: a sensor on the plant may be coarser than in the log.
 _SPARE = 1.5
@@ -54,7 +55,7 @@ def _sensor(y: np.ndarray) -> tuple[float, int]:
     changes = np.flatnonzero(np.diff(y))
     if len(changes) < 2:
         return 0.0, 1
-    return float(np.diff(np.unique(y)).min()), int(np.median(np.diff(changes)))
+    return quantum(y), int(np.median(np.diff(changes)))
 
 
 def guard_for(

@@ -80,6 +80,8 @@ def notes_on(
     yield from explored.doubts
     if screening.feedback:
         yield "The input follows the output in part, as under feedback. The fit allows for that."
+    if not explored.ladder.can_bend:
+        yield "The unit is too large for scheduling to be learned, so it is taken as linear."
     yield from _of_the_rate(twin)
     yield from _of_the_range(controller, twin)
     yield from _of_the_directions(explored)

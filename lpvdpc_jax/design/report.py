@@ -111,9 +111,7 @@ def _paths(twin: Replica, dead_times: np.ndarray) -> str:
         f"Each input is stepped by {100 * STEP:.0f} % of its recorded range, in the middle of the "
         "set points, and the change is divided by that step. The band spans the twin's members."
     )
-    flat = " The record supports no scheduling, so it is the same everywhere." * (
-        not twin.scheduled
-    )
+    flat = " The equation has no scheduling, so it is the same everywhere." * (not twin.scheduled)
     later = f"The gain is that response after {time}, from each point of rest.{flat}"
     responses = plot_paths(steps, dead_times, twin.names, twin.every, twin.dt)
     return (

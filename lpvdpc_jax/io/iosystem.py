@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from lpvdpc_jax.base.checks import require_type
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.packing import Packing
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.data.trajectory import Trajectory
@@ -22,6 +23,7 @@ def to_iosystem(controller: Controller, history: Trajectory, name: str = "dpc") 
     control = import_control()
     require_type(controller, "controller", Controller, "a Controller")
     shape, start = controller.predictor._shape, controller.init(history)
+    start = replaced(start, _clock=None)  # It gets no time, and an unset clock is NaN.
     sizes = {
         "y": shape.ny,
         "r": shape.ny,

@@ -119,7 +119,7 @@ class _Decoder:
     def _own_function(self, y: Any, p: np.ndarray, *parameters: np.ndarray) -> Any:
         self.schedule_used = True
         if self.schedule is None:
-            raise _ScheduleError(
+            raise _Mistake(
                 "This controller uses your own scheduling function, which a file cannot hold. "
                 "Pass it again: dpc.load(path, schedule=function). Or build it with dpc.Schedule."
             )
@@ -131,14 +131,14 @@ class _Decoder:
         alike = reach_of(schedule).of_input == isinstance(y, tuple)
         found = _values(schedule, y) if alike else np.zeros(0)
         if found.shape != p.shape or not np.allclose(found, p, 1e-9, 1e-12, equal_nan=True):
-            raise _ScheduleError(
+            raise _Mistake(
                 "schedule gives other values than the function that this controller was saved "
                 "with. Pass that one."
             )
         return schedule
 
 
-class _ScheduleError(ValueError):
+class _Mistake(ValueError):
     """The caller's mistake, and not the file's."""
 
 
@@ -154,7 +154,7 @@ def load(path: StrPath, schedule: Callable[..., Any] | None = None) -> Any:
 
 
 def load_controller(path: StrPath) -> Controller:
-    """That of a design too, without making the rest of it."""
+    """One to run. That of a design is taken without making the rest, if it is trusted."""
     if not isinstance(found := _loaded(path, None, whole=False), Controller):
         raise ValueError(
             f"{path} holds a twin, and no controller. Give a controller's or a design's file."
@@ -172,10 +172,15 @@ def _loaded(path: StrPath, schedule: Callable[..., Any] | None, whole: bool) -> 
             warnings.simplefilter("ignore", DataWarning)  # They were given when it was built.
             tree = header[kind]
             if kind == "design" and not whole:
+                if tree["arguments"]["_work"]["arguments"]["objections"]:
+                    raise _Mistake(
+                        "This design is not trusted, and its report says why. To run it anyway, "
+                        "save its controller alone, as 'lpvdpc design --force' does."
+                    )
                 tree, kind = tree["arguments"]["controller"], "controller"
             found = decode(tree)
         require_type(found, "its content", _KINDS[kind], f"a {kind}")
-    except _ScheduleError as error:
+    except _Mistake as error:
         raise ValueError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise ValueError(

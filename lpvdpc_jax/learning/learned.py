@@ -81,7 +81,7 @@ class Learned(Tabular):
         return Table(table.title, table.rows, table.header, self._summary)
 
 
-def _summary(fit: Fit, every: int, dead: dict[str, int]) -> tuple[str, ...]:
+def _summary(fit: Fit, every: int, dead: dict[str, int], tried: bool) -> tuple[str, ...]:
     equation = fit.model.equation
     if equation.named:
         chosen = (
@@ -92,7 +92,8 @@ def _summary(fit: Fit, every: int, dead: dict[str, int]) -> tuple[str, ...]:
         chosen += "present sample" if equation.samples == 1 else f"last {equation.samples} samples"
     else:
         chosen = "the record's own p alone" if equation.externals else "LTI"
-        chosen += ", since the record supports no function of u and y"
+        why = "the record supports no" if tried else "the unit is too large to try a"
+        chosen += f", since {why} function of u and y"
     times = ", ".join(f"{delay} for {name!r}" for name, delay in dead.items() if delay)
     return (
         f"Chosen: {chosen}.",
@@ -148,7 +149,7 @@ def learned_from(explored: Exploration, fit: Fit, horizon: int) -> Learned:
         "learned" if equation.units else ", ".join(equation.named.names) if equation.named else LTI
     )
     delays = explored.dead_times(fit)
-    summary = _summary(fit, every, dict(zip(first.names.u, delays, strict=True)))
+    summary = _summary(fit, every, dict(zip(first.names.u, delays, strict=True)), ladder.can_bend)
     found = (
         Linearized(predictor.schedule),
         name,

@@ -165,6 +165,10 @@ def test_a_narrow_record_narrows_the_set_points(narrow):
 def test_nothing_is_saved_of_a_controller_that_is_not_trusted_unless_forced(narrow):
     assert (narrow.code, narrow.data["trusted"], narrow.data["output"]) == (1, False, None)
     assert {path.name for path in narrow.folder.iterdir()} == {"log.csv", "c.html"}
+    kept = narrow.folder / "design.npz"
+    run(*narrow.flags, "--save-design", kept, result=narrow.result)
+    assert dpc.load(kept).findings == narrow.result.findings
+    assert "not trusted" in run("export", kept, "-o", narrow.folder).data["error"]
     assert run(*narrow.flags, "--force", result=narrow.result).code == 1
     assert dpc.load(narrow.folder / "c.npz").predictor.horizon == 8
 
