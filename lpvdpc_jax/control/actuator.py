@@ -37,7 +37,7 @@ class Actuator(NamedTuple):
         return Actuator(u, u, zero, zero, zero, zero, zero == 0, zero, jnp.zeros_like(y))
 
     def told(
-        self, command: Array, applied: Array, calls: int, wary: bool
+        self, command: Array, applied: Array, calls: int, widest: Array, wary: bool
     ) -> tuple["Actuator", Array, Array]:
         """After a report of what a command did: also the input to predict from and to move from.
 
@@ -45,7 +45,9 @@ class Actuator(NamedTuple):
         """
         gap, went = command - applied, applied - self.applied
         # One that saturates or lags stays short of its command. Only slop takes it beyond.
-        beyond = (went * (command - self.command) > 0) & (went * gap <= 0)
+        beyond = (
+            (went * (command - self.command) > 0) & (went * gap <= 0) & (jnp.abs(gap) <= widest)
+        )
         twice = jnp.where(beyond, jnp.minimum(jnp.abs(gap), self.overshoot), 0)
         shown = twice if wary else jnp.abs(gap)
         slop = jnp.where(beyond, jnp.maximum(0.95 * self.slop, 1.5 * shown), self.slop)

@@ -21,6 +21,8 @@ from lpvdpc_jax.control.state import Recent, Sample, Screen, State
 from lpvdpc_jax.control.watch import Watcher
 from lpvdpc_jax.data.angles import between
 
+_UNLIMITED = 4.0  # Typical changes, which stand in for the range of an input without limits.
+
 
 def _chosen(condition: Any, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
@@ -50,6 +52,13 @@ class Supervisor(NamedTuple):
     def _moved(self) -> np.ndarray:
         return np.isin(np.arange(self.pacer.shape.nu), self.pacer.stepper.moved)
 
+    def _width(self, otherwise: Any) -> Any:
+        """Of each input's own limits, where they have one."""
+        if (box := self.pacer.limits.u) is None:
+            return otherwise
+        width = lax.stop_gradient(box[1][0] - box[0][0])
+        return jnp.where((width > 0) & (width < np.inf), width, otherwise)
+
     def start(self, history: Recent) -> State:
         """The state after these samples, whose p may be the external signals alone."""
         state = self.pacer.start(history)
@@ -66,11 +75,15 @@ class Supervisor(NamedTuple):
         pacer, before, limits = self.pacer, state, sample.limits or self.pacer.limits
         shape, watcher, last = pacer.shape, self._watcher, state._last_input
         actuator = None if sample.applied is None else state._actuator
+        if watcher is not None and sample.applied is not None:  # A read-back can lie too.
+            wild = self._moved & (jnp.abs(sample.applied - last) > 2 * self._width(np.inf))
+            sample = sample._replace(applied=jnp.where(wild, jnp.nan, sample.applied))
         acted = start = last if sample.applied is None else Screen()(sample.applied, last)
         if actuator is not None and sample.applied is not None:
             # A rate limit is a promise about the applied input, and is not loosened lightly.
             reported, wary = jnp.where(self._moved, acted, last), limits.rate is not None
-            actuator, *counted = actuator.told(last, reported, shape.calls, wary)
+            widest = self._width(_UNLIMITED * pacer.stepper.scales()[0])
+            actuator, *counted = actuator.told(last, reported, shape.calls, widest, wary)
             acted, start = (jnp.where(self._moved, each, acted) for each in counted)
             lost = ~jnp.isfinite(sample.applied)  # That still shows in the status.
             sample = sample._replace(applied=jnp.where(lost, jnp.nan, acted), last=start)
@@ -104,7 +117,7 @@ class Supervisor(NamedTuple):
         status = jnp.where(sample.sound, plan.status, Status.NONFINITE)
         if watcher is not None:
             memories = lax.stop_gradient((recent, state._recent))
-            watch = _if_due(planning, lambda: watcher.followed(watch, *memories), watch)
+            watch = _if_due(planning, lambda: watcher.planned(watch, *memories), watch)
             safe = pacer.towards(watcher.safe_input(watch), start, limits)
             u = jnp.where(watch.faulty.any() & self._moved, safe, u)
         state = replaced(state._with_last_input(u), _watch=watch)

@@ -11,25 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import by_precision, push
+from lpvdpc_jax.base.linalg import by_precision
 from lpvdpc_jax.control.evidence import Doubts, Evidence
 from lpvdpc_jax.control.guard import BAND, Thresholds
 from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.shadow import SLOW, WORST, Shadow, followed
 from lpvdpc_jax.control.state import Recent, State
 from lpvdpc_jax.control.stepper import Stepper
 from lpvdpc_jax.data.angles import between
 
 _FORGETS = 5  # Plans, in which a surprise stops widening what is believed.
 _LIVELY = 0.3  # White noise turns back in two thirds of its samples.
-_OVERDUE = 3.0
 _NOISY = 3.0  # Times `still`, for a reading that is alive: a load may be growing against it.
 _GRAINS = 3.0  # A coarse sensor misleads a prediction by several of its steps.
-_UNSURE = 2.0
+_OVERDUE = 3.0  # Times what is enough: from there on, weak evidence counts in full.
 _PUSHED = 0.05  # Of an input's typical change.
-_MOST_LOAD = 0.65  # Of what the inputs can do. Beyond it, the plant does not answer them.
-_WORN_LOAD, _WORN_ERROR = 0.2, 0.25  # Where health is a half: of that too, and of `jump`.
-_WORST = 2.0  # Times those. No one event may count for more.
-_SLOW = 10  # Horizons, over which health looks back.
+_WORN = 0.25  # Of `jump`: the error at which the health is a half.
 
 
 class Readings(NamedTuple):
@@ -53,18 +50,6 @@ class Readings(NamedTuple):
     held: Array  # and what that was when each output came to its anchor.
     error_power: Array
     fresh: Array  # Whether there has been no call yet.
-
-
-class Shadow(NamedTuple):
-    """The outputs that the inputs should have given since each came to its anchor."""
-
-    y: Array
-    origin: Array
-    load: Array  # The equation's recent mean error,
-    trend: Array  # how far that lags behind,
-    unsure: Array  # and the most that it has lately lagged.
-    plausible: Array  # The least and the most that the load may have been at the anchor.
-    load_power: Array
 
 
 class Watch(NamedTuple):
@@ -91,23 +76,16 @@ class Watcher(NamedTuple):
         no, held = zero > 0, jnp.tile(u, (len(y), 1))
         fields = dict.fromkeys(Readings._fields, zero) | {"last": y, "anchor": y, "leapt": no}
         readings = Readings(**fields | {"moved": ~no, "usual": u, "held": held, "fresh": ~no[0]})
-        load = y - self.stepper.following(recent)
-        load = jnp.where(jnp.isfinite(load), load, 0)
         doubts = Doubts(jnp.zeros(len(y), jnp.int32), zero, zero, zero)
-        return Watch(
-            readings, Shadow(recent.y, y, load, zero, zero, jnp.stack([load, load]), zero), doubts
-        )
+        return Watch(readings, Shadow.after(self.stepper, recent), doubts)
 
     def _between(self, a: Array, b: Array) -> Array:
         return between(a, b, self.stepper.predictor._shape.periods)
 
     def _expected(self, state: State, u: Array) -> tuple[Array, Array]:
         """This call's reading after the input `u`, and how far that is from the last plan's."""
-        shape, recent, (now, then) = (
-            self.stepper.predictor._shape,
-            state._recent,
-            state._expected[:2],
-        )
+        shape, recent = self.stepper.predictor._shape, state._recent
+        now, then = state._expected[0], state._expected[min(1, shape.horizon - 1)]
         if (block := state._block) is not None:
             calls = jnp.where(block.phase > 0, block.phase, shape.every)
             return now + (then - now) * (calls + (shape.every - 1) / 2) / shape.every, then - now
@@ -139,8 +117,8 @@ class Watcher(NamedTuple):
         error = jnp.where(jnp.isfinite(error), error, 0)
         size = jnp.where(believed, jnp.abs(error), 0)
         forgotten = jnp.maximum(surprise * (1 - 1 / (_FORGETS * every)), size)
-        slow = 1 / (_SLOW * self.stepper.predictor._shape.calls)
-        worn = jnp.minimum(size / (_WORN_ERROR * limit.jump), _WORST) ** 2
+        slow = 1 / (SLOW * self.stepper.predictor._shape.calls)
+        worn = jnp.minimum(size / (_WORN * limit.jump), WORST) ** 2
         new = old._replace(
             error=jnp.where(seen, error, old.error),
             surprise=jnp.where(seen, forgotten, surprise),
@@ -239,49 +217,8 @@ class Watcher(NamedTuple):
         first = watch.faulty & (jnp.cumsum(watch.faulty) == 1)
         return jnp.where(first[:, None], watch.readings.held, 0).sum(0)
 
-    def _authority(self, like: Recent) -> Array:
-        """How far the inputs' whole range can move each equation, in the middle of the record."""
-        stepper, shape = self.stepper, self.stepper.predictor._shape
-        if (coverage := stepper.predictor._coverage) is None:
-            return jnp.full(shape.ny, jnp.inf, like.y.dtype)
-        low, high = coverage.u_range
-        if (box := stepper.limits.u) is not None:  # Limits may allow more than was recorded.
-            low = jnp.where(jnp.isfinite(box[0][0]), jnp.minimum(low, box[0][0]), low)
-            high = jnp.where(jnp.isfinite(box[1][0]), jnp.maximum(high, box[1][0]), high)
-        y, p = sum(coverage.y_range) / 2, (coverage.p_lower + coverage.p_upper) / 2
-
-        def output(share: Array) -> Array:
-            rest = (low + share * (high - low), y, p)
-            rest = Recent(*(jnp.broadcast_to(a, b.shape) for a, b in zip(rest, like, strict=True)))
-            return stepper.following(stepper.scheduled(rest))
-
-        shares = 0.5 + np.linspace(-0.5, 0.5, 5)[:, None, None] * np.eye(shape.nu)[stepper.moved]
-        outputs = jax.vmap(output)(jnp.asarray(shares.reshape(-1, shape.nu), like.y.dtype))
-        reach = jnp.ptp(outputs.reshape(5, -1, shape.ny), axis=0).sum(0)
-        return jnp.where(reach > 0, reach, jnp.inf)
-
-    def followed(self, watch: Watch, before: Recent, after: Recent) -> Watch:
-        """After a plan, which has moved the controller's memory on by one sample."""
-        stepper, old, moved = self.stepper, watch.shadow, watch.readings.moved
-        shape, authority = stepper.predictor._shape, self._authority(before)
-        known = Recent(*(jnp.concatenate([a[:1], b]) for a, b in zip(before, after, strict=True)))
-        if shape.feedthrough:  # The newest output is not measured yet.
-            known = Recent(*(signal[:-1] for signal in known))
-        most, spread = _MOST_LOAD * authority, _UNSURE * jnp.stack([-old.unsure, old.unsure])
-        plausible = jnp.where(moved, jnp.clip(old.load + spread, -most, most), old.plausible)
-        error, pace = known.y[-1] - stepper.output(known), 2 / (shape.horizon + 4)
-        lag = jnp.where(jnp.isfinite(error), error - old.load, 0)
-        load, trend = old.load + pace * lag, old.trend + pace * (lag - old.trend)
-        unsure = jnp.maximum(jnp.abs(trend), old.unsure * (1 - pace / 2))
-        y, origin = jnp.where(moved, before.y, old.y), jnp.where(moved, before.y[-1], old.origin)
-        window = Recent(known.u, jnp.vstack([y, y[-1]])[-len(known.u) :], known.p)
-        count = min(shape.lag + 1, len(known.u))
-        excused = jnp.clip(error, *plausible)
-        away = push(y, stepper.output(stepper.scheduled(window, count)) + excused) - origin
-        # It forgets, and starts from no rounding error, since it may integrate or be unstable.
-        noticed = jnp.abs(away).max(0) > by_precision(y, 1e-7, 1e-3) * self.thresholds.still
-        away = jnp.where(noticed, jnp.clip(away, -1e12, 1e12), 0) * (1 - 0.25 / shape.horizon)
-        worn = jnp.minimum(jnp.abs(load) / (_WORN_LOAD * authority), _WORST) ** 2
-        power = old.load_power + (worn - old.load_power) / (_SLOW * shape.horizon)
-        shadow = Shadow(origin + away, origin, load, trend, unsure, plausible, power)
+    def planned(self, watch: Watch, before: Recent, after: Recent) -> Watch:
+        """With the controller's memory before and after a plan."""
+        moved, still = watch.readings.moved, self.thresholds.still
+        shadow = followed(self.stepper, watch.shadow, moved, before, after, still)
         return Watch(watch.readings._replace(moved=moved & False), shadow, watch.doubts)

@@ -90,7 +90,9 @@ class Script(NamedTuple):
         return np.array([paired.get(output, self.twin.moved[0]) for output in self.twin.tracked])
 
     def scenario(self, index: Any) -> Scenario:
-        twin, (noisy, quiet, stairs, tests, _), key = self.twin, self.ends, run_key(self.key, index)
+        twin, (noisy, quiet, stairs, tests, _) = self.twin, self.ends
+        # A test draws only its member, so it needs no keys of its own.
+        key = run_key(self.key, index - self.runs * (index >= tests))
         order = np.argsort(twin.set_points[:, 0])
         picks = order[(np.array(_STAIRS) * len(order)).astype(int)]
         picks = jnp.where((index >= quiet) & (index < stairs), picks, -1)

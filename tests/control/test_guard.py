@@ -255,12 +255,13 @@ def test_applied_leaves_no_lasting_error_and_never_does_worse(closed, actuator, 
     assert np.abs(told).max() < min(within, np.abs(errors(False)).max())
 
 
-def test_a_biased_read_back_leaves_no_error(running, controller):
+def test_a_biased_read_back_leaves_no_error_and_a_wild_one_none(running, controller):
     running.reset(oven.at_rest(controller))
     rng, sent = np.random.default_rng(0), [oven.HOLDING]
 
     def policy(k, y):
-        sent.append(running.step(y, 130.0, applied=sent[-1] + 3 + 0.3 * rng.normal())[0][0])
+        applied = 6553.5 if k == 600 else sent[-1] + 3 + 0.3 * rng.normal()
+        sent.append(running.step(y, 130.0, applied=applied)[0][0])
         return sent[-1]
 
     assert np.abs(oven.run(policy, 800)[-300:] - 130).max() < 0.3
