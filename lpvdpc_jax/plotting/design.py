@@ -74,7 +74,7 @@ def plot_paths(
     time, unit = time_axis(responses.shape[1], dt)
     for (output, index), panel in np.ndenumerate(axes):
         _band(panel, time * every, (path := responses[:, :, output, index]))
-        dead = dead_times[output, index]
+        dead = float(dead_times[output, index])
         text = f"dead time {rounded(dead * (dt or 1))}{' s' * bool(dt)}" if dead >= 0 else "no path"
         height, side = (0.1, "bottom") if np.median(path[:, -1]) >= 0 else (0.9, "top")
         panel.text(0.97, height, text, ha="right", va=side, size="small", transform=panel.transAxes)
