@@ -106,6 +106,8 @@ class Script(NamedTuple):
         scenario = twin.scenario(key, noise=noise, picks=picks, wrong=varied)
         # Every plant meets loads that its record did not show.
         signs, turn = jax.random.rademacher(run_key(key, 0), (twin.nu,)), place % len(twin.tracked)
+        inputs, _, gains = self.pairs  # A load turns with its input, so a reversed one fares alike.
+        signs *= np.where(np.isin(np.arange(twin.nu), inputs[gains < 0]), -1, 1)
         shares = jnp.where(testing, entry(jnp.eye(twin.nu)[self.loads], turn), wrong * signs)
         begins = jnp.where(testing, 2.0, 1.5) * twin.hold
         load = twin.load(LOAD * shares, len(scenario.reference), begins)
