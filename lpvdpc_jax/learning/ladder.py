@@ -26,6 +26,7 @@ _MOST_ERRORS = 8000
 _ROWS_FOR_INPUT = 700
 _COUPLED = 4  # The most paths for which outputs that read each other are tried too.
 _MOST_BENDS = 3e7  # Entries of the derivatives by which a bend is chosen.
+_LACKS = 1.3  # Times the free-run error of an equation that has every path.
 _LATER = 3  # Samples by which a dead time may exceed its first estimates.
 _CLEAR = 10.0  # A difference of scores that chance does not give.
 _PASSES_TO_BEND = 1.5  # Of the output over its range: a step and its way back.
@@ -156,9 +157,18 @@ class Ladder:
             return self._of_one_size(search)
         judges = list(map(self._judge, range(self.record.ny)))
         model = by_paths(self.record, judges, self.guesses[0], self.most_order)
-        found: list[tuple[Size | None, Rung]] = [(None, self.refined(model, 0))]
-        found += [self._of_one_size(True)] if self.small else []
-        return min(found, key=lambda each: each[1].score)
+        rung = self.refined(model, 0)
+        if not self.small:
+            return None, rung
+        size, rival = self._of_one_size(True)
+        # One step ahead, a slow path passes for a drifting load. A simulation shows its lack.
+        lacks = np.any(self._simulated(model) > _LACKS * self._simulated(rival.model))
+        return (size, rival) if lacks or rival.score <= rung.score else (None, rung)
+
+    def _simulated(self, model: Model) -> np.ndarray:
+        """Each output's error in a free run, beyond a steady one."""
+        stream = self.stream(model.equation.history)
+        return run(model.blind(), self.record, stream).errors[stream.predicted].std(0) + EXACT
 
     def _of_one_size(self, search: bool) -> tuple[Size, Rung]:
         """The best size that small changes reach from the second order."""
