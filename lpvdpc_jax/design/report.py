@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -73,7 +74,8 @@ def _picture(figure: Any, text: str) -> str:
 def _tables(*tables: Table | None) -> str:
     def one(table: Table) -> str:
         bare = Table(table.title, table.rows, table.header)
-        return f'<div class="wide">{bare.html()}</div>{_paragraphs(table.notes)}'
+        html = re.sub(r"(\d) (s|%)</td>", r"\1&nbsp;\2</td>", bare.html())  # For narrow pages.
+        return f'<div class="wide">{html}</div>{_paragraphs(table.notes)}'
 
     return "".join(one(table) for table in tables if table)
 
