@@ -4,11 +4,13 @@ While a function is traced `for_machine`, some call their namesakes in `compiler
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -108,6 +110,25 @@ def sweep(matrix: Array, k: Array, direction: Array | float = 1.0) -> Array:
 def entry(array: Array, k: Array, axis: int = 0) -> Array:
     """Indexing, for an index that is known to be in range."""
     return lax.dynamic_index_in_dim(array, k, axis, keepdims=False, allow_negative_indices=False)
+
+
+def stretch(signal: Array, k: Array | int, size: int) -> Array:
+    """`signal[k : k + size]`, which is known to be in range."""
+    return lax.dynamic_slice_in_dim(signal, k, size, allow_negative_indices=False)
+
+
+def taken(array: Array, rows: np.ndarray) -> Array:
+    """`array[rows]`, in the form that our compiler resolves while it unrolls."""
+    axes = lax.GatherDimensionNumbers(
+        tuple(range(rows.ndim, rows.ndim + array.ndim - 1)), (0,), (0,)
+    )
+    table, sizes = rows[..., None].astype(np.int32), (1, *array.shape[1:])
+    return lax.gather(array, table, axes, sizes, mode="promise_in_bounds")
+
+
+def for_each(function: Callable[[Any], Any], items: Any) -> Any:
+    """`vmap` for XLA. Our machine code does better with one item at a time, in registers."""
+    return lax.map(function, items) if for_machine.value else jax.vmap(function)(items)
 
 
 def inverse_spd(matrix: Array) -> Array:

@@ -14,7 +14,7 @@ from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.cli.settings import SOLVERS, add_solver_flag, add_weight_flags, limits_of, values
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
-from lpvdpc_jax.control.linearized import Linearized
+from lpvdpc_jax.control.linearized import Linearized, for_learned
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Frozen, Iterated
 from lpvdpc_jax.data.functions import reach_of
 from lpvdpc_jax.io.storage import save
@@ -46,7 +46,9 @@ def _strategy(args: argparse.Namespace, predictor: Predictor, schedule: Any) -> 
         if schedule is None and args.p != ["auto"]:
             raise ValueError("--iterated needs a --p that is a function of an output.")
         return Iterated(schedule)
-    if args.linearized or predictor._is_learned() or reach_of(schedule).of_input:
+    if predictor._is_learned():
+        return for_learned(schedule)
+    if args.linearized or reach_of(schedule).of_input:
         return Linearized(schedule)
     return Frozen(schedule)
 

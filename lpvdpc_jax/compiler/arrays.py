@@ -1,5 +1,6 @@
 """StableHLO's operations without regions. Most only say how to find an entry of their result."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -23,6 +24,7 @@ from lpvdpc_jax.compiler.values import (
 from lpvdpc_jax.compiler.writer import Writer, is_contiguous
 
 _CASTS = {"convert": scalars.convert, "bitcast_convert": scalars.bitcast}
+ELEMENTWISE = {*scalars.NAMES, *_CASTS, "compare"}
 
 
 def _result(op: Op, at: Callable[[Index], Value], cost: int, *sources: Tensor) -> Tensor:
@@ -43,21 +45,26 @@ def _moved(op: Op, x: Tensor, source: Callable[[Index], Index]) -> Tensor:
     return _result(op, lambda index: x.at(source(index)), x.cost, x)
 
 
+def on_entries(out: Writer, op: Op) -> Callable[..., Value]:
+    """What an elementwise operation does to one entry of each operand."""
+    name, kind = op.name, op.operands[-1].kind
+    if name in _CASTS:
+        return functools.partial(_CASTS[name], out, kind, op.results[0].kind)
+    if name != "compare":
+        return functools.partial(scalars.apply, out, name, kind)
+    total = "TOTAL" in str(op.attributes.get("compare_type"))
+    compare = scalars.compare_totally if total else scalars.compare
+    direction = stablehlo.ComparisonDirectionAttr(op.attributes["comparison_direction"])
+    return functools.partial(compare, out, direction.value.lower(), kind)
+
+
 def _elementwise(out: Writer, op: Op, *operands: Tensor) -> Tensor:
-    name, kind, var = op.name, operands[-1].kind, op.results[0]
+    var, function = op.results[0], on_entries(out, op)
 
     def at(index: Index) -> Value:
-        values = [x.at(index if x.shape else []) for x in operands]
-        if name in _CASTS:
-            return _CASTS[name](out, kind, var.kind, *values)
-        if name != "compare":
-            return scalars.apply(out, name, kind, *values)
-        total = "TOTAL" in str(op.attributes.get("compare_type"))
-        compare = scalars.compare_totally if total else scalars.compare
-        direction = stablehlo.ComparisonDirectionAttr(op.attributes["comparison_direction"])
-        return compare(out, direction.value.lower(), kind, *values)
+        return function(*(x.at(index if x.shape else []) for x in operands))
 
-    if name in _CASTS and operands[0].shape != var.shape:
+    if op.name in _CASTS and operands[0].shape != var.shape:
         raise Unsupported("a cast of bits to another width")
     cost, flat = 1 + sum(x.cost for x in operands), all(x.flat for x in operands)
     aligned = frozenset().union(*(x.aligned for x in operands))
@@ -71,7 +78,15 @@ def _constant(out: Writer, op: Op) -> Tensor:
         raise Unsupported("a constant that is stored outside the program")
     if value.is_splat:
         return filled(var.shape, var.kind, literal(value.get_splat_value().value, var.kind))
-    return out.constant(np.array(list(value) if var.kind == BOOL else value), var.shape, var.kind)
+    return out.constant(stored_values(op), var.shape, var.kind)
+
+
+def stored_values(op: Op) -> np.ndarray:
+    """Those of a constant."""
+    var, value = op.results[0], op.attributes["value"]
+    if value.is_splat:
+        return np.full(var.shape, value.get_splat_value().value)
+    return np.array(list(value) if var.kind == BOOL else value)
 
 
 def _empty(out: Writer, op: Op) -> Tensor:
@@ -206,7 +221,7 @@ def _gather(out: Writer, op: Op, x: Tensor, indices: Tensor) -> Tensor:
 
 
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    **dict.fromkeys([*scalars.NAMES, *_CASTS, "compare"], _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": _concatenate,
     "constant": _constant,

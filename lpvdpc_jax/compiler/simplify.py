@@ -19,18 +19,23 @@ def _like(variables: Sequence[Var], depth: int, op: Op | None = None) -> list[Va
     return [Var(var.shape, var.kind, op, depth) for var in variables]
 
 
+def is_counted(loop: Op) -> bool:
+    """Whether it counts up to a constant."""
+    (condition, body), test = loop.regions, loop.regions[0].returned[0].op
+    if test is None or test.name != "compare" or test.operands[0] not in condition.arguments:
+        return False
+    bound, following = (
+        test.operands[1].op,
+        body.returned[condition.arguments.index(test.operands[0])],
+    )
+    counts = following.op is not None and following.op.name == "add" and following.kind[0] == "i"
+    return counts and bound is not None and bound.name == "constant"
+
+
 def _ends(op: Op) -> bool:
-    """Whether it is safe to run where the program would not: a loop must count to a constant."""
-    if op.name == "while":
-        test = op.regions[0].returned[0].op
-        bound = test.operands[1].op if test and test.name == "compare" else None
-        if bound is None or bound.name != "constant" or op.operands[0].kind[0] != "i":
-            return False
-        if test is None or test.operands[0] not in op.regions[0].arguments:
-            return False
-        following = op.regions[1].returned[op.regions[0].arguments.index(test.operands[0])].op
-        if following is None or following.name != "add" or following.results[0].kind[0] != "i":
-            return False
+    """Whether it is safe to run where the program would not."""
+    if op.name == "while" and not (is_counted(op) and op.operands[0].kind[0] == "i"):
+        return False
     return all(_ends(inner) for region in op.regions for inner in region.ops)
 
 

@@ -7,7 +7,9 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from lpvdpc_jax.compiler import graph, lanes, scalars
+import numpy as np
+
+from lpvdpc_jax.compiler import graph, lanes, scalars, unrolling
 from lpvdpc_jax.compiler.arrays import OPERATIONS
 from lpvdpc_jax.compiler.graph import Block, Op, Var
 from lpvdpc_jax.compiler.kernels import KERNELS
@@ -153,11 +155,40 @@ class _Walk:
             for port, var, x in zip(results, run.returned, found, strict=True):
                 out.write(row(port, var, lane.index), out.lane(x, lane.index))
 
-    def block(self, block: Block, arguments: Sequence[Tensor]) -> list[Tensor]:
+    def block(
+        self, block: Block, arguments: Sequence[Tensor], most: int = unrolling.SMALL
+    ) -> list[Tensor]:
+        """Arrays of up to `most` entries are unrolled. Those that it returns may still be."""
+        out, tensors, entries = self.out, self._tensors, dict[Var, np.ndarray]()
+        pending: set[Var] = set()  # They have entries, and no tensor yet.
+
+        def held(var: Var) -> Tensor:
+            if var in pending:
+                return unrolling.in_registers(out, var, entries[var])
+            return tensors[var]
+
         self._bind(block.arguments, arguments)
         for op in block.ops:
+            if unrolling.is_within(op, most):
+                for var in op.operands:
+                    if var not in entries:
+                        entries[var] = unrolling.entries_of(var, tensors[var])
+                found = unrolling.unrolled(out, op, [entries[var] for var in op.operands])
+                entries[var := op.results[0]] = found
+                pending.add(var)
+                continue
+            parts = {"concatenate": op.operands, "dynamic_update_slice": op.operands[1:2]}
+            for var in (var for var in op.inputs() if var in pending):
+                tensors[var] = x = held(var)
+                if var.size == 1:
+                    self._bind([var], [x])
+                elif op.apart or var not in parts.get(op.name, ()):
+                    tensors[var] = out.copy(x)
+                else:  # It is written straight into its place.
+                    continue
+                pending.remove(var)
             self._bind(op.results, self._apart(op) if op.apart else self._operation(op))
-        return [self._tensors[var] for var in block.returned]
+        return [held(var) for var in block.returned]
 
     def _operation(self, op: Op) -> Sequence[Tensor]:
         out, name, operands = self.out, op.name, [self._tensors[var] for var in op.operands]
@@ -265,7 +296,7 @@ class _Walk:
             go_on = self.block(condition, carry)[0].at([])
             out.do(f"br i1 {go_on}, label %{again}, label %{after}")
             out.begin(again)
-            out.assign(carry, self.block(body, carry))
+            out.assign(carry, self.block(body, carry, unrolling.most_in(op, body, out.plain)))
             out.do(f"br label %{test}")
             out.begin(after)
         return carry

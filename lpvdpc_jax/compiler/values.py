@@ -59,6 +59,7 @@ class Tensor(NamedTuple):
     memory: Place | None = None
     aligned: frozenset[Buffer] = frozenset()  # Those of which entry k reads only entry k,
     reads: frozenset[Buffer] = frozenset()  # and those that it reads elsewhere.
+    unrolled: bool = False  # Whether its entries are in registers, so that `at` takes only numbers.
 
     @property
     def size(self) -> int:

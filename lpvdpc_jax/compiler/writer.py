@@ -173,6 +173,11 @@ class Writer(Text):
             place = index if corner is None else list(map(self.affine, corner, index))
             self.put(target, place, source.at(index))
 
+        if source.unrolled:
+            with self.nest():
+                for index in np.ndindex(source.shape):
+                    body(index)
+            return
         shape = (source.size,) if source.flat and corner is None else source.shape
         once = not target.aligned.isdisjoint(source.aligned)
         self.visit(shape, body, target.wide, once)

@@ -26,7 +26,7 @@ from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.guard import Guard, Thresholds, inheriting, thresholds_of
 from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits, screened
-from lpvdpc_jax.control.linearized import Linearized
+from lpvdpc_jax.control.linearized import for_learned
 from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.pacing import Pacer, block_cost, block_limits
 from lpvdpc_jax.control.plan import Plan
@@ -141,7 +141,7 @@ class Controller(Tabular, eqx.Module):
         self.predictor, self.cost, self.limits = predictor, cost, limits or Limits()
         if scheduling is None:
             own = predictor._own_schedule()
-            scheduling = Known() if own is None else Linearized(own)
+            scheduling = Known() if own is None else for_learned(own)
         self.scheduling, self.solver = scheduling, solver or OSQP()
         self.timing, self.terminal, self.reference_filter = timing, terminal, reference_filter
         self.measured = indices_of(measured, predictor._shape.names.u, "measured")

@@ -1,24 +1,25 @@
 """Planning on the predictor's true derivatives: Gauss–Newton, with a QP in each iteration."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import entry, in_any_run, mm
-from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.base.checks import as_nonnegative
+from lpvdpc_jax.base.linalg import entry, in_any_run
 from lpvdpc_jax.control.cost import as_matrices
+from lpvdpc_jax.control.gauss_newton import Step, step_from
 from lpvdpc_jax.control.limits import broken_by
-from lpvdpc_jax.control.objective import Form
 from lpvdpc_jax.control.plan import Plan, Status
-from lpvdpc_jax.control.planner import Planner, Solved, Task
+from lpvdpc_jax.control.planner import Planner
 from lpvdpc_jax.control.scheduling import AbstractIterating, Guess
-from lpvdpc_jax.prediction.affine import Affine
-from lpvdpc_jax.prediction.base import Prediction
-from lpvdpc_jax.prediction.rollout import Path, follow, linearise
+from lpvdpc_jax.prediction.rollout import Path, follow
+from lpvdpc_jax.prediction.tangent import tangent_of
 
 _PROBES = (0.4, 1.2, 4.0)  # Steps of an input, in units of its typical change.
 _MISSES = 0.01  # Of an output's typical change: a plan that ends further off may have stalled.
@@ -36,15 +37,35 @@ class Linearized(AbstractIterating):
 
     Args:
         schedule: As for `Frozen`.
-        iterations: The QPs to solve from each start.
+        iterations: The most QPs to solve from each start.
         preview: Whether external signals are known over the horizon, or frozen.
+        tolerance: It stops early once a QP has foreseen the true prediction to within this share
+            of each output's spread in the record. With zero, all iterations are made.
     """
+
+    tolerance: float = eqx.field(static=True, default=0.0)
+
+    def __init__(
+        self,
+        schedule: Callable[..., Any] | None,
+        iterations: int = 3,
+        *,
+        preview: bool = False,
+        tolerance: float = 0.0,
+    ) -> None:
+        super().__init__(schedule, iterations, preview=preview)
+        self.tolerance = float(as_nonnegative(tolerance, "tolerance"))
 
     def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
         if self.schedule is None:  # The prediction is linear as it is.
             return super()._plan(planner, p, guess, warm)
         external = p[:, self._computed(planner.predictor._shape) :]
-        search = _Search(planner, self.schedule, external, self.iterations)
+
+        @jax.jit  # It is then traced once for all its uses.
+        def path_of(u: Array) -> Path:
+            return follow(planner.predictor, self.schedule, planner.start, u, external)
+
+        search = _Search(planner, self.schedule, path_of, self.iterations, self.tolerance)
         shifted = planner.allowed(planner.of_moved(guess.u))
 
         # Both starts share one body, which halves what there is to compile.
@@ -70,10 +91,24 @@ class Linearized(AbstractIterating):
         return lax.scan(attempt, (planner.blank(p), warm), jnp.array([False, True]))[0]
 
 
+def for_learned(schedule: Callable[..., Any] | None) -> Linearized:
+    """The default for a learned predictor, whose own errors are far above this tolerance."""
+    return Linearized(schedule, tolerance=1e-3)
+
+
 def _is_better(new: Plan, old: Plan) -> Array:
     excess, before = new.excess.sum(), old.excess.sum()
     cheaper = (excess <= before) & (new.cost < _BETTER * old.cost)
     return (new.status <= Status.ITERATION_LIMIT) & (cheaper | (excess < _BETTER * before))
+
+
+class _Iterate(NamedTuple):
+    path: Path
+    status: Array
+    iterations: Array
+    converged: Array
+    done: Array
+    warm: Any
 
 
 class _Search(NamedTuple):
@@ -81,77 +116,70 @@ class _Search(NamedTuple):
 
     planner: Planner
     schedule: Any
-    external: Array
+    follow: Callable[[Array], Path]
     iterations: int
-
-    def follow(self, u: Array) -> Path:
-        return follow(self.planner.predictor, self.schedule, self.planner.start, u, self.external)
-
-    def tracking(self, y: Array, direction: Array | None = None) -> Form:
-        """The outputs' cost, as a function of the distance in that direction."""
-        planner = self.planner
-        outputs = Affine(y, jnp.zeros((*y.shape, 0)) if direction is None else direction[..., None])
-        return planner.objective.tracking(outputs, planner.reference, planner.terminal)
-
-    def point(self, u: Array) -> Array:
-        return self.planner.of_moved(u).ravel()
-
-    def cost(self, task: Task, path: Path) -> Array:
-        """The true cost of a path."""
-        point = self.point(path.u)
-        linear, true = (self.tracking(y).constant for y in (task.outputs.at(point)[0], path.y))
-        return task.form.at(point) + (true - linear)
+    tolerance: float
 
     def descend(self, u: Array, warm: Any) -> tuple[Plan, Any]:
         planner = self.planner
 
-        def iterate(carry: tuple[Path, Plan, Any], _: None) -> tuple[tuple[Path, Plan, Any], None]:
-            path, before, warm = carry
-            outputs, drift = linearise(
-                planner.predictor, self.schedule, planner.start, path, planner.inputs
-            )
-            task = planner.task(path.p, Prediction(outputs, None, drift))
-            solved = planner.solve(task, warm)
-            plan, full = solved.plan, self.follow(solved.plan.u)
-            share = self.share(*lax.stop_gradient((task, solved, path, self.cost(task, full))))
-            taken = lax.cond(
-                share < 1, lambda: self.follow(path.u + share * (full.u - path.u)), lambda: full
-            )
-            plan = replaced(
-                plan,
-                cost=self.cost(task, taken),
-                iterations=before.iterations + plan.iterations,
-                converged=planner.settled(path.u, full.u),
-            )
-            return (taken, plan, solved.warm), None
+        def improved(last: _Iterate) -> _Iterate:
+            path = last.path
+            tangent = tangent_of(planner.predictor, self.schedule, planner.start, path)
+            step, warm = step_from(planner, tangent, path, last.warm)
+            full = self.follow(step.u)
+            share = self.share(*lax.stop_gradient((step, full.y)))
 
-        path = self.follow(u)
-        start = (path, planner.blank(path.p), warm)
-        path, plan, warm = lax.scan(iterate, start, length=self.iterations)[0]
-        excess = broken_by(planner.limits, path.y, planner.scales[1], _ROUNDING)
-        unfinished = (plan.status == Status.SOLVED) & jnp.any(excess != 0)
-        status = jnp.where(unfinished, Status.ITERATION_LIMIT, plan.status).astype(jnp.int32)
-        outside = planner.outside(*path)
-        found = {"excess": excess, "status": status, "extrapolated": outside}
-        return replaced(plan, **path._asdict(), **found), warm
+            def shortened() -> Path:
+                short = self.follow(path.u + share * (full.u - path.u))
+                return jax.tree.map(lambda a, b: jnp.where(share < 1, a, b), short, full)
 
-    def share(self, task: Task, solved: Solved, path: Path, cost: Array) -> Array:
-        """How much of the QP's step to take, given the true cost at its end.
+            taken = lax.cond(in_any_run(share < 1), shortened, lambda: full)
+            iterations, settled = last.iterations + step.iterations, planner.settled(path.u, full.u)
+            close = jnp.abs(full.y - step.y) < self.tolerance * planner.scales[1]
+            done = close.all() & (share == 1) & (step.status <= Status.RELAXED)
+            # What the QP took for a limit that just holds must not come out as broken.
+            done &= ~self.excess(full.y).any() | (step.status == Status.RELAXED)
+            return _Iterate(taken, step.status, iterations, settled | done, done, warm)
+
+        def iterate(last: _Iterate, _: None) -> tuple[_Iterate, None]:
+            if not self.tolerance:
+                return improved(last), None
+
+            def unless_done() -> _Iterate:
+                return jax.tree.map(lambda a, b: jnp.where(last.done, a, b), last, improved(last))
+
+            return lax.cond(in_any_run(~last.done), unless_done, lambda: last), None
+
+        blank = planner.blank((path := self.follow(u)).p)
+        start = _Iterate(
+            path, blank.status, blank.iterations, blank.converged, blank.converged, warm
+        )
+        path, status, iterations, converged, _, warm = lax.scan(
+            iterate, start, length=self.iterations
+        )[0]
+        excess = self.excess(path.y)
+        unfinished = (status == Status.SOLVED) & jnp.any(excess != 0)
+        status = jnp.where(unfinished, Status.ITERATION_LIMIT, status).astype(jnp.int32)
+        cost, outside = planner.cost(planner.of_moved(path.u), path.y), planner.outside(*path)
+        found = (status, excess, cost, outside, iterations, converged)
+        return Plan(*path, *found, blank._names, blank._dt), warm
+
+    def excess(self, y: Array) -> Array:
+        return broken_by(self.planner.limits, y, self.planner.scales[1], _ROUNDING)
+
+    def share(self, step: Step, y: Array) -> Array:
+        """How much of the QP's step to take, given the true outputs at its end.
 
         Where the reference is out of reach, full steps jump to and fro across the optimum. The
         cost is no measure of progress while an output limit binds, so those steps stay whole.
         """
-        problem, point = task.problem, self.point(path.u)
-        step = self.point(solved.plan.u) - point
-        curvature, before = mm(step, mm(problem.hessian, step)), task.form.at(point)
-        promised, surprise = before - solved.plan.cost, cost - solved.plan.cost
-        slope = (promised + curvature) / 2
-        free = ~jnp.any((solved.solution.side != 0) & (problem.compliance > 0))
-        free &= jnp.all(problem.excess(problem.values(point)) <= 1)
-        noticed = promised > 1e4 * jnp.finfo(step.dtype).eps * jnp.abs(task.form.constant)
-        shorten = free & noticed & (surprise > 0.5 * jnp.maximum(curvature, promised))
+        surprise = self.planner.tracking(y).constant - self.planner.tracking(step.y).constant
+        curvature = 2 * step.slope - step.promised
+        noticed = step.promised > 1e4 * jnp.finfo(y.dtype).eps * step.rounding
+        shorten = step.free & noticed & (surprise > 0.5 * jnp.maximum(curvature, step.promised))
         # A power of two does not move with the data, so the step's derivative needs none of it.
-        halvings = jnp.round(jnp.log2(jnp.where(shorten, 1 + surprise / slope, 1)))
+        halvings = jnp.round(jnp.log2(jnp.where(shorten, 1 + surprise / step.slope, 1)))
         return jnp.exp2(-jnp.minimum(halvings, 10))
 
     def may_have_stalled(self, plan: Plan) -> Array:
@@ -172,7 +200,7 @@ class _Search(NamedTuple):
 
         def probe(step: Array) -> tuple[Array, Array]:
             path = self.follow(planner.allowed(jnp.broadcast_to(moves[0] + step, moves.shape)))
-            _, (slope,), ((curvature,),) = self.tracking(plan.y, path.y - plan.y)
+            _, (slope,), ((curvature,),) = planner.tracking(plan.y, path.y - plan.y)
             tiny = jnp.finfo(slope.dtype).tiny
             share = jnp.clip(-slope / (curvature + tiny), 0, 1)
             fall = -share * (2 * slope + share * curvature)

@@ -1,5 +1,6 @@
 """The cost of one step, as a quadratic form."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -60,12 +61,14 @@ def _shifted_gram(weight: Array, gain: Array) -> Array:
     """
     steps, _, n = gain.shape
 
-    def earlier(later: Array, last: Array) -> tuple[Array, Array]:
-        rows = last + jnp.pad(later[:, n // steps :], [(0, 0), (0, n // steps)])
+    last, weighed = gain[-1], weigh(weight, gain[-1:])[0]
+
+    def earlier(later: Array, own: Array) -> tuple[Array, Array]:
+        rows = mm(own, weighed) + jnp.pad(later[:, n // steps :], [(0, 0), (0, n // steps)])
         return rows, rows
 
-    last = gram(weight, gain[-1:]).reshape(steps, -1, n)
-    return lax.scan(earlier, jnp.zeros_like(last[0]), last, reverse=True)[1].reshape(n, n)
+    start, each = jnp.zeros((n // steps, n), gain.dtype), last.T.reshape(steps, n // steps, -1)
+    return lax.scan(earlier, start, each, reverse=True)[1].reshape(n, n)
 
 
 class Objective(NamedTuple):
@@ -75,7 +78,8 @@ class Objective(NamedTuple):
     steady: Array | None  # One step's Q, if all have the same,
     of_last: Array | None  # and what the last step has on top of its own.
     of_u: Array | None  # None where no reference for u applies.
-    of_first_move: Array | None
+    of_rate: Array | None
+    of_settling: Array | None  # R, where it weighs the distance from the last input instead.
     input_hessian: Array
     definite: Array  # Whether the input weights alone make the solution unique.
     of_home: Array | None
@@ -130,9 +134,36 @@ class Objective(NamedTuple):
             of_home = shape.every * of_moved(home.weight, "Home's weight")
             centre = as_preview(home.u, "Home's u", steps, shape.nu)[:, moved]
             hessian += gram(of_home, inputs)
-        first_move = None if rate is None else rate[:1]
-        of_u = None if set_point else of_u
-        return Objective(of_y, steady, last, of_u, first_move, hessian, definite, of_home, centre)
+        of_u, settling = (None, of_u) if set_point else (of_u, None)
+        return Objective(
+            of_y, steady, last, of_u, rate, settling, hessian, definite, of_home, centre
+        )
+
+    def effort(self, moves: Array, u_reference: Array | None, last_u: Array) -> Array:
+        """The inputs' part of the cost."""
+        terms = [
+            (self.of_u, moves if u_reference is None else moves - u_reference),
+            (self.of_rate, jnp.diff(moves, axis=0, prepend=last_u[None])),
+            (self.of_settling, moves - moves[-1]),
+            (self.of_home, moves if self.home is None else moves - self.home),
+        ]
+        parts = (
+            x * weigh(weight, x[..., None])[..., 0] for weight, x in terms if weight is not None
+        )
+        return jnp.sum(functools.reduce(jnp.add, parts))
+
+    def by_stage(self, moves: Array) -> tuple[Array, Array]:
+        """Each step's matrices for its inputs, and for their change."""
+        groups = ((self.of_u, self.of_home), (self.of_rate,))
+        of_inputs, of_change = (
+            as_matrices(
+                functools.reduce(
+                    add, [w for w in group if w is not None] or [jnp.zeros_like(moves)]
+                )
+            )
+            for group in groups
+        )
+        return of_inputs, of_change
 
     def tracking(
         self, outputs: Affine, reference: Array, terminal: Terminal | None, shifts: bool = False
@@ -154,7 +185,8 @@ class Objective(NamedTuple):
         """The whole cost, but for that of any variables beyond the inputs."""
         constant, gradient, hessian = tracking
         hessian += jnp.pad(self.input_hessian, (0, len(hessian) - len(self.input_hessian)))
-        pulls = [(self.of_u, u_reference), (self.of_first_move, last_u[None])]
+        first_move = None if self.of_rate is None else self.of_rate[:1]
+        pulls = [(self.of_u, u_reference), (first_move, last_u[None])]
         for weight, centre in (*pulls, (self.of_home, self.home)):
             if weight is not None and centre is not None:
                 pull = weigh(weight, centre[..., None]).ravel()

@@ -171,10 +171,24 @@ class Planner(eqx.Module):
 
     def allowed(self, moves: Array) -> Array:
         """All inputs over the horizon, from the moved ones clipped to their box and rate."""
-        moves = within_limits(moves, *self.of_moved((self.last, self.limits.u, self.limits.rate)))
-        if len(self.moved) == self.predictor._shape.nu:
+        limits = self.of_moved((self.last, self.limits.u, self.limits.rate))
+        return self.with_measured(within_limits(moves, *limits))
+
+    def with_measured(self, moves: Array) -> Array:
+        if len(self.moved) == (nu := self.predictor._shape.nu):
             return moves
-        return mm(self.inputs, jnp.concatenate([jnp.ones(1, moves.dtype), moves.ravel()]))
+        return self.inputs[..., 0] + mm(moves, jnp.eye(nu, dtype=moves.dtype)[np.array(self.moved)])
+
+    def tracking(self, y: Array, direction: Array | None = None) -> Form:
+        """The outputs' cost, as a function of the distance in that direction."""
+        outputs = Affine(y, jnp.zeros((*y.shape, 0)) if direction is None else direction[..., None])
+        return self.objective.tracking(outputs, self.reference, self.terminal)
+
+    def effort(self, moves: Array) -> Array:
+        return self.objective.effort(moves, *self.of_moved((self.u_reference, self.last)))
+
+    def cost(self, moves: Array, y: Array) -> Array:
+        return self.tracking(y).constant + self.effort(moves)
 
     def settled(self, before: Array, after: Array) -> Array:
         """Whether an iteration has left the inputs as they were."""
@@ -199,7 +213,7 @@ class Planner(eqx.Module):
         broken = jnp.any(excess != 0)
         for rows in task.terminal:  # The QP leaves out those that no input can affect.
             broken |= jnp.any(jnp.abs(rows.maps.at(point)) > 10 * noticeable(rows.scale))
-        status, cost = self._status(solution, finite, broken), task.form.at(point)
+        status, cost = self.status(solution, finite, broken), task.form.at(point)
         flags = (self.outside(u, y[0], task.p), solution.iterations, jnp.ones((), bool))
         plan = Plan(u, y[0], task.p, status, excess, cost, *flags, shape.names, shape.dt)
         return Solved(plan, warm, solution)
@@ -223,7 +237,7 @@ class Planner(eqx.Module):
             | beyond(y, *coverage.y_range)
         )
 
-    def _status(self, solution: Solution, finite: Array, broken: Array) -> Array:
+    def status(self, solution: Solution, finite: Array, broken: Array) -> Array:
         exhausted = solution.iterations >= self.solver._iteration_limit(len(solution.side))
         failure = jnp.where(exhausted, Status.ITERATION_LIMIT, Status.INACCURATE)
         failure = jnp.where(solution.infeasible, Status.INFEASIBLE, failure)

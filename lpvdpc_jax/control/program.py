@@ -53,7 +53,7 @@ def face_rows(polytope: Pair, maps: Affine, scale: Array, weight: Array | None =
 
 def output_rows(limits: Limits, outputs: Affine, first: int, scale: Array) -> list[Rows]:
     """The output limits from step `first` on, for outputs of shape (sequence, step, ny)."""
-    maps = outputs.map(lambda part: part[:, first:].reshape(-1, *part.shape[2:]))
+    maps = outputs.map(lambda part: lax.collapse(part[:, first:], 0, 2))
 
     def repeated(bound: Array) -> Array:
         return jnp.tile(bound[first:], (len(outputs.free), 1))
@@ -106,12 +106,20 @@ def _extra_variables(extra: Extra, curvature: Array, dearest: Array) -> _Variabl
     zeros, far = jnp.zeros_like(curvature), jnp.full_like(curvature, jnp.inf)
     if extra.price is None:
         return _Variables(-far, far, jnp.sqrt(dearest / curvature), zeros, zeros)
-    ridge = jnp.maximum(_DAMPING * lax.stop_gradient(extra.price), _tie_break(zeros) * dearest)
+    ridge = jnp.maximum(_DAMPING * lax.stop_gradient(extra.price), _faint(zeros) * dearest)
     return _Variables(zeros, far, zeros + 1, zeros + ridge, zeros)
 
 
-def _tie_break(like: Array) -> float:
+def _faint(like: Array) -> float:
     return by_precision(like, 1e-10, 1e-5)
+
+
+def tie_break(dearest: Array, scale: Array) -> Array:
+    """The ridge that draws inputs to the last one applied, from the dearest typical change's cost.
+
+    Semidefinite weights leave ties, as R = 0 does for the last input.
+    """
+    return _faint(scale) * jnp.where(dearest > 0, dearest, 1) / scale**2
 
 
 def assemble(
@@ -139,8 +147,7 @@ def assemble(
     if priced:  # The outputs then follow from those variables alone, and so does their cost.
         dearest = jnp.maximum(dearest, curvature[n:].max())
     dearest = jnp.where(dearest > 0, dearest, 1)
-    # Semidefinite weights leave ties, as R = 0 does for the last input. Prefer the last applied.
-    ridge = jnp.where(definite, 0, _tie_break(hessian) * dearest / scale**2)
+    ridge = jnp.where(definite, 0, tie_break(dearest, scale))
     variables = _Variables(lower, upper, scale, ridge, centre)
     if extra is not None:
         pairs = zip(variables, _extra_variables(extra, curvature[n:], dearest), strict=True)

@@ -12,7 +12,7 @@ from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.control.linearized import Linearized
+from lpvdpc_jax.control.linearized import for_learned
 from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.aims import Weights, weights_of
 from lpvdpc_jax.design.backoff import GENTLE
@@ -124,7 +124,7 @@ def family_of(brief: Brief, explored: Exploration, fit: Fit, twin: Replica) -> F
         predictor_of(explored, own, horizon),
         Cost(),
         _with_room(brief, twin),
-        scheduling=Linearized(function_of(own.equation, own.delays)),
+        scheduling=for_learned(function_of(own.equation, own.delays)),
         solver=ActiveSet(),
         offset_free=True,
         observer=observer_of(own, record),

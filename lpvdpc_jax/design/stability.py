@@ -109,7 +109,7 @@ def _law(controller: Controller, model: Linear, scale: np.ndarray) -> _Law:
     # The plan starts from the corrected state one step on, and from the last input.
     of_next = -first @ weighted @ np.vstack(free[:-1])
     of_last = first[:, :nu] @ (
-        np.asarray(as_matrices(objective.of_first_move))[0] * np.outer(u_scale, u_scale)
+        np.asarray(as_matrices(objective.of_rate))[0] * np.outer(u_scale, u_scale)
     )
     predicted = model.a - correction @ model.c
     c, d = of_next @ predicted + of_last @ np.eye(size)[-nu:], of_next @ correction

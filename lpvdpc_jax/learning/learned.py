@@ -12,7 +12,7 @@ from lpvdpc_jax.base.checks import as_count, require_float64
 from lpvdpc_jax.base.keys import generator
 from lpvdpc_jax.base.tables import Table, Tabular, table_of
 from lpvdpc_jax.base.threads import one_blas_thread
-from lpvdpc_jax.control.linearized import Linearized
+from lpvdpc_jax.control.linearized import Linearized, for_learned
 from lpvdpc_jax.data.blocks import blocks_for
 from lpvdpc_jax.data.dictionary import DataDictionary, as_experiments, with_function
 from lpvdpc_jax.data.trajectory import Trajectory
@@ -151,7 +151,7 @@ def learned_from(explored: Exploration, fit: Fit, horizon: int) -> Learned:
     delays = explored.dead_times(fit)
     summary = _summary(fit, every, dict(zip(first.names.u, delays, strict=True)), ladder.can_bend)
     found = (
-        Linearized(predictor.schedule),
+        for_learned(predictor.schedule),
         name,
         delays,
         validation,

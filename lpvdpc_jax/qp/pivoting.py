@@ -172,14 +172,16 @@ def _attempt(
     return Solution(x, dual, end.side, kept, solved, start.relaxed, infeasible, end.iterations)
 
 
-def pivot_to_optimum(problem: Problem, free: Solution, guess: Array | None, limit: int) -> Solution:
+def pivot_to_optimum(
+    problem: Problem, free: Solution, guess: Array | None, limit: int, bounds_first: bool
+) -> Solution:
     """Solve from the unconstrained optimum `free`.
 
-    Often only the variables' own bounds bind. So without a guess those come first, on a tableau
+    Often only the variables' own bounds bind. So without a guess those can come first, on a tableau
     that is a fraction of the size.
     """
     n, m, inverse = len(free.x), len(free.side), inverse_spd(problem.hessian)
-    if guess is not None or m == n:
+    if guess is not None or m == n or not bounds_first:
         return _with_all_rows(problem, free, inverse, guess, limit)
 
     def rows_hold(x: Array) -> Array:

@@ -8,6 +8,11 @@ from jaxtyping import Array, Bool, Float, Int
 from lpvdpc_jax.base.linalg import by_precision, computed, mm
 
 
+def tolerance_of(scale: Array) -> Array:
+    """By how much a value may be beyond its bound."""
+    return by_precision(scale, 1e-9, 2e-5) * scale
+
+
 class Problem(NamedTuple):
     """Minimise `x @ hessian @ x / 2 + gradient @ x` with `lower <= [x, rows @ x] <= upper`.
 
@@ -43,7 +48,7 @@ class Problem(NamedTuple):
         return jnp.maximum(values - self.upper, self.lower - values) * (1 / self.tolerance())
 
     def tolerance(self) -> Array:
-        return by_precision(self.scale, 1e-9, 2e-5) * self.scale
+        return tolerance_of(self.scale)
 
     def hard(self, unless: Array) -> "Problem":
         """The problem without compliance, unless it is relaxed."""

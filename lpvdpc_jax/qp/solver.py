@@ -12,10 +12,22 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_count
-from lpvdpc_jax.base.linalg import by_precision, diagonal, inverse_spd, mm, solve_spd
+from lpvdpc_jax.base.linalg import (
+    add_diagonal,
+    by_precision,
+    diagonal,
+    in_any_run,
+    inverse_spd,
+    mm,
+    solve_spd,
+)
+from lpvdpc_jax.qp.bounds import Box, Held, settle
 from lpvdpc_jax.qp.pivoting import pivot_to_optimum
 from lpvdpc_jax.qp.problem import Problem, Solution
 from lpvdpc_jax.qp.tableau import residuals, respond
+
+_TOGETHER_UP_TO = 40  # Variables. Beyond, a few factorisations cost more than many pivots.
+_CHANGES = 3  # For each variable, after which block pivoting gives way.
 
 
 class AbstractSolver(eqx.Module):
@@ -87,14 +99,45 @@ def _optimum(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm:
         tableau = jnp.pad(inverse_spd(problem.hessian), (0, m - n)) if with_tableau else None
         return Solution(x, zeros, zeros, tableau, sound, no, no, jnp.zeros((), jnp.int32))
 
-    def constrained() -> Solution:
-        guess, limit = solver._guess(problem, warm), solver._iteration_limit(m)
-        found = pivot_to_optimum(problem, free(), guess, limit)
+    def pivoted(iterations: Array, bounds_first: bool) -> Solution:
+        guess, start = solver._guess(problem, warm), free()._replace(iterations=iterations)
+        found = pivot_to_optimum(problem, start, guess, limit, bounds_first)
         return found._replace(solved=found.solved & sound)
 
+    def together() -> Solution:
+        found = _within_bounds(problem, x, min(limit, _CHANGES * n))
+        found = found._replace(solved=found.solved & sound)
+        found = jax.tree.map(lambda a, b: jnp.where(broken, a, b), found, free())
+        return lax.cond(
+            broken & ~found.solved, lambda: pivoted(found.iterations, False), lambda: found
+        )
+
+    limit, broken = solver._iteration_limit(m), _breaks(problem, x)
+    if with_tableau or n > _TOGETHER_UP_TO or not isinstance(solver, ActiveSet):
+        return lax.cond(broken, lambda: pivoted(jnp.zeros((), jnp.int32), True), free)
+    return lax.cond(in_any_run(broken), together, free)
+
+
+def _breaks(problem: Problem, x: Array) -> Array:
     values, tolerance = problem.values(x), problem.tolerance()
-    broken = jnp.any((values > problem.upper + tolerance) | (values < problem.lower - tolerance))
-    return lax.cond(broken, constrained, free)
+    return jnp.any((values > problem.upper + tolerance) | (values < problem.lower - tolerance))
+
+
+def _within_bounds(problem: Problem, free: Array, limit: int) -> Solution:
+    """It counts as solved if the variables' own bounds are all that bind."""
+    n, hessian = len(free), problem.hessian
+    box = Box(problem.lower[:n], problem.upper[:n], problem.tolerance()[:n])
+
+    def solve(side: Array) -> Held:
+        loose, bound = (side == 0).astype(side.dtype), box.bound(side)
+        right = jnp.where(side == 0, -problem.gradient - mm(bound, hessian), bound)
+        x = solve_spd(add_diagonal(hessian * loose[:, None] * loose, 1 - loose), right)[0]
+        return Held(x, mm(x, hessian) + problem.gradient, None)
+
+    (x, force, _), side, optimal, changes = settle(solve, box, box.beyond(free), limit)
+    dual, side = (jnp.pad(part, (0, len(problem.rows))) for part in (-force * side**2, side))
+    solved, no = optimal & jnp.isfinite(x).all() & ~_breaks(problem, x), jnp.zeros((), bool)
+    return Solution(x, dual, side, None, solved, no, no, changes)
 
 
 @_optimum.defjvp
