@@ -1,6 +1,5 @@
 """`lpvdpc design` on first tries and on measured logs, with loops closed on other models."""
 
-import argparse
 import contextlib
 import io
 import random
@@ -17,6 +16,7 @@ from benchmarks.first_tries import TRIES
 from benchmarks.report import MEASURED, table
 from benchmarks.tasks import in_parallel
 from lpvdpc_jax.cli import design as command
+from lpvdpc_jax.cli.flags import build_parser
 
 _LOGS = {
     "Reflow oven, one step": ("logs/reflow_step.log", ["pwm_controller"], ["Temperature"], 0, 100),
@@ -33,9 +33,8 @@ def _designed(log: Any, u: list[Any], y: list[Any], low: float, high: float, *mo
     """The command's report and its design, if there is one."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         flags = [log, "--u", *u, "--y", *y, "--u-min", low, "--u-max", high, *more]
-        command.configure(parser := argparse.ArgumentParser())
         flags = [*map(str, flags), "-o", f"{folder}/c.npz"]
-        return command.designed(parser.parse_args(flags, argparse.Namespace(command="design")))
+        return command.designed(build_parser().parse_args(["design", *flags]))
 
 
 def _cells(report: Any, result: dpc.Design | None) -> list[Any]:

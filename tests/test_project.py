@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import lpvdpc_jax as dpc
-from lpvdpc_jax.cli.main import build_parser
+from lpvdpc_jax.cli.flags import build_parser
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["base", "compiler", "plotting", "qp", "data", "prediction", "control", "screening"]

@@ -1,6 +1,7 @@
 """Where downloads and compiled programs are kept."""
 
 import contextlib
+import functools
 import hashlib
 import os
 from pathlib import Path
@@ -37,6 +38,19 @@ def trim(folder: Path) -> None:
         for entry in entries:
             if (total := total + entry.stat().st_size) > _LARGEST:
                 entry.unlink()
+
+
+@functools.cache
+def _build() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def name_for(*sources: object) -> str:
+    """For what this very code of the package makes of those."""
+    return hashlib.sha256(repr((_build(), *sources)).encode()).hexdigest()
 
 
 def fetch(name: str) -> bytes | None:

@@ -12,10 +12,6 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 
-class DataWarning(UserWarning):
-    """Something about a record that its owner should know, although work goes on."""
-
-
 def has_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
-import scipy.linalg
 from jax import lax
 
 from lpvdpc_jax.base.checks import is_concrete
@@ -51,5 +50,7 @@ def each(xp: Any, function: Callable[[Any], Any], xs: Any) -> Any:
 
 def solve_upper(upper: Any, right: Any) -> Any:
     if is_concrete((upper, right)):
+        import scipy.linalg  # A learned controller starts without it.
+
         return scipy.linalg.solve_triangular(upper, right, check_finite=False)
     return jsl.solve_triangular(upper, right)

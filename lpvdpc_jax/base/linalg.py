@@ -3,6 +3,7 @@
 While a function is traced `for_machine`, some call their namesakes in `compiler.kernels` instead.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -180,29 +181,42 @@ def solve_spd(matrix: Array, right: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, size, substitute, upper[:, size]), roots**2
 
 
-def solve_pivoted(matrix: Array, right: Array, *, library: bool) -> Array:
-    """Solve a square system by elimination with row pivoting."""
+def pivoted_solver(matrix: Array, *, library: bool) -> Callable[[Array], Array]:
+    """Factorise a square matrix with row pivoting. The result solves for one vector."""
     if library and not for_machine.value:
-        return jnp.linalg.solve(matrix, right)
+        return functools.partial(jsl.lu_solve, jsl.lu_factor(matrix))
     size = len(matrix)
-    index = jnp.arange(size)
+    index = jnp.arange(size, dtype=jnp.int32)
 
-    def eliminate(k: Array, work: Array) -> Array:
-        best = jnp.argmax(jnp.where(index >= k, jnp.abs(entry(work, k, axis=1)), -1))
-        row = entry(work, best) / entry(entry(work, best), k)
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        """Rows stay where they are. `turn` says at which column each was the pivot's."""
+        work, turn = carry
         column = entry(work, k, axis=1)
-        below = jnp.where(index > k, jnp.where(index == best, entry(column, k), column), 0)
-        work = jnp.where((index == best)[:, None], entry(work, k), work)
-        return jnp.where((index == k)[:, None], row, work - below[:, None] * row)
+        best = lax.argmax(jnp.where(turn == size, jnp.abs(column), -1), 0, jnp.int32)
+        turn = jnp.where(index == best, k, turn)
+        shares = jnp.where(turn == size, column / entry(column, best), 0)
+        row = jnp.where(index > k, entry(work, best), 0)
+        return (work - shares[:, None] * row, turn), best
 
-    upper = lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))
+    (work, turn), order = lax.scan(eliminate, (matrix, jnp.full_like(index, size)), index)
 
-    def substitute(step: Array, solution: Array) -> Array:
-        k = size - 1 - step
-        above = jnp.where(index < k, entry(upper, k, axis=1), 0)
-        return solution - above[:, None] * entry(solution, k)
+    def solve(right: Array) -> Array:
+        def forward(rest: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
+            k, row = now
+            column = entry(work, k, axis=1)
+            return rest - jnp.where(
+                turn > k, column * (entry(rest, row) / entry(column, row)), 0
+            ), None
 
-    return lax.fori_loop(0, size, substitute, upper[:, size:])
+        def backward(x: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
+            k, row = now
+            own = entry(work, row)
+            return jnp.where(index == k, (entry(rest, row) - mm(own, x)) / entry(own, k), x), None
+
+        rest = lax.scan(forward, right, (index, order))[0]
+        return lax.scan(backward, jnp.zeros_like(right), (index, order), reverse=True)[0]
+
+    return solve
 
 
 def diagonal(matrix: Array) -> Array:

@@ -1,24 +1,15 @@
-"""Judge a log: what was read, whether it suffices, and how well it predicts."""
+"""`lpvdpc check`."""
 
 import argparse
 import dataclasses
 from typing import Any
 
-from lpvdpc_jax.cli.choice import HOLDOUT, add_choice_flags, choose, describe
+from lpvdpc_jax.cli.choice import choose, describe
 from lpvdpc_jax.cli.logs import load_source
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.learning.learned import Learned
 from lpvdpc_jax.learning.validation import Score
 from lpvdpc_jax.plotting.figures import save_figure
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    add_choice_flags(parser)
-    text = f"the share of the record, at its end, to test on (default: {HOLDOUT})"
-    parser.add_argument("--holdout", type=float, default=HOLDOUT, help=text)
-    parser.add_argument(
-        "--figure", default="check.png", help="where to save it (default: check.png)"
-    )
 
 
 def _score(score: Score | None) -> dict[str, Any] | None:

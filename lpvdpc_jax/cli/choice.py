@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.base.errors import DataWarning, Unusable
 from lpvdpc_jax.base.keys import generator
-from lpvdpc_jax.cli.logs import Source, add_log_flags
-from lpvdpc_jax.data.diagnosis import Diagnosis, Unusable
+from lpvdpc_jax.cli.flags import HOLDOUT
+from lpvdpc_jax.cli.logs import Source
+from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary, split, with_function
 from lpvdpc_jax.learning.exploration import explore
 from lpvdpc_jax.learning.learned import Learned, learned_from
@@ -21,17 +22,7 @@ from lpvdpc_jax.learning.validation import Validation, validate
 from lpvdpc_jax.prediction.predictor import Predictor
 from lpvdpc_jax.screening.screen import AFTER_DEAD_TIME, UNRELATED, Screening, screen
 
-HOLDOUT = 0.3
 _NEAR_SPREAD = 0.7
-
-
-def add_choice_flags(parser: argparse.ArgumentParser) -> None:
-    terms = "scheduling: columns, or terms such as 'sinc(th)', 'th^2' and 'volts[-1]'; "
-    add_log_flags(parser, terms + "'auto' to try some; 'learn' to learn it")
-    add = parser.add_argument
-    add("--past", type=int, help="samples that fix the state (default: chosen by held-out error)")
-    add("--horizon", type=int, help="samples to predict (default: 10, plus the dead time)")
-    add("--feedthrough", action="store_true", help="an input acts on the same sample's output")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Design from a made-up log, run an example beside its model, or tune one; save a figure."""
+"""`lpvdpc demo`."""
 
 import argparse
 import dataclasses
@@ -13,8 +13,9 @@ import numpy as np
 from lpvdpc_jax import examples
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.cli import design, oven
+from lpvdpc_jax.cli.flags import build_parser
 from lpvdpc_jax.cli.report import Report, check_output
-from lpvdpc_jax.cli.settings import SOLVERS, add_solver_flag
+from lpvdpc_jax.cli.settings import SOLVERS
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
 from lpvdpc_jax.simulation import losses
 from lpvdpc_jax.simulation.loop import simulate
@@ -27,14 +28,6 @@ _TITLES = {
     "disc": "The paper's unbalanced disc, from 34 samples",
     "rig": "The rig's model, from 2,000 measured samples",
 }
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", choices=("design", *_TITLES, "tune"))
-    text = "for rig: its record (default: download it once from its authors)"
-    parser.add_argument("record", nargs="?", metavar="RECORD", help=text)
-    parser.add_argument("--figure", help="where to save it (default: NAME.png)")
-    add_solver_flag(parser)
 
 
 def example_named(name: str, record: str | None) -> examples.Example:
@@ -124,8 +117,7 @@ def _design(args: argparse.Namespace, path: str) -> Report:
     oven.write_log(log)
     flags = [log, "--u", "valve", "--y", "temperature", "--u-min", "0", "--u-max", "100"]
     flags += ["-o", output]
-    design.configure(parser := argparse.ArgumentParser())
-    report, result = design.designed(parser.parse_args(flags, argparse.Namespace(command="design")))
+    report, result = design.designed(build_parser().parse_args(["design", *flags]))
     assert result is not None
     save_figure(result.plot(), path)
     text = f"$ lpvdpc design {shlex.join(flags)}\n\n{report.text}\nSaved {path}"

@@ -1,7 +1,4 @@
-"""From a log to a tuned and rehearsed controller, with a report that says whether to trust it.
-
-Only the input limits are required. Weights and limits take one value, or one for each channel.
-"""
+"""`lpvdpc design`."""
 
 import argparse
 import dataclasses
@@ -11,48 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from lpvdpc_jax.base.errors import Unusable
 from lpvdpc_jax.cli.choice import describe
-from lpvdpc_jax.cli.logs import add_log_flags, column, load_source, with_columns
+from lpvdpc_jax.cli.logs import load_source, with_columns
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
-from lpvdpc_jax.cli.settings import Only, add_weight_flags, limits_of, values
+from lpvdpc_jax.cli.settings import Only, limits_of, values
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.design.aims import span_weights
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design
 from lpvdpc_jax.io.storage import save
 from lpvdpc_jax.screening.screen import screen
-
-_WEIGHTS = {
-    "Q": "weight of the tracking error (default: tuned; with another weight given, 1 / span²)",
-    "R": "the same as --rate, since the controller is offset-free",
-    "rate": "weight of the input's change (default: as for --Q)",
-}
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    add_log_flags(parser, "other measured columns that change the plant, to be sent at each step")
-    add = parser.add_argument
-    add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
-    add("--report", metavar="FILE", help="where to write it (default: the output, with .html)")
-    add("--save-design", metavar="FILE", help="also keep the whole design, for 'lpvdpc montecarlo'")
-    several: Any = {"nargs": "+", "action": "extend", "type": column, "default": []}
-    text = "columns of loads that are measured and cannot be moved, to be sent as 'disturbance'"
-    add("--measured", metavar="COLUMN", help=text, **several)
-    text = "columns of outputs that only have to keep to --y-min and --y-max"
-    add("--zones", metavar="COLUMN", help=text, **several)
-    add("--horizon", type=int, help="samples to predict (default: chosen)")
-    text = "seconds between the controller's steps, a multiple of the log's (default: the log's)"
-    add("--control-dt", type=float, metavar="SECONDS", help=text)
-    text = "the input that held before the first row, if the log starts with a step"
-    add("--u-before", type=float, nargs="+", metavar="X", help=text)
-    text = "the inputs after a sensor has failed (default: those that last held a believed reading)"
-    add("--safe", type=float, nargs="+", metavar="X", help=text)
-    add("--risk", type=float, help="share of samples that may be beyond an output limit, as 0.01")
-    add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")
-    add("--force", action="store_true", help="save the controller even if it is not trusted")
-    add_weight_flags(parser, _WEIGHTS)
 
 
 def _cost(args: argparse.Namespace, experiments: Any, limits: Limits) -> Cost | None:

@@ -1,4 +1,4 @@
-"""Write an input signal to record with, long enough for the dimensions given."""
+"""`lpvdpc excite`."""
 
 import argparse
 from typing import Any
@@ -15,33 +15,6 @@ from lpvdpc_jax.data.trajectory import channel_names
 
 _NOISE_FACTOR = 10  # The rank condition is for exact data. Noise wants many times that.
 _MOST_VALUES = 50_000_000
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    for name, default, what in (
-        ("inputs", 1, "the plant's inputs"),
-        ("outputs", 1, "its outputs"),
-        ("scheduling", 0, "its scheduling signals"),
-        ("past", 4, "the predictor's past"),
-        ("horizon", 10, "its horizon"),
-        ("hold", 1, "samples for which each level is held: more for a slow plant"),
-        ("seed", 0, "of the random choices"),
-    ):
-        add(
-            f"--{name}", type=int, default=default, metavar="N", help=f"{what} (default: {default})"
-        )
-    add("--samples", type=int, metavar="N", help="the length (default: ten times the least)")
-    add(
-        "--kind",
-        choices=("uniform", "prbs", "multisine"),
-        default="uniform",
-        help="default: uniform",
-    )
-    add("--u-min", type=float, nargs="+", default=[-1.0], metavar="X", help="default: -1")
-    add("--u-max", type=float, nargs="+", default=[1.0], metavar="X", help="default: 1")
-    add("--dt", type=float, help="the sampling time, to add a time column")
-    add("-o", "--output", metavar="FILE", help="the CSV file (default: print it)")
 
 
 def run(args: argparse.Namespace) -> Report:

@@ -1,17 +1,14 @@
-"""Make a controller from a log with settings of your own, and save it.
-
-Weights and limits take one value, or one for each channel.
-"""
+"""`lpvdpc fit`."""
 
 import argparse
 from typing import Any
 
 import numpy as np
 
-from lpvdpc_jax.cli.choice import add_choice_flags, choose, describe
+from lpvdpc_jax.cli.choice import choose, describe
 from lpvdpc_jax.cli.logs import load_source
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
-from lpvdpc_jax.cli.settings import SOLVERS, add_solver_flag, add_weight_flags, limits_of, values
+from lpvdpc_jax.cli.settings import SOLVERS, limits_of, values
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.linearized import Linearized, for_learned
@@ -19,26 +16,6 @@ from lpvdpc_jax.control.scheduling import AbstractScheduling, Frozen, Iterated
 from lpvdpc_jax.data.functions import reach_of
 from lpvdpc_jax.io.storage import save
 from lpvdpc_jax.prediction.predictor import Predictor
-
-_WEIGHTS = {
-    "Q": "weight of the tracking error (default: 1 / the output's variance)",
-    "R": "weight of the input (default: 0)",
-    "rate": "weight of the input's change (default: 0.1 / the input's variance, unless --R)",
-}
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    add_choice_flags(parser)
-    add = parser.add_argument
-    add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
-    add("--regularization", type=float, help="the ridge (default: chosen by held-out error)")
-    add("--offset-free", action="store_true", help="remove steady errors")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--iterated", action="store_true", help="let p follow the predicted outputs")
-    text = "plan on the true slopes, as with --p learn and with terms in an input"
-    add("--linearized", action="store_true", help=text)
-    add_solver_flag(parser)
-    add_weight_flags(parser, _WEIGHTS)
 
 
 def _strategy(args: argparse.Namespace, predictor: Predictor, schedule: Any) -> AbstractScheduling:

@@ -17,34 +17,6 @@ from lpvdpc_jax.io.logs.reader import Log, column_indices, column_names, read_lo
 _FORMAT = ("encoding", "separator", "decimal", "header_line", "sheet", "dayfirst")
 
 
-def column(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
-
-
-def _truth(text: str) -> bool:
-    if text.lower() not in ("true", "false"):
-        raise argparse.ArgumentTypeError("give true or false")
-    return text.lower() == "true"
-
-
-def add_log_flags(parser: argparse.ArgumentParser, terms: str) -> None:
-    add, several = parser.add_argument, {"nargs": "+", "action": "extend"}
-    add("log", metavar="LOG", help="text, .mat, HDF5, .npz, .xlsx, Parquet or TDMS")
-    for flag, what in (("--u", "inputs"), ("--y", "outputs")):
-        text = f"the {what}, by name or by index from 0"
-        add(flag, required=True, type=column, metavar="COLUMN", help=text, **several)  # pyright: ignore[reportArgumentType]
-    add("--p", default=[], metavar="TERM", help=terms, **several)  # pyright: ignore[reportArgumentType]
-    add = parser.add_argument_group("reading the log (found from the file by default)").add_argument
-    add("--time", type=column, default="auto", metavar="COLUMN", help="the time column, or 'none'")
-    add("--dt", type=float, help="the sampling time in seconds")
-    add("--encoding", help="such as cp1251")
-    add("--separator", help="one character, 'tab' or 'space'")
-    add("--decimal", help="'.' or ','")
-    add("--header-line", type=int, help="the line with the names, from 1, or 0 for none")
-    add("--sheet", type=column, help="a worksheet's name or index")
-    add("--dayfirst", type=_truth, help="true if 01/02/2024 is the first of February")
-
-
 def _term(text: str, columns: tuple[str, ...]) -> Term:
     """A term whose channel is a column of the file, by its name, bare name or index."""
     bare = [re.sub(r"\s*[(\[].*[)\]]$", "", name) for name in columns]

@@ -1,8 +1,4 @@
-"""Run a Monte-Carlo study on a saved design or twin, or on a built-in plant.
-
-Each run draws a start, four reference steps and measurement noise. A twin also draws its member
-and what the spreads allow, and the discs their mass.
-"""
+"""`lpvdpc montecarlo`."""
 
 import argparse
 import functools
@@ -33,33 +29,6 @@ from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.studies.monte_carlo import monte_carlo
 from lpvdpc_jax.studies.study import Study
 from lpvdpc_jax.studies.tally import KEPT_RUNS
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("plant", help=f"a file from 'lpvdpc design --save-design', or one of {', '.join(_DRAWS)}")
-    add(
-        "--controller",
-        metavar="FILE",
-        help="a saved controller (default: the design's or the demo's)",
-    )
-    add("--record", metavar="FILE", help="for rig without --controller: as in 'lpvdpc demo rig'")
-    add("--runs", type=int, default=10_000, help="default: 10000")
-    add("--steps", type=int, help="in each run of a built-in plant (default: 100)")
-    text = (
-        "for a design, up to this many times the record's (default: 1); for a built-in plant, its "
-        "standard deviation (default: 0.005)"
-    )
-    add("--noise", type=float, help=text)
-    add("--seed", type=int, default=0, help="default: 0")
-    add("--precision", choices=("float64", "float32"), default="float64", help="default: float64")
-    add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
-    add("--figure", metavar="FILE", help="save a fan chart and a histogram")
-    add("--table", metavar="FILE", help=f"save a row for each run as CSV, up to {KEPT_RUNS:,}")
-    add = parser.add_argument_group("spreads, for a design or a twin").add_argument
-    add("--gain", type=float, help="from this many times less gain to as many times more, as 1.4")
-    add("--delay", type=float, metavar="SAMPLES", help="up to this much more dead time")
-    add("--load", type=float, help="on each input, up to this share of its recorded range, as 0.05")
 
 
 def _draw_rig(key: Any, noise: float, steps: int) -> Scenario:

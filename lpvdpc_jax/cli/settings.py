@@ -1,7 +1,7 @@
 """The flags for a controller's solver, weights and limits."""
 
 import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,6 @@ from lpvdpc_jax.qp.osqp import OSQP
 from lpvdpc_jax.qp.solver import ActiveSet
 
 SOLVERS = {"active-set": ActiveSet, "osqp": OSQP}
-_LIMITS = {
-    "u-min": "lower limit of the input",
-    "u-max": "upper limit of the input",
-    "y-min": "lower limit of the output",
-    "y-max": "upper limit of the output",
-    "rate-max": "the most that the input changes in a sample",
-}
 
 
 class Only(NamedTuple):
@@ -25,18 +18,6 @@ class Only(NamedTuple):
 
     channels: Sequence[int]
     otherwise: float
-
-
-def add_solver_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--solver", choices=SOLVERS, default="active-set", help="default: active-set"
-    )
-
-
-def add_weight_flags(parser: argparse.ArgumentParser, weights: Mapping[str, str]) -> None:
-    add = parser.add_argument_group("weights and limits").add_argument
-    for flag, text in {**weights, "terminal": "added to Q on the last sample", **_LIMITS}.items():
-        add(f"--{flag}", type=float, nargs="+", metavar="X", help=text)
 
 
 def values(

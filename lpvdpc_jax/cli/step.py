@@ -1,11 +1,4 @@
-"""Run a saved controller: one JSON line in, one JSON line out.
-
-In: {"y": [0.1], "reference": [0.5]}, and optionally "p", "applied", "u_reference", "disturbance",
-"time" in seconds, "limits" as {"u": [0, 80]}, and "reset". Out: {"u": [0.2], "status": "SOLVED",
-"ok": true}, with a guard also "health", or {"error": "..."}.
-The plant is taken to have rested at the first measurement, under "applied". Without that, under
-zero, or under the input that holds the measurement if the limits exclude zero.
-"""
+"""`lpvdpc step`."""
 
 import argparse
 import json
@@ -30,16 +23,6 @@ from lpvdpc_jax.io.storage import load_controller
 
 _SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance", "time")
 _LONGEST_LINE = 1 << 20
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "controller",
-        metavar="FILE",
-        help="from 'lpvdpc design', 'fit' or dpc.save; a design's will do",
-    )
-    text = "keeps the controller's state, so that it goes on from there after a restart"
-    parser.add_argument("--state", metavar="FILE", help=text)
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
@@ -92,16 +75,16 @@ def _parse(line: bytes, own: Limits) -> tuple[dict[str, Any], bool]:
 
 
 class _Session:
-    def __init__(self, controller: Controller) -> None:
+    def __init__(self, controller: Controller, owner: str) -> None:
         self.controller, self.started = controller, False
         self.stored: Stored | None = None
         self.news: list[str] = []  # For the next answer.
         shape = controller.predictor._shape
         channels = (shape.nu, shape.ny, shape.np)
-        self.loop = RealTime(controller, self._rest(*map(np.zeros, channels)))
+        self.loop = RealTime._of_file(controller, self._rest(*map(np.zeros, channels)), owner)
         self.infers_input, self.hold = excludes_zero(controller), eqx.filter_jit(resting_input)
         # Terms in an input may be sent as p, although the controller computes them.
-        computes_all = not controller._stepper().externals
+        computes_all = not controller._externals()
         self.ignores_p = computes_all and reach_of(controller.scheduling.schedule).of_input
 
     def _rest(self, *sample: np.ndarray) -> Trajectory:
@@ -166,7 +149,7 @@ class _Session:
 
     def warm_up(self) -> None:
         """Compile what a first line would, so that it is answered as fast as the rest."""
-        shape, externals = self.controller.predictor._shape, self.controller._stepper().externals
+        shape, externals = self.controller.predictor._shape, self.controller._externals()
         sizes = {"y": shape.ny, "reference": shape.ny, "p": externals}
         sizes["disturbance"] = len(self.controller.measured)
         self._start({name: np.ones(size) for name, size in sizes.items() if size})
@@ -176,8 +159,8 @@ class _Session:
 class _Keeper:
     """Keeps a session's state in a file. A file that fails never stops the controller."""
 
-    def __init__(self, path: str, source: str, session: _Session) -> None:
-        self.path, self.owner, self.session, self.failing = path, identity(source), session, False
+    def __init__(self, path: str, owner: str, session: _Session) -> None:
+        self.path, self.owner, self.session, self.failing = path, owner, session, False
         if not Path(path).exists():
             return
         try:
@@ -205,9 +188,9 @@ def _skip_line(stream: BinaryIO) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.state is not None:
         check_output(args.state, args.controller)
-    session = _Session(load_controller(args.controller))
+    session = _Session(load_controller(args.controller), owner := identity(args.controller))
     session.warm_up()
-    keeper = None if args.state is None else _Keeper(args.state, args.controller, session)
+    keeper = None if args.state is None else _Keeper(args.state, owner, session)
     print("lpvdpc: ready", file=sys.stderr, flush=True)
     while line := sys.stdin.buffer.readline(_LONGEST_LINE):
         if len(line) == _LONGEST_LINE and not line.endswith(b"\n"):

@@ -2,10 +2,9 @@
 
 import ctypes
 import functools
-import hashlib
 import json
 import weakref
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 from jax.extend.mlir import passmanager
@@ -13,18 +12,24 @@ from jax.extend.mlir.dialects import stablehlo
 
 from lpvdpc_jax.base import cache
 from lpvdpc_jax.compiler import scalars
+from lpvdpc_jax.compiler.settings import rare_collections
 from lpvdpc_jax.compiler.translation import Form, Layout, translate
 from lpvdpc_jax.compiler.values import Unsupported
 
 
 class Code:
-    """The functions of `translate`, loaded. They last as long as any that `function` gave."""
+    """The functions of `translate`, loaded. They last as long as any that `function` gave.
 
-    def __init__(self, module: Any, form: Form) -> None:
-        llvm, target, processor = _host()
-        name = hashlib.sha256(repr((_build(), processor, form, str(module))).encode()).hexdigest()
+    With a `recipe`, which must fix the module, the cache is asked before `lower` is.
+    """
+
+    def __init__(self, lower: Callable[[], Any], form: Form, recipe: str | None = None) -> None:
+        (llvm, target, processor), lower = _host(), functools.cache(lower)
+        name = cache.name_for(processor, form, recipe or str(lower()))
         if (entry := cache.fetch(name)) is None:
-            cache.keep(name, entry := _compile(llvm, target, *translate(expanded(module), form)))
+            with rare_collections():
+                text, layout = translate(expanded(lower()), form)
+            cache.keep(name, entry := _compile(llvm, target, text, layout))
         header, _, code = entry.partition(b"\n")
         layout, needed = json.loads(header)
         self.layout = Layout(*layout)
@@ -43,14 +48,6 @@ class Code:
         function: Any = kind(self._engine.get_function_address(name))
         function.code = self
         return function
-
-
-@functools.cache
-def _build() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 def _host() -> tuple[Any, Any, tuple[Any, ...]]:

@@ -44,10 +44,16 @@ class SharedBuffer:
     on `device`.
     """
 
-    def __init__(self, function: Callable[[Any], Any], size: int, device: Any = None) -> None:
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        size: int,
+        device: Any = None,
+        recipe: str | None = None,
+    ) -> None:
         self.fallback: str | None = None
         try:
-            machine = Machine(function, size)
+            machine = Machine(function, size, recipe)
         except Exception as error:  # If the function itself is at fault, XLA raises that again.
             self.fallback = reason(error)
         else:

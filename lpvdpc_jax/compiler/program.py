@@ -15,7 +15,7 @@ import numpy as np
 from lpvdpc_jax.base.linalg import for_machine
 from lpvdpc_jax.compiler.engine import Code
 from lpvdpc_jax.compiler.memory import ALIGNMENT
-from lpvdpc_jax.compiler.settings import constants_embedded
+from lpvdpc_jax.compiler.settings import constants_embedded, rare_collections
 from lpvdpc_jax.compiler.translation import Form, Layout
 from lpvdpc_jax.compiler.values import WIDTH, Unsupported
 
@@ -32,7 +32,7 @@ def reason(error: Exception) -> str:
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
     """The settings with which a function is traced. JAX remembers a trace made under them."""
-    with constants_embedded(), for_machine(True):
+    with constants_embedded(), for_machine(True), rare_collections():
         yield
 
 
@@ -96,7 +96,7 @@ class Program:
         self._results, self._tree = jax.tree.flatten(staged.out_info)
         capacity = -(-capacity // WIDTH) * WIDTH if lanes else capacity
         form = Form(len(jax.tree.leaves(shared)), capacity, lanes)
-        code = Code(staged.compiler_ir("stablehlo"), form)
+        code = Code(lambda: staged.compiler_ir("stablehlo"), form)
         self._layout, self._steps = code.layout, [code.function(n) for n in ("prepare", "run")]
 
     def __call__(self, shared: list[np.ndarray], own: list[np.ndarray]) -> Any:
@@ -117,19 +117,23 @@ class Machine:
     """A float64 vector `host`, and `run()`, which replaces its start by `function` of it.
 
     A call converts and allocates nothing. It has one working memory, so one object serves one
-    thread.
+    thread. `recipe` is as for `Code`.
 
     Raises:
         Unsupported: As `Program` does.
     """
 
-    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
+    def __init__(
+        self, function: Callable[[Any], Any], size: int, recipe: str | None = None
+    ) -> None:
+        def lower() -> Any:
+            result = (staged := lowered(function, np.zeros(size))).out_info
+            if len(result.shape) != 1 or result.shape[0] > size or result.dtype != np.float64:
+                raise ValueError("The function must return a vector like its argument, or shorter.")
+            return staged.compiler_ir("stablehlo")
+
         _require_switched_on()
-        staged = lowered(function, np.zeros(size))
-        result = staged.out_info
-        if len(result.shape) != 1 or result.shape[0] > size or result.dtype != np.float64:
-            raise ValueError("The function must return a vector like its argument, or shorter.")
-        code = Code(staged.compiler_ir("stablehlo"), Form(in_place=True))
+        code = Code(lower, Form(in_place=True), recipe)
         block, step = _block(code.layout), code.function("run", brief=True)
         code.function("prepare")(block.ctypes.data)
         self.host = _array(block, code.layout.arguments[0], (size,), np.float64)

@@ -1,6 +1,7 @@
-"""JAX's settings, changed for a while."""
+"""JAX's and Python's settings, changed for a while."""
 
 import contextlib
+import gc
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,7 @@ from jax._src import config, core  # Few settings have a public context manager.
 
 Settings = tuple[tuple[str, Any], ...]
 
+_OBJECTS = 100_000  # New ones, between two searches for cycles.
 _STATES = getattr(config, "config_states", {})
 # JAX lists the settings on which a trace depends, but for those that choose the kind of a key.
 _OF_RESULTS = {*getattr(config, "trace_context_names", tuple)(), "jax_enable_x64"}
@@ -36,6 +38,20 @@ def constants_embedded() -> contextlib.AbstractContextManager[None]:
     # An older JAX embeds them anyway, and a changed setting would make it trace everything again.
     hoists = dict(current_settings()).get("jax_use_simplified_jaxpr_constants", True)
     return using((("jax_embedded_constants_max_bytes", sys.maxsize),) if hoists else ())
+
+
+@contextlib.contextmanager
+def rare_collections() -> Iterator[None]:
+    """Tracing makes objects by the million, and looking for cycles takes a fifth of its time."""
+    usual = gc.get_threshold()
+    if not 0 < usual[0] < _OBJECTS:  # The user, or another thread, has seen to it.
+        yield
+        return
+    gc.set_threshold(_OBJECTS, *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def is_plain_call() -> bool:

@@ -20,6 +20,7 @@ from lpvdpc_jax.compiler.writer import Writer
 
 _LONGEST_EXPRESSION = 24  # Operations in one loop. Writing them recurses.
 _LANES_UP_TO = 40  # Rows of a factorisation. Beyond it, four runs' matrices outgrow the caches.
+_FRESH = ("concatenate", "pad", "while", "lpvdpc_invert")  # Their results have memory of their own.
 
 
 class Form(NamedTuple):
@@ -273,7 +274,7 @@ class _Walk:
 
     def _is_spare(self, start: Var, carried: Var) -> bool:
         """Whether a loop may take over the memory of its first value."""
-        fresh = start.op is not None and start.op.name in ("concatenate", "pad", "lpvdpc_invert")
+        fresh = start.op is not None and start.op.name in _FRESH
         alike = (start.depth, start.wide) == (carried.depth, carried.wide)
         alone = self._uses[start] == 1 < start.size and self._tensors[start].wide == carried.wide
         return fresh and alike and alone

@@ -1,17 +1,21 @@
 """A controller's step with every argument present, as `RealTime` and exported C call it."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lpvdpc_jax.base import cache
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.evidence import Doubts
 from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.control.state import State
+from lpvdpc_jax.prediction.base import Shape
 
 BOUNDS = {name: (f"{name}_min", f"{name}_max") for name in BOXES}
 BOUNDS |= {name: ("", f"{name}_max") for name in POLYTOPES}  # The faces themselves stay.
@@ -30,7 +34,7 @@ def blank_arguments(controller: Controller) -> dict[str, np.ndarray]:
     uses_u_reference = controller.offset_free is False and controller.terminal is None
     channels = {
         "reference": shape.ny,
-        "p": shape.np - controller.scheduling._computed(shape),
+        "p": controller._externals(),
         "disturbance": len(controller.measured),
         "u_reference": shape.nu * uses_u_reference,
     }
@@ -48,6 +52,26 @@ def limits_in(given: dict[str, Array], own: Limits) -> Limits:
         if pair := getattr(own, field):
             fields[field] = tuple(given.get(name, x) for name, x in zip(names, pair, strict=True))
     return replaced(own, **fields)
+
+
+def remembered_shapes(recipe: str, shape: Shape, traced: Callable[[], Plan]) -> Plan:
+    """Those of the plan that `advance` gives, from the cache if they are there."""
+    if (entry := cache.fetch(name := cache.name_for("plan", recipe))) is None:
+        plan = traced()
+        kept = {name: x for name, x in vars(plan).items() if name not in ("_names", "_dt")}
+        described = jax.tree.map(lambda x: {"shape": x.shape, "dtype": x.dtype.name}, kept)
+        cache.keep(name, entry := json.dumps([described, plan._dt]).encode())
+    fields, dt = json.loads(
+        entry, object_hook=lambda x: jax.ShapeDtypeStruct(**x) if "dtype" in x else x
+    )
+    doubts, tube = fields.pop("_doubts"), fields.pop("tube")
+    return Plan(
+        **fields,
+        _names=shape.names,
+        _dt=dt,
+        tube=tube and tuple(tube),
+        _doubts=doubts and Doubts(*doubts),
+    )
 
 
 def advance(controller: Controller, given: dict[str, Array], state: State) -> tuple[State, Plan]:

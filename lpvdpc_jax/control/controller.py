@@ -195,6 +195,10 @@ class Controller(Tabular, eqx.Module):
             return self
         return replaced(self, predictor=replaced(self.predictor, dictionary=None))
 
+    def _externals(self) -> int:
+        """How many scheduling signals each step must be given."""
+        return self.predictor._shape.np - self.scheduling._computed(self.predictor._shape)
+
     def _stepper(self) -> Stepper:
         return self._pacer().stepper
 
@@ -297,7 +301,7 @@ class Controller(Tabular, eqx.Module):
     ) -> Sample:
         """The arguments of `step`, checked and in full shapes."""
         shape = self.predictor._shape
-        externals = shape.np - self.scheduling._computed(shape)
+        externals = self._externals()
 
         def required(value: Any, name: str, channels: int, what: str) -> Array:
             if value is None and not channels:

@@ -8,16 +8,16 @@ from jaxtyping import Array
 
 from lpvdpc_jax.control.angles import first_turn
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.parts import first_limits
 from lpvdpc_jax.control.state import Recent
 from lpvdpc_jax.prediction.equilibrium import holding_input
 
 
 def excludes_zero(controller: Controller) -> bool:
     """Whether zero is outside the limits of a moved input."""
-    stepper = controller._stepper()
-    if stepper.limits.u is None:
+    if (box := first_limits(controller).u) is None:
         return False
-    lower, upper = (np.asarray(bound)[0, stepper.moved] for bound in stepper.limits.u)
+    lower, upper = np.delete(np.array(box)[:, 0], list(controller.measured), axis=1)
     return bool(np.any((lower > 0) | (upper < 0)))
 
 

@@ -13,7 +13,8 @@ from lpvdpc_jax.compiler.devices import device_of
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.compiler.program import tracing
-from lpvdpc_jax.control.calls import advance, blank_arguments, named_bounds
+from lpvdpc_jax.compiler.settings import current_settings
+from lpvdpc_jax.control.calls import advance, blank_arguments, named_bounds, remembered_shapes
 from lpvdpc_jax.control.clock import NO_CLOCK
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import POLYTOPES, Limits
@@ -102,31 +103,44 @@ class RealTime:
     def __init__(self, controller: Controller, history: Trajectory) -> None:
         require_float64("RealTime")
         require_type(controller, "controller", Controller, "a Controller")
-        self._compile(controller, controller.init(history))
+        self._set_up(controller, history, None)
+
+    @classmethod
+    def _of_file(cls, controller: Controller, history: Trajectory, identity: str) -> "RealTime":
+        """The file's content says what the step is, so a second process need not even trace it."""
+        loop = cls.__new__(cls)
+        loop._set_up(controller, history, repr((identity, jax.__version__, current_settings())))
+        return loop
+
+    def _set_up(self, controller: Controller, history: Trajectory, recipe: str | None) -> None:
+        self._compile(controller, controller.init(history), recipe)
         if self.fallback is not None:
             warnings.warn(
                 f"RealTime cannot use its own machine code, because of {self.fallback}. Each step "
                 "goes through JAX's runtime instead, which gives the same results more slowly. "
                 "Check that it keeps up with your sampling time.",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
 
-    def _compile(self, controller: Controller, start: State) -> None:
+    def _compile(self, controller: Controller, start: State, recipe: str | None = None) -> None:
         self._controller = controller
         given = blank_arguments(controller)
         advanced = jax.jit(functools.partial(advance, controller))
 
+        def traced() -> Plan:
+            with tracing():
+                return jax.eval_shape(advanced, given, start)[1]
+
+        plan = traced() if recipe is None else remembered_shapes(recipe, start._shape, traced)
         # Everything lives in one vector, so that a call converts and allocates nothing.
-        with tracing():
-            plan = jax.eval_shape(advanced, given, start)[1]
         self._packing = packing = Packing((start, plan, given))
 
         def step(vector: Array) -> Array:
             state, _, given = packing.unpack(vector)
             return packing.pack(advanced(given, state))
 
-        self._buffer = SharedBuffer(step, packing.size, device_of(controller))
+        self._buffer = SharedBuffer(step, packing.size, device_of(controller), recipe)
         self._state, planned, views = packing.views(self._buffer.host)
         self._y, self._reference, self._p, self._disturbance = (
             _Slot(name, views[name], optional=False)

@@ -5,7 +5,8 @@ import warnings
 import jax
 import numpy as np
 
-from lpvdpc_jax.base.checks import DataWarning, is_concrete
+from lpvdpc_jax.base.checks import is_concrete
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.control.scheduling import AbstractScheduling

@@ -14,10 +14,6 @@ _RANK_TOLERANCE = 1e-12
 _LEAST_VARIATION = 1e-3  # Of a scheduling signal, relative to its mean.
 
 
-class Unusable(ValueError):
-    """The record does not allow what was asked, although nothing is wrong with the call."""
-
-
 @dataclass(frozen=True)
 class Diagnosis(Tabular):
     """The verdict on a record. Print it for advice.

@@ -4,77 +4,81 @@ A file is a tree of calls to these constructors. The public ones keep working in
 kept samples hold the others to the same promise: a new field needs a default, and none is renamed.
 """
 
+import importlib
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from lpvdpc_jax.base.checks import stored
-from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.cost import Cost
-from lpvdpc_jax.control.guard import Guard
-from lpvdpc_jax.control.home import Home
-from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.control.linearized import Linearized
-from lpvdpc_jax.control.reference import ReferenceFilter
-from lpvdpc_jax.control.scheduling import Extrapolated, Frozen, Iterated, Known, Robust
-from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.control.tube import Tube
 from lpvdpc_jax.data.dictionary import DataDictionary
-from lpvdpc_jax.data.functions import Network
 from lpvdpc_jax.data.terms import Schedule
-from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.design.aims import Weights
-from lpvdpc_jax.design.attempts import Modelled, Work
-from lpvdpc_jax.design.brief import Brief
-from lpvdpc_jax.design.figures import Figures, Stairs
-from lpvdpc_jax.design.result import Design
-from lpvdpc_jax.design.settings import Family
-from lpvdpc_jax.design.stability import Stability
-from lpvdpc_jax.design.verdict import Objection
-from lpvdpc_jax.learning.learned import Learned
-from lpvdpc_jax.learning.record import Record
-from lpvdpc_jax.learning.scoring import Settled
-from lpvdpc_jax.learning.validation import Score, Validation
-from lpvdpc_jax.plants.replica import Errors, Replica
-from lpvdpc_jax.plants.twin import Twin, as_twin
-from lpvdpc_jax.prediction.adaptation import Adaptation
-from lpvdpc_jax.prediction.direct import Direct
-from lpvdpc_jax.prediction.equation import Equation, Scales
 from lpvdpc_jax.prediction.learned import LearnedPredictor
-from lpvdpc_jax.prediction.models import InputOutputModel, ModelPredictor
-from lpvdpc_jax.prediction.observer import Observer
 from lpvdpc_jax.prediction.predictor import Offsets, Predictor
-from lpvdpc_jax.qp.osqp import OSQP
-from lpvdpc_jax.qp.solver import ActiveSet
-from lpvdpc_jax.screening.screen import Screening
-from lpvdpc_jax.tuning.tuning import Tuned
 
-CLASSES = (
-    *(Controller, Cost, Limits, ReferenceFilter, Terminal, Adaptation, OSQP, ActiveSet),
-    *(Known, Frozen, Iterated, Extrapolated, Robust, Linearized, Tube),
-    *(Schedule, Network, LearnedPredictor, Observer, Guard, Home),
-    *(Trajectory, DataDictionary, Predictor, Offsets, Direct, InputOutputModel, ModelPredictor),
-    *(Twin, Replica, Errors, Equation, Scales),
-    *(Design, Learned, Validation, Score, Record, Tuned, Stability, Table),
-    *(Work, Modelled, Brief, Screening, Objection, Family, Settled, Weights, Figures, Stairs),
-)
+# By name, so that a controller is loaded without importing all that designs one.
+_CLASSES = {
+    "base.tables": "Table",
+    "control.controller": "Controller",
+    "control.cost": "Cost",
+    "control.guard": "Guard",
+    "control.home": "Home",
+    "control.limits": "Limits",
+    "control.linearized": "Linearized",
+    "control.reference": "ReferenceFilter",
+    "control.scheduling": "Extrapolated Frozen Iterated Known Robust",
+    "control.terminal": "Terminal",
+    "control.tube": "Tube",
+    "data.dictionary": "DataDictionary",
+    "data.functions": "Network",
+    "data.terms": "Schedule",
+    "data.trajectory": "Trajectory",
+    "design.aims": "Weights",
+    "design.attempts": "Modelled Work",
+    "design.brief": "Brief",
+    "design.figures": "Figures Stairs",
+    "design.result": "Design",
+    "design.settings": "Family",
+    "design.stability": "Stability",
+    "design.verdict": "Objection",
+    "learning.learned": "Learned",
+    "learning.record": "Record",
+    "learning.scoring": "Settled",
+    "learning.validation": "Score Validation",
+    "plants.replica": "Errors Replica",
+    "plants.twin": "Twin",
+    "prediction.adaptation": "Adaptation",
+    "prediction.direct": "Direct",
+    "prediction.equation": "Equation Scales",
+    "prediction.learned": "LearnedPredictor",
+    "prediction.models": "InputOutputModel ModelPredictor",
+    "prediction.observer": "Observer",
+    "prediction.predictor": "Offsets Predictor",
+    "qp.osqp": "OSQP",
+    "qp.solver": "ActiveSet",
+    "screening.screen": "Screening",
+    "tuning.tuning": "Tuned",
+}
+_HOMES = {name: f"lpvdpc_jax.{home}" for home, names in _CLASSES.items() for name in names.split()}
 
 
-def _replica(**fields: Any) -> Replica:
-    """Its arrays are indexed within a trace, which NumPy's cannot be."""
-    return jax.tree.map(stored, Replica(**fields))
+def name_of(value: Any) -> str | None:
+    """That of its class, if a file may name it."""
+    name = type(value).__name__
+    return name if _HOMES.get(name) == type(value).__module__ else None
 
 
-MAKERS: dict[str, Callable[..., Any]] = {cls.__name__: cls for cls in CLASSES}
-MAKERS |= {"Twin": as_twin, "Replica": _replica}
+def made(name: str, arguments: dict[str, Any]) -> Any:
+    found = getattr(importlib.import_module(_HOMES[name]), "as_twin" if name == "Twin" else name)(
+        **arguments
+    )
+    # A replica's arrays are indexed within a trace, which NumPy's cannot be.
+    return jax.tree.map(stored, found) if name == "Replica" else found
 
 
 def arguments_of(value: Any) -> dict[str, Any]:
     """What the constructor needs to make this object again."""
-    if isinstance(value, Twin):
+    if name_of(value) == "Twin":
         return {"replica": value._replica}
     if isinstance(value, tuple):
         return value._asdict()  # pyright: ignore[reportAttributeAccessIssue]

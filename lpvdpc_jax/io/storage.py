@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
-from lpvdpc_jax.base.checks import DataWarning, as_function, require_float64, require_type
+from lpvdpc_jax.base.checks import as_function, require_float64
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.data.functions import along, reach_of
 from lpvdpc_jax.data.terms import sinc
 from lpvdpc_jax.data.trajectory import Names
-from lpvdpc_jax.design.result import Design
-from lpvdpc_jax.io.constructors import CLASSES, MAKERS, arguments_of
-from lpvdpc_jax.plants.twin import Twin
+from lpvdpc_jax.io.constructors import arguments_of, made, name_of
+
+if TYPE_CHECKING:
+    from lpvdpc_jax.design.result import Design
+    from lpvdpc_jax.plants.twin import Twin
 
 _VERSIONS = {"controller": 3, "design": 1, "twin": 1}
-_KINDS = {"controller": Controller, "design": Design, "twin": Twin}
 
 
 def _probe(controller: Controller) -> Any:
@@ -41,17 +43,17 @@ def _values(schedule: Callable[..., Any], probe: Any) -> np.ndarray:
     return np.asarray(along(schedule, u, y, len(y)))
 
 
-def save(path: StrPath, controller: Controller | Design | Twin) -> None:
+def save(path: StrPath, controller: "Controller | Design | Twin") -> None:
     """Write a controller, a design or a twin to one file, with all settings. No pickle is used.
 
     A controller and a design keep their record. Python code is not saved: a scheduling function
     that is not a `Schedule` or `dpc.sinc` must be passed to `load` again. Its parameters, if it is
     a module, are saved.
     """
-    example = "a Controller, a Design or a Twin, after the path"
-    require_type(controller, "controller", Controller | Design | Twin, example)
-    kind = next(name for name, cls in _KINDS.items() if isinstance(controller, cls))
-    own: Any = controller.controller if isinstance(controller, Design) else controller
+    if (kind := (name_of(controller) or "").lower()) not in _VERSIONS:
+        example = "a Controller, a Design or a Twin, after the path"
+        raise TypeError(f"controller must be {example}, not {type(controller).__name__}.")
+    own: Any = getattr(controller, "controller", controller)
     arrays: dict[int, tuple[str, Any]] = {}  # By identity, since a design shares many.
 
     def encode(value: Any) -> Any:
@@ -66,7 +68,7 @@ def save(path: StrPath, controller: Controller | Design | Twin) -> None:
             return {"array": arrays.setdefault(id(value), (f"array{len(arrays)}", value))[0]}
         if isinstance(value, Names):
             return {"mapping": value._asdict()}
-        if type(value) in CLASSES:
+        if name_of(value):
             arguments = {name: encode(item) for name, item in arguments_of(value).items()}
             return {"class": type(value).__name__, "arguments": arguments}
         if isinstance(value, tuple | list):
@@ -114,7 +116,7 @@ class _Decoder:
         if "function" in node:
             return sinc if node["function"] == "sinc" else self._own_function(*self(node["known"]))
         arguments = {name: self(item) for name, item in node["arguments"].items()}
-        return MAKERS[node["class"]](**arguments)
+        return made(node["class"], arguments)
 
     def _own_function(self, y: Any, p: np.ndarray, *parameters: np.ndarray) -> Any:
         self.schedule_used = True
@@ -179,7 +181,8 @@ def _loaded(path: StrPath, schedule: Callable[..., Any] | None, whole: bool) -> 
                     )
                 tree, kind = tree["arguments"]["controller"], "controller"
             found = decode(tree)
-        require_type(found, "its content", _KINDS[kind], f"a {kind}")
+        if name_of(found) != kind.title():
+            raise TypeError(f"its content is no {kind}")
     except _Mistake as error:
         raise ValueError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:

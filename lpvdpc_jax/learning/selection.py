@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from lpvdpc_jax.base.checks import DataWarning, as_count, as_function
+from lpvdpc_jax.base.checks import as_count, as_function
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.base.threads import one_blas_thread

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.checks import DataWarning, as_function, require_type
+from lpvdpc_jax.base.checks import as_function, require_type
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.data.blocks import slowed
 from lpvdpc_jax.data.dictionary import as_experiments, joined

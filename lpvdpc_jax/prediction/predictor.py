@@ -9,15 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from lpvdpc_jax.base.checks import (
-    DataWarning,
-    as_nonnegative,
-    is_concrete,
-    require_choice,
-    require_type,
-    stored,
-)
+from lpvdpc_jax.base.checks import as_nonnegative, is_concrete, require_choice, require_type, stored
 from lpvdpc_jax.base.eager import frozen, namespace, to_host
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.data import diagnosis

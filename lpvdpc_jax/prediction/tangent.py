@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lpvdpc_jax.base.linalg import entry, for_each, solve_pivoted, stretch
+from lpvdpc_jax.base.linalg import entry, for_each, pivoted_solver, stretch
 from lpvdpc_jax.data.functions import Function, Network, delayed, reach_of
 from lpvdpc_jax.prediction.affine import constant
 from lpvdpc_jax.prediction.base import AbstractPredictor, substitute
@@ -49,6 +49,13 @@ def _slopes(schedule: Function, start: Start, path: Path) -> Array:
         return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
     return for_each(at, jnp.arange(steps))
+
+
+def _without_loop(weights: Array) -> Array:
+    """One equation with feedthrough, whose newest output acts on itself, solved for that output."""
+    ny = len(weights)
+    solve = pivoted_solver(jnp.eye(ny) - weights[:, -1, -ny:], library=False)
+    return jax.vmap(solve, 1, 1)(weights.reshape(ny, -1)).reshape(weights.shape)
 
 
 def tangent_of(
@@ -94,10 +101,7 @@ def tangent_of(
             weights = jnp.concatenate(parts, axis=-1)
         if not shape.feedthrough:
             return weights[:, :, :-1], None, through.sum(2)
-        solve = jax.vmap(  # The newest output acts on itself.
-            lambda a, b: solve_pivoted(a, b.reshape(ny, -1), library=False).reshape(b.shape)
-        )
-        weights = solve(jnp.eye(ny) - weights[:, :, -1, -ny:], weights)
+        weights = jax.vmap(_without_loop)(weights)
         return weights[:, :, :-1], weights[:, :, -1, :-ny], through.sum(2)
 
     def one(k: Array) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """The dual active-set method of Goldfarb and Idnani, on a tableau of fixed shape."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,22 +9,21 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import (
-    add_diagonal,
     by_precision,
     computed,
     diagonal,
     entry,
+    for_each,
     inverse_spd,
     mm,
     sweep,
 )
 from lpvdpc_jax.qp.optimality import is_optimal, proves_infeasible
 from lpvdpc_jax.qp.problem import Problem, Solution
-from lpvdpc_jax.qp.tableau import empty_tableau, fresh_tableau, refine, respond, variable_units
+from lpvdpc_jax.qp.tableau import empty_tableau, fresh_response, of_tableau, refine, variable_units
 
 
 class _Iterate(NamedTuple):
-    tableau: Array
     unknowns: Array  # The multiplier of each active row, and the value of each other row.
     side: Array
     column: Array  # Of the entering row, as it was before the last pivot.
@@ -45,25 +45,14 @@ def _direction(problem: Problem, at: _Iterate) -> Array:
     return jnp.where(above, 1, -1).astype(at.side.dtype)
 
 
-def _recompute(problem: Problem, side: Array, raised: Array) -> tuple[Array, Array]:
-    """The tableau and the unknowns from the problem's data, with `raised` on inactive rows."""
-    tableau = fresh_tableau(problem, side)
-    problem = problem._replace(gradient=problem.gradient + problem.forces(raised))
-    x, dual = respond(tableau, side, problem.gradient, problem.bound(side))
-    x, dual = refine(problem, tableau, side, x, dual)
-    return tableau, jnp.where(side != 0, dual, problem.values(x) - problem.compliance * raised)
+def _pivot(
+    problem: Problem, at: _Iterate, curvature: Array, least: Array
+) -> tuple[_Iterate, Array, Array]:
+    """Raise the entering row's multiplier until the row holds, or an active one lets go.
 
-
-def _pivot(problem: Problem, at: _Iterate, least: Array, careful: bool) -> _Iterate:
-    """Raise the entering row's multiplier until the row holds, or an active one lets go."""
-    j, index = at.entering, jnp.arange(len(at.side))
-    sign, (column,) = _direction(problem, at), computed(entry(at.tableau, j))
-    curvature = entry(column, j)
-    if careful:
-        # As a sum of squares, the curvature of a dependent row is rounding error squared.
-        move = jnp.where(at.side == 0, column, 0)[: len(problem.gradient)]
-        give = jnp.where(index == j, 1, jnp.where(at.side != 0, column, 0))
-        curvature = mm(move, mm(problem.hessian, move)) + mm(problem.compliance, give**2)
+    Also gives the row that has changed, and whether it has entered.
+    """
+    j, column, sign = at.entering, at.column, _direction(problem, at)
     target = jnp.where(sign > 0, entry(problem.upper, j), entry(problem.lower, j))
     distance = sign * (entry(at.unknowns, j) - target)
     full = jnp.where(curvature > entry(least, j), distance / curvature, jnp.inf)
@@ -78,31 +67,105 @@ def _pivot(problem: Problem, at: _Iterate, least: Array, careful: bool) -> _Iter
     step = jnp.where(stuck, 0, sign * step)
 
     k = jnp.where(enters, j, leaving)
-    changed = (index == k) & ~stuck
+    changed = (jnp.arange(len(at.side)) == k) & ~stuck
     side = jnp.where(changed, jnp.where(enters, sign, 0), at.side)
+    exchanged = jnp.where(enters, at.raised + step, problem.bound(at.side))
+    unknowns = jnp.where(changed, exchanged, at.unknowns - step * column)
     raised = jnp.where(enters, 0, at.raised + step)
-    if careful:
-        tableau, unknowns = _recompute(problem, side, jnp.where(index == j, raised, 0))
-    else:
-        direction = jnp.where(enters, 1, -1).astype(side.dtype)
-        tableau = sweep(at.tableau, k, direction)  # If stuck, only `column` is read again.
-        exchanged = jnp.where(enters, at.raised + step, problem.bound(at.side))
-        unknowns = jnp.where(changed, exchanged, at.unknowns - step * column)
-    worst, broken = _most_broken(problem, unknowns, side)
-    done = enters & ~stuck
-    entering = jnp.where(done, worst, j)
-    return _Iterate(
-        tableau, unknowns, side, column, entering, raised, broken | ~done, stuck, at.iterations + 1
+    after = _Iterate(unknowns, side, column, j, raised, at.broken, stuck, at.iterations + 1)
+    return after, k, enters & ~stuck
+
+
+def _choosing(problem: Problem, at: _Iterate, anew: Array) -> _Iterate:
+    """With the next row to enter, if the last one has."""
+    worst, broken = _most_broken(problem, at.unknowns, at.side)
+    return at._replace(entering=jnp.where(anew, worst, at.entering), broken=broken | ~anew)
+
+
+def _point(problem: Problem, at: _Iterate) -> tuple[Array, Array]:
+    active, n = at.side != 0, len(problem.gradient)
+    return jnp.where(active, problem.bound(at.side), at.unknowns)[:n], jnp.where(
+        active, at.unknowns, 0
     )
 
 
+def _by_updates(
+    problem: Problem, tableau: Array, least: Array, start: _Iterate, last: Array
+) -> tuple[_Iterate, Array, Array, Callable[[], Array]]:
+    """The end, its x and multipliers, and its tableau on demand."""
+
+    def advance(carry: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
+        tableau, at = carry
+        (column,) = computed(entry(tableau, at.entering))
+        at, k, entered = _pivot(
+            problem, at._replace(column=column), entry(column, at.entering), least
+        )
+        # If it is stuck, only `column` is read again.
+        tableau = sweep(tableau, k, jnp.where(entered, 1, -1).astype(column.dtype))
+        return tableau, _choosing(problem, at, entered)
+
+    start = _choosing(problem, start, start.broken)
+    tableau, end = lax.while_loop(lambda carry: _goes_on(carry[1], last), advance, (tableau, start))
+    return (
+        end,
+        *refine(problem, of_tableau(tableau), end.side, *_point(problem, end)),
+        lambda: tableau,
+    )
+
+
+def _by_factorising(
+    problem: Problem, start: _Iterate, last: Array
+) -> tuple[_Iterate, Array, Array, Callable[[], Array]]:
+    """The same, with all that a pivot needs taken from the problem's data."""
+    n, index, units = (
+        len(problem.gradient),
+        jnp.arange(len(start.side)),
+        variable_units(problem) ** 2,
+    )
+    least = by_precision(units, 1e-17, 1e-9) * jnp.concatenate([units, mm(problem.rows**2, units)])
+
+    def advance(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        at, anew, _ = carry
+        response, raised = (
+            fresh_response(problem, at.side),
+            jnp.where(index == at.entering, at.raised, 0),
+        )
+        pushed = problem._replace(gradient=problem.gradient + problem.forces(raised))
+        zeros = (jnp.zeros_like(units), jnp.zeros_like(raised))
+        x, dual = lax.fori_loop(
+            0, 3, lambda _, both: refine(pushed, response, at.side, *both), zeros
+        )
+        unknowns = jnp.where(at.side != 0, dual, problem.values(x) - problem.compliance * raised)
+        at = _choosing(problem, at._replace(unknowns=unknowns), anew)
+        hit = index == at.entering
+        at = at._replace(column=response(hit.astype(x.dtype)))
+        # As a sum of squares, the curvature of a dependent row is rounding error squared.
+        move = jnp.where(at.side == 0, at.column, 0)[:n]
+        give = jnp.where(hit, 1, jnp.where(at.side != 0, at.column, 0))
+        curvature = mm(move, mm(problem.hessian, move)) + mm(problem.compliance, give**2)
+        (after, _, entered), going = _pivot(problem, at, curvature, least), _goes_on(at, last)
+        at = jax.tree.map(lambda new, old: jnp.where(going, new, old), after, at)
+        return at, entered, going & ~at.stuck
+
+    end = lax.while_loop(lambda carry: carry[2], advance, (start, start.broken, start.broken))[0]
+
+    def tableau() -> Array:
+        return for_each(fresh_response(problem, end.side), jnp.eye(len(index), dtype=units.dtype))
+
+    return end, *_point(problem, end), tableau
+
+
+def _goes_on(at: _Iterate, last: Array) -> Array:
+    return at.broken & ~at.stuck & (at.iterations < last)
+
+
 def _adopt(
-    problem: Problem, tableau: Array, unknowns: Array, guess: Array
+    problem: Problem, tableau: Array, own: Array, unknowns: Array, guess: Array
 ) -> tuple[Array, Array, Array]:
     """Activate the independent rows of `guess`, then release those that pull the wrong way."""
     index = jnp.arange(len(guess))
     bound = problem.bound(guess)
-    least = by_precision(guess, 1e-9, 1e-4) * diagonal(tableau)
+    least = by_precision(guess, 1e-9, 1e-4) * own
 
     def candidates(carry: tuple[Array, ...]) -> tuple[Array, Array]:
         tableau, unknowns, side, waiting = carry
@@ -126,49 +189,45 @@ def _adopt(
 
 
 def _attempt(
-    problem: Problem, start: Solution, empty: Array, guess: Array | None, limit: int, careful: bool
+    problem: Problem,
+    start: Solution,
+    inverse: Array,
+    guess: Array | None,
+    limit: int,
+    careful: bool,
 ) -> Solution:
     """Solve the hard or the relaxed problem, as `start.relaxed` says, from the free optimum."""
     problem = problem.hard(start.relaxed)
-    n = len(start.x)
-    tableau = add_diagonal(empty, problem.compliance)
+    tableau, own = empty_tableau(problem, inverse)
     unknowns, side = problem.values(start.x), jnp.zeros_like(start.side)
-    least = by_precision(side, 1e-12, 1e-6) * diagonal(tableau)
     if guess is not None:
-        tableau, unknowns, side = _adopt(problem, tableau, unknowns, guess)
-    if careful:
-        tableau, unknowns = _recompute(problem, side, jnp.zeros_like(side))
-        units = variable_units(problem) ** 2
-        least = jnp.concatenate([units, mm(problem.rows**2, units)])
-        least *= by_precision(side, 1e-17, 1e-9)
+        tableau, unknowns, side = _adopt(problem, tableau, own, unknowns, guess)
 
     # Rounding can make an attempt cycle, so it leaves iterations for the next one.
     last = jnp.minimum(limit, start.iterations + 10 + 4 * len(side))
-    entering, broken = _most_broken(problem, unknowns, side)
-    zero = jnp.zeros((), side.dtype)
-    end = lax.while_loop(
-        lambda at: at.broken & ~at.stuck & (at.iterations < last),
-        lambda at: _pivot(problem, at, least, careful),
-        _Iterate(tableau, unknowns, side, side, entering, zero, broken, zero > 0, start.iterations),
-    )
-
-    active = end.side != 0
-    x = jnp.where(active, problem.bound(end.side), end.unknowns)[:n]
+    zero, first = jnp.zeros((), side.dtype), jnp.zeros((), jnp.int32)
+    at = _Iterate(unknowns, side, side, first, zero, zero == 0, zero > 0, start.iterations)
+    if careful:
+        end, x, dual, final = _by_factorising(problem, at, last)
+    else:
+        least = by_precision(side, 1e-12, 1e-6) * own
+        end, x, dual, final = _by_updates(problem, tableau, least, at, last)
 
     def certify() -> Array:
         sign = _direction(problem, end)
         ray = jnp.where(-sign * end.column * end.side > 0, -sign * end.column, 0)
         return proves_infeasible(
-            problem, jnp.where(jnp.arange(len(ray)) == end.entering, sign, ray), x
+            problem,
+            jnp.where(jnp.arange(len(ray)) == end.entering, sign, ray),
+            _point(problem, end)[0],
         )
 
     infeasible = lax.cond(end.stuck, certify, lambda: end.stuck)
-    x, dual = refine(problem, end.tableau, end.side, x, jnp.where(active, end.unknowns, 0))
     x, dual = jnp.where(end.stuck, start.x, x), jnp.where(end.stuck, 0, dual)
     # A weakly active row's multiplier may round to the wrong sign. The check judges the zero.
     dual = jnp.where(dual * end.side < 0, 0, dual)
     solved = ~end.broken & is_optimal(problem, end.side, x, dual)
-    kept = None if start.tableau is None else jnp.where(end.stuck, 0, end.tableau)
+    kept = None if start.tableau is None else jnp.where(end.stuck, 0, final())
     return Solution(x, dual, end.side, kept, solved, start.relaxed, infeasible, end.iterations)
 
 
@@ -215,7 +274,7 @@ def _with_all_rows(
 
     def again(last: Solution, relax: Array, guess: Array | None, careful: bool) -> Solution:
         start = free._replace(relaxed=last.relaxed | relax, iterations=last.iterations)
-        return _attempt(problem, start, empty_tableau(problem, inverse), guess, limit, careful)
+        return _attempt(problem, start, inverse, guess, limit, careful)
 
     def can_relax(last: Solution) -> Array:
         return soft & ~last.relaxed

@@ -24,7 +24,7 @@ from lpvdpc_jax.base.linalg import (
 from lpvdpc_jax.qp.bounds import Box, Held, settle
 from lpvdpc_jax.qp.pivoting import pivot_to_optimum
 from lpvdpc_jax.qp.problem import Problem, Solution
-from lpvdpc_jax.qp.tableau import residuals, respond
+from lpvdpc_jax.qp.tableau import of_tableau, residuals, respond
 
 _TOGETHER_UP_TO = 40  # Variables. Beyond, a few factorisations cost more than many pivots.
 _CHANGES = 3  # For each variable, after which block pivoting gives way.
@@ -166,7 +166,7 @@ def _optimum_jvp(
         )
 
     def invert(right: Array) -> Array:
-        dx, ddual = respond(tableau, side, -right[:n], right[n:])
+        dx, ddual = respond(of_tableau(tableau), side, -right[:n], right[n:])
         return jnp.concatenate([dx, jnp.where(active, ddual, right[n:])])
 
     def solve(matvec: Any, right: Array) -> Array:

@@ -1,7 +1,6 @@
 """How a recorded output moves, and whether the inputs account for its jumps."""
 
 import numpy as np
-import scipy.signal
 
 from lpvdpc_jax.screening.deadtime import LONGEST
 
@@ -12,10 +11,17 @@ def quantum(signal: np.ndarray) -> float:
     return float(steps.min()) if len(steps) else 0.0
 
 
+def _likeness(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Their correlation at each lag from zero on. SciPy's takes most of a second to import."""
+    size = 1 << (2 * len(later)).bit_length()
+    spectrum = np.fft.rfft(later, size) * np.fft.rfft(earlier, size).conj()
+    return np.fft.irfft(spectrum, size)[: len(later)]
+
+
 def memory_of(signal: np.ndarray) -> int:
     """The samples after which a signal has mostly forgotten its value."""
     signal = signal - signal.mean()
-    likeness = scipy.signal.correlate(signal, signal)[len(signal) - 1 :]
+    likeness = _likeness(signal, signal)
     return int(np.argmax(likeness < likeness[0] / np.e))
 
 
@@ -28,7 +34,7 @@ def driven(u: np.ndarray, y: np.ndarray) -> np.ndarray:
     top = np.quantile(np.abs(changes), 0.98) or np.abs(changes).max()
     columns = []
     for move in moves.T:
-        likeness = scipy.signal.correlate(np.clip(changes, -top, top), move)[len(move) - 1 :]
+        likeness = _likeness(np.clip(changes, -top, top), move)
         lag = int(np.abs(likeness[: LONGEST + 2]).argmax())
         lags = range(max(0, lag - 1), lag + 3)
         columns += [np.pad(move, (each, 0))[: len(move)] for each in lags]

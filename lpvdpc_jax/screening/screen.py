@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpvdpc_jax.base.checks import DataWarning, is_concrete
+from lpvdpc_jax.base.checks import is_concrete
+from lpvdpc_jax.base.errors import DataWarning, Unusable
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.data.angles import unwrapped, whole_turns
-from lpvdpc_jax.data.diagnosis import Unusable
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.screening.deadtime import dead_times

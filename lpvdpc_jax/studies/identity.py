@@ -1,10 +1,8 @@
 """Telling whether two jobs are the same: to reuse a compilation, or to resume from a file."""
 
-import functools
 import hashlib
 import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +10,7 @@ import jax
 import numpy as np
 
 from lpvdpc_jax.base.archive import StrPath
+from lpvdpc_jax.base.cache import name_for
 
 
 class Identical:
@@ -45,21 +44,12 @@ def traced(function: Callable[..., Any], *args: Any) -> tuple[str, Any]:
     return digest.hexdigest(), eqx.combine(shapes, static)
 
 
-@functools.cache
-def _build() -> str:
-    """Names this exact code, with which alone two digests can be compared."""
-    digest = hashlib.sha256(jax.__version__.encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def stamp(settings: dict[str, Any], digest: str, probe: Any) -> dict[str, Any]:
     """What a checkpoint records of its job. `probe` is the result of its first few runs."""
     values = np.nan_to_num(np.asarray(probe, float), nan=-1.0, posinf=-2.0, neginf=-3.0)
     return {
         "settings": settings,
-        "build": _build(),
+        "build": name_for(jax.__version__),  # Only the same code gives the same digests.
         "digest": digest,
         "probe": values.ravel().tolist(),
     }

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.io.logs.clock import choose_clock, time_columns
 from lpvdpc_jax.io.logs.formats import open_source

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.io.logs import limits
 from lpvdpc_jax.io.logs.reader import column_names, read
 

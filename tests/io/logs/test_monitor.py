@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.io.logs.reader import read, read_log
 from tests.support.logs import COUNT, U, Y, assert_record, at, lines
 

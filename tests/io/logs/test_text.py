@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.io.logs import limits
 from lpvdpc_jax.io.logs.reader import column_names, read, read_log
 

@@ -3,7 +3,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from lpvdpc_jax.base.checks import DataWarning
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.io.logs import limits
 from lpvdpc_jax.io.logs.reader import read, read_log
 

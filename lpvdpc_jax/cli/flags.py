@@ -1,0 +1,262 @@
+"""The commands and their flags. Nothing here imports JAX, so help and mistakes answer at once."""
+
+import argparse
+import re
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+HOLDOUT = 0.3
+_EXAMPLES = ("academic", "disc", "rig")
+_EXIT_CODES = (
+    "Exit codes: 0 done; 1 the data do not suffice, the controller is not trusted, or its export "
+    "fails the self-test; "
+    "2 a mistake in the arguments or in a file; 130 interrupted."
+)
+_LIMITS = {
+    "u-min": "lower limit of the input",
+    "u-max": "upper limit of the input",
+    "y-min": "lower limit of the output",
+    "y-max": "upper limit of the output",
+    "rate-max": "the most that the input changes in a sample",
+}
+_TUNED_WEIGHTS = {
+    "Q": "weight of the tracking error (default: tuned; with another weight given, 1 / span²)",
+    "R": "the same as --rate, since the controller is offset-free",
+    "rate": "weight of the input's change (default: as for --Q)",
+}
+_WEIGHTS = {
+    "Q": "weight of the tracking error (default: 1 / the output's variance)",
+    "R": "weight of the input (default: 0)",
+    "rate": "weight of the input's change (default: 0.1 / the input's variance, unless --R)",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, epilog=_EXIT_CODES, **options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e-3 and -inf are values.
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _truth(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError("give true or false")
+    return text.lower() == "true"
+
+
+def _log_flags(parser: argparse.ArgumentParser, terms: str) -> None:
+    add, several = parser.add_argument, {"nargs": "+", "action": "extend"}
+    add("log", metavar="LOG", help="text, .mat, HDF5, .npz, .xlsx, Parquet or TDMS")
+    for flag, what in (("--u", "inputs"), ("--y", "outputs")):
+        text = f"the {what}, by name or by index from 0"
+        add(flag, required=True, type=_column, metavar="COLUMN", help=text, **several)  # pyright: ignore[reportArgumentType]
+    add("--p", default=[], metavar="TERM", help=terms, **several)  # pyright: ignore[reportArgumentType]
+    add = parser.add_argument_group("reading the log (found from the file by default)").add_argument
+    add("--time", type=_column, default="auto", metavar="COLUMN", help="the time column, or 'none'")
+    add("--dt", type=float, help="the sampling time in seconds")
+    add("--encoding", help="such as cp1251")
+    add("--separator", help="one character, 'tab' or 'space'")
+    add("--decimal", help="'.' or ','")
+    add("--header-line", type=int, help="the line with the names, from 1, or 0 for none")
+    add("--sheet", type=_column, help="a worksheet's name or index")
+    add("--dayfirst", type=_truth, help="true if 01/02/2024 is the first of February")
+
+
+def _choice_flags(parser: argparse.ArgumentParser) -> None:
+    terms = "scheduling: columns, or terms such as 'sinc(th)', 'th^2' and 'volts[-1]'; "
+    _log_flags(parser, terms + "'auto' to try some; 'learn' to learn it")
+    add = parser.add_argument
+    add("--past", type=int, help="samples that fix the state (default: chosen by held-out error)")
+    add("--horizon", type=int, help="samples to predict (default: 10, plus the dead time)")
+    add("--feedthrough", action="store_true", help="an input acts on the same sample's output")
+
+
+def _solver_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--solver", choices=("active-set", "osqp"), default="active-set", help="default: active-set"
+    )
+
+
+def _weight_flags(parser: argparse.ArgumentParser, weights: Mapping[str, str]) -> None:
+    add = parser.add_argument_group("weights and limits").add_argument
+    for flag, text in {**weights, "terminal": "added to Q on the last sample", **_LIMITS}.items():
+        add(f"--{flag}", type=float, nargs="+", metavar="X", help=text)
+
+
+def _design(parser: argparse.ArgumentParser) -> None:
+    """From a log to a tuned and rehearsed controller, with a report that says whether to trust it.
+
+    Only the input limits are required. Weights and limits take one value, or one for each
+    channel.
+    """
+    _log_flags(parser, "other measured columns that change the plant, to be sent at each step")
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
+    add("--report", metavar="FILE", help="where to write it (default: the output, with .html)")
+    add("--save-design", metavar="FILE", help="also keep the whole design, for 'lpvdpc montecarlo'")
+    several: Any = {"nargs": "+", "action": "extend", "type": _column, "default": []}
+    text = "columns of loads that are measured and cannot be moved, to be sent as 'disturbance'"
+    add("--measured", metavar="COLUMN", help=text, **several)
+    text = "columns of outputs that only have to keep to --y-min and --y-max"
+    add("--zones", metavar="COLUMN", help=text, **several)
+    add("--horizon", type=int, help="samples to predict (default: chosen)")
+    text = "seconds between the controller's steps, a multiple of the log's (default: the log's)"
+    add("--control-dt", type=float, metavar="SECONDS", help=text)
+    text = "the input that held before the first row, if the log starts with a step"
+    add("--u-before", type=float, nargs="+", metavar="X", help=text)
+    text = "the inputs after a sensor has failed (default: those that last held a believed reading)"
+    add("--safe", type=float, nargs="+", metavar="X", help=text)
+    add("--risk", type=float, help="share of samples that may be beyond an output limit, as 0.01")
+    add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")
+    add("--force", action="store_true", help="save the controller even if it is not trusted")
+    _weight_flags(parser, _TUNED_WEIGHTS)
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    """Design from a made-up log, run an example beside its model, or tune one; save a figure."""
+    parser.add_argument("name", choices=("design", *_EXAMPLES, "tune"))
+    text = "for rig: its record (default: download it once from its authors)"
+    parser.add_argument("record", nargs="?", metavar="RECORD", help=text)
+    parser.add_argument("--figure", help="where to save it (default: NAME.png)")
+    _solver_flag(parser)
+
+
+def _excite(parser: argparse.ArgumentParser) -> None:
+    """Write an input signal to record with, long enough for the dimensions given."""
+    add = parser.add_argument
+    for name, default, what in (
+        ("inputs", 1, "the plant's inputs"),
+        ("outputs", 1, "its outputs"),
+        ("scheduling", 0, "its scheduling signals"),
+        ("past", 4, "the predictor's past"),
+        ("horizon", 10, "its horizon"),
+        ("hold", 1, "samples for which each level is held: more for a slow plant"),
+        ("seed", 0, "of the random choices"),
+    ):
+        add(
+            f"--{name}", type=int, default=default, metavar="N", help=f"{what} (default: {default})"
+        )
+    add("--samples", type=int, metavar="N", help="the length (default: ten times the least)")
+    add(
+        "--kind",
+        choices=("uniform", "prbs", "multisine"),
+        default="uniform",
+        help="default: uniform",
+    )
+    add("--u-min", type=float, nargs="+", default=[-1.0], metavar="X", help="default: -1")
+    add("--u-max", type=float, nargs="+", default=[1.0], metavar="X", help="default: 1")
+    add("--dt", type=float, help="the sampling time, to add a time column")
+    add("-o", "--output", metavar="FILE", help="the CSV file (default: print it)")
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    """Judge a log: what was read, whether it suffices, and how well it predicts."""
+    _choice_flags(parser)
+    text = f"the share of the record, at its end, to test on (default: {HOLDOUT})"
+    parser.add_argument("--holdout", type=float, default=HOLDOUT, help=text)
+    parser.add_argument(
+        "--figure", default="check.png", help="where to save it (default: check.png)"
+    )
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    """Make a controller from a log with settings of your own, and save it.
+
+    Weights and limits take one value, or one for each channel.
+    """
+    _choice_flags(parser)
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
+    add("--regularization", type=float, help="the ridge (default: chosen by held-out error)")
+    add("--offset-free", action="store_true", help="remove steady errors")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--iterated", action="store_true", help="let p follow the predicted outputs")
+    text = "plan on the true slopes, as with --p learn and with terms in an input"
+    add("--linearized", action="store_true", help=text)
+    _solver_flag(parser)
+    _weight_flags(parser, _WEIGHTS)
+
+
+def _step(parser: argparse.ArgumentParser) -> None:
+    """Run a saved controller: one JSON line in, one JSON line out.
+
+    In: {"y": [0.1], "reference": [0.5]}, and optionally "p", "applied", "u_reference",
+    "disturbance", "time" in seconds, "limits" as {"u": [0, 80]}, and "reset". Out: {"u": [0.2],
+    "status": "SOLVED", "ok": true}, with a guard also "health", or {"error": "..."}. The plant
+    is taken to have rested at the first measurement, under "applied". Without that, under zero,
+    or under the input that holds the measurement if the limits exclude zero.
+    """
+    parser.add_argument(
+        "controller",
+        metavar="FILE",
+        help="from 'lpvdpc design', 'fit' or dpc.save; a design's will do",
+    )
+    text = "keeps the controller's state, so that it goes on from there after a restart"
+    parser.add_argument("--state", metavar="FILE", help=text)
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    """Write a saved controller as plain C, with an example and a self-test."""
+    add = parser.add_argument
+    add(
+        "controller",
+        metavar="FILE",
+        help="from 'lpvdpc design', 'fit' or dpc.save; a design's will do",
+    )
+    add("-o", "--output", required=True, metavar="FOLDER", help="where the files go")
+    add("--name", default="controller", help="of the files and functions (default: controller)")
+    text = "of all arithmetic (default: float32)"
+    add("--precision", choices=("float32", "float64"), default="float32", help=text)
+
+
+def _montecarlo(parser: argparse.ArgumentParser) -> None:
+    """Run a Monte-Carlo study on a saved design or twin, or on a built-in plant.
+
+    Each run draws a start, four reference steps and measurement noise. A twin also draws its
+    member and what the spreads allow, and the discs their mass.
+    """
+    add = parser.add_argument
+    add(
+        "plant", help=f"a file from 'lpvdpc design --save-design', or one of {', '.join(_EXAMPLES)}"
+    )
+    add(
+        "--controller",
+        metavar="FILE",
+        help="a saved controller (default: the design's or the demo's)",
+    )
+    add("--record", metavar="FILE", help="for rig without --controller: as in 'lpvdpc demo rig'")
+    add("--runs", type=int, default=10_000, help="default: 10000")
+    add("--steps", type=int, help="in each run of a built-in plant (default: 100)")
+    text = (
+        "for a design, up to this many times the record's (default: 1); for a built-in plant, its "
+        "standard deviation (default: 0.005)"
+    )
+    add("--noise", type=float, help=text)
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--precision", choices=("float64", "float32"), default="float64", help="default: float64")
+    add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
+    add("--figure", metavar="FILE", help="save a fan chart and a histogram")
+    add("--table", metavar="FILE", help="save a row for each run as CSV, up to 100,000")
+    add = parser.add_argument_group("spreads, for a design or a twin").add_argument
+    add("--gain", type=float, help="from this many times less gain to as many times more, as 1.4")
+    add("--delay", type=float, metavar="SAMPLES", help="up to this much more dead time")
+    add("--load", type=float, help="on each input, up to this share of its recorded range, as 0.05")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Each command is run by the module of its name."""
+    parser = _Parser(prog="lpvdpc", description="LPV data-driven predictive control.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for configure in (_design, _demo, _excite, _check, _fit, _step, _export, _montecarlo):
+        name, text = configure.__name__[1:], configure.__doc__ or name
+        command = commands.add_parser(name, help=text.splitlines()[0], description=text)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        configure(command)
+    return parser
