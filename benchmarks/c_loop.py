@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.problems import STEPS, Case
-from lpvdpc_jax.studies.batch import cores
+from lpvdpc_jax.base.threads import cores
 
 # DAQP's own flags without its timers, and all that this processor has.
 _CC = (os.environ.get("CC", "cc"), "-O3", "-march=native", "-fPIC", "-fno-math-errno")

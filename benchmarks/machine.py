@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from lpvdpc_jax.studies.batch import cores
+from lpvdpc_jax.base.threads import cores
 
 _PACKAGES = (
     *("jax", "jaxopt", "numpy", "llvmlite", "daqp", "cvxpy", "qpax", "optuna", "casadi"),

@@ -12,7 +12,7 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.report import table
-from lpvdpc_jax.studies.batch import cores
+from lpvdpc_jax.base.threads import cores
 
 _RECORDS, _PILOTS, _SAMPLES, _STEPS, _HORIZON = 100, 5, 200, 60, 5
 _FAILED = 10  # Times the model-based cost.

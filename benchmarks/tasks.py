@@ -11,8 +11,7 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.plants import Plant
-from lpvdpc_jax.base.threads import one_blas_thread
-from lpvdpc_jax.studies.batch import cores
+from lpvdpc_jax.base.threads import cores, one_blas_thread
 
 
 class Outcome(NamedTuple):

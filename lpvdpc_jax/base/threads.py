@@ -1,13 +1,22 @@
-"""BLAS threads."""
+"""Cores, and BLAS threads."""
 
 import functools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the libraries are listed.
 from threadpoolctl import ThreadpoolController
 
-_libraries = functools.cache(ThreadpoolController)
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the libraries are listed.
+
+    return ThreadpoolController()
 
 
 @contextmanager

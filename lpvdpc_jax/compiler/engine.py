@@ -18,18 +18,15 @@ from lpvdpc_jax.compiler.values import Unsupported
 
 
 class Code:
-    """The functions of `translate`, loaded. They last as long as any that `function` gave.
+    """Functions that take a block of memory, loaded. They last as long as any that `function` gave.
 
-    With a `recipe`, which must fix the module, the cache is asked before `lower` is.
+    `write` gives their text, and is called only if the cache has nothing for this `recipe`.
     """
 
-    def __init__(self, lower: Callable[[], Any], form: Form, recipe: str | None = None) -> None:
-        (llvm, target, processor), lower = _host(), functools.cache(lower)
-        name = cache.name_for(processor, form, recipe or str(lower()))
-        if (entry := cache.fetch(name)) is None:
-            with rare_collections():
-                text, layout = translate(expanded(lower()), form)
-            cache.keep(name, entry := _compile(llvm, target, text, layout))
+    def __init__(self, write: Callable[[], tuple[str, Layout]], recipe: object) -> None:
+        llvm, target, processor = _host()
+        if (entry := cache.fetch(name := cache.name_for(processor, recipe))) is None:
+            cache.keep(name, entry := _compile(llvm, target, *write()))
         header, _, code = entry.partition(b"\n")
         layout, needed = json.loads(header)
         self.layout = Layout(*layout)
@@ -48,6 +45,13 @@ class Code:
         function: Any = kind(self._engine.get_function_address(name))
         function.code = self
         return function
+
+
+def code_for(lower: Callable[[], Any], form: Form, recipe: str | None = None) -> Code:
+    """That of `translate`. With a `recipe` that fixes the module, it may not even be lowered."""
+    lower = functools.cache(lower)
+    write = rare_collections()(lambda: translate(expanded(lower()), form))
+    return Code(write, (form, recipe or str(lower())))
 
 
 def _host() -> tuple[Any, Any, tuple[Any, ...]]:

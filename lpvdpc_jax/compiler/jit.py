@@ -1,6 +1,7 @@
 """`eqx.filter_jit`, by way of our own compiler where that can be: it compiles in half the time."""
 
 import functools
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -53,18 +54,23 @@ def machine_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def numpy_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `machine_jit`, for thousands of short calls on trees of NumPy arrays alone."""
-    general, programs = machine_jit(function), dict[Any, Program | None]()
+    general, lock = machine_jit(function), threading.Lock()
+
+    @functools.lru_cache(_KEPT)
+    def slot(*shapes: Any) -> list[Any]:
+        return [threading.Lock()]
 
     def call(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        if (key := (tree, *((x.shape, x.dtype) for x in leaves))) not in programs:
-            if len(programs) >= _KEPT:
-                programs.clear()
-            try:
-                programs[key] = Program(lambda _, args: function(*args), (), args)
-            except Exception:  # The general way says why, where that is news.
-                programs[key] = None
-        if (program := programs[key]) is None:
+        with lock:
+            own = slot(tree, *((x.shape, x.dtype) for x in leaves))
+        with own[0]:  # Another thread may be compiling the very same.
+            if len(own) < 2:
+                try:
+                    own.append(Program(lambda _, args: function(*args), (), args))
+                except Exception:  # The general way says why, where that is news.
+                    own.append(None)
+        if (program := own[1]) is None:
             return jax.tree.map(np.asarray, general(*args))
         return jax.tree.map(lambda rows: rows[0], program([], [x[None] for x in leaves]))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.linalg import for_machine
-from lpvdpc_jax.compiler.engine import Code
+from lpvdpc_jax.compiler.engine import code_for
 from lpvdpc_jax.compiler.memory import ALIGNMENT
 from lpvdpc_jax.compiler.settings import constants_embedded, rare_collections
 from lpvdpc_jax.compiler.translation import Form, Layout
@@ -48,8 +48,12 @@ def lowered(function: Callable[..., Any], *args: Any) -> Any:
     return staged
 
 
+def is_switched_on() -> bool:
+    return os.environ.get("LPVDPC_NATIVE") != "0"
+
+
 def _require_switched_on() -> None:
-    if os.environ.get("LPVDPC_NATIVE") == "0":
+    if not is_switched_on():
         raise Unsupported(SWITCHED_OFF)
 
 
@@ -96,7 +100,7 @@ class Program:
         self._results, self._tree = jax.tree.flatten(staged.out_info)
         capacity = -(-capacity // WIDTH) * WIDTH if lanes else capacity
         form = Form(len(jax.tree.leaves(shared)), capacity, lanes)
-        code = Code(lambda: staged.compiler_ir("stablehlo"), form)
+        code = code_for(lambda: staged.compiler_ir("stablehlo"), form)
         self._layout, self._steps = code.layout, [code.function(n) for n in ("prepare", "run")]
 
     def __call__(self, shared: list[np.ndarray], own: list[np.ndarray]) -> Any:
@@ -117,7 +121,7 @@ class Machine:
     """A float64 vector `host`, and `run()`, which replaces its start by `function` of it.
 
     A call converts and allocates nothing. It has one working memory, so one object serves one
-    thread. `recipe` is as for `Code`.
+    thread. `recipe` is as for `code_for`.
 
     Raises:
         Unsupported: As `Program` does.
@@ -133,7 +137,7 @@ class Machine:
             return staged.compiler_ir("stablehlo")
 
         _require_switched_on()
-        code = Code(lower, Form(in_place=True), recipe)
+        code = code_for(lower, Form(in_place=True), recipe)
         block, step = _block(code.layout), code.function("run", brief=True)
         code.function("prepare")(block.ctypes.data)
         self.host = _array(block, code.layout.arguments[0], (size,), np.float64)

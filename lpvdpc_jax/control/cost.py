@@ -61,7 +61,11 @@ def per_step(weight: Array, name: str, steps: int, channels: int) -> Array:
 
 
 def as_matrices(weight: Array) -> Array:
-    return weight if weight.ndim == 3 else weight[..., None] * jnp.eye(weight.shape[1])
+    return (
+        weight
+        if weight.ndim == 3
+        else weight[..., None] * np.eye(weight.shape[1], dtype=weight.dtype)
+    )
 
 
 def add(first: Array, second: Array) -> Array:

@@ -1,5 +1,6 @@
 """What the layers above need to know of a controller, and its users do not."""
 
+from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.objective import Objective
@@ -12,6 +13,11 @@ def without_record(controller: Controller) -> Controller:
 
 def objective_of(controller: Controller) -> Objective:
     """Its weights, over the blocks of its horizon."""
+    return _objective(controller._without_record())
+
+
+@machine_jit  # Taken one by one, each of its operations would be compiled.
+def _objective(controller: Controller) -> Objective:
     return controller._stepper().objective
 
 

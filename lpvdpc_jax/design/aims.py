@@ -96,11 +96,13 @@ def loss_of(brief: Brief, twin: Replica) -> losses.Loss:
 def allowed_points(twin: Replica, limits: Limits) -> np.ndarray:
     """Which of the twin's set points can be held within the limits, with a little to spare."""
     assert limits.u is not None
-    (u, y), (lower, upper) = np.split(twin.rests, [twin.nu], axis=1), limits.u
+    (u, y), (lower, upper) = np.split(twin.rests, [twin.nu], axis=1), np.array(limits.u)
     spare = 0.02 * np.minimum(upper - lower, np.ptp(np.asarray(twin.recorded), axis=0)[: twin.nu])
     allowed = np.all(((u >= lower + spare) & (u <= upper - spare)) | (lower == upper), axis=1)
     if limits.u_polytope is not None:
         allowed &= np.all(u @ np.asarray(limits.u_polytope[0]).T <= limits.u_polytope[1], axis=1)
+    if limits.y is None and limits.y_polytope is None:  # That spares compiling for this shape.
+        return allowed
     return allowed & ~np.asarray(broken_by(limits, y, np.ptp(y, axis=0))).any(1)  # pyright: ignore[reportArgumentType]
 
 

@@ -1,11 +1,13 @@
 """From a twin to a tuned, rehearsed and guarded controller. A saved design can do this again."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
 
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.data.dictionary import joined
@@ -73,11 +75,17 @@ def attempt(model: Modelled, family: Family, before: Attempt | None, progress: b
     brief, twin, _ = model
     key, runs = run_key(brief.key, 3), _runs(family.start, twin)
     script = before.script if before else script_for(twin, key, loss_of(brief, twin), runs)
-    stage = Stage(script, close_loop, family.at(np.zeros(family.size)))
-    with progress_bar(None, 0, "trial", progress, logged=True) as bar:
-        tuned = tuned_on(stage, family, bar.update)
+
+    def tuning() -> tuple[Stage, Tuned | None]:
+        stage = Stage(script, close_loop, family.at(np.zeros(family.size)))
+        with progress_bar(None, 0, "trial", progress, logged=True) as bar:
+            return stage, tuned_on(stage, family, bar.update)
+
+    def rival() -> Baseline | None:
+        return before.baseline if before else tuned_pid(family.start, script)
+
+    (stage, tuned), baseline = in_threads(operator.call, (tuning, rival))
     controller = tuned.controller if tuned else family.start
-    baseline = before.baseline if before else tuned_pid(controller, script)
     rehearsal = stage.rehearse(without_record(controller))
     objections = objections_to(controller, twin, rehearsal, baseline)
     return Attempt(family, script, tuned, controller, rehearsal, baseline, objections)

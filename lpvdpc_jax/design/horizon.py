@@ -25,15 +25,17 @@ def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.nd
         for i in range(ny)
     ])  # fmt: skip
     weighted = gain.T * np.repeat(tracking, steps)
-    law = np.linalg.lstsq(weighted @ gain + np.diag(np.repeat(movement, steps)), weighted)[0]
+    hessian = weighted @ gain + np.diag(np.repeat(movement, steps))
+    law = scipy.linalg.lstsq(hessian, weighted, check_finite=False, lapack_driver="gelsy")[0]
     law, held, free = law[::steps].reshape(nu, ny, steps), a + b @ np.eye(size)[-nu:], [c]
     for _ in range(steps):
         free.append(free[-1] @ held)
-    feedback, x, cost = np.einsum("uok,kox->ux", law, free[1:]), np.zeros((size, ny)), 0.0
+    feedback, x = np.einsum("uok,kox->ux", law, free[1:]), np.zeros((size, ny))
+    closed, pull, states = held - b @ feedback, b @ law.sum(2), [x]
     for _ in range(_RUN):
-        move = law.sum(2) - feedback @ x
-        x = held @ x + b @ move
-        cost += (tracking @ (c @ x - np.eye(ny)) ** 2 + movement @ move**2).sum()
+        states.append(closed @ states[-1] + pull)
+    moves, errors = law.sum(2) - feedback @ states[:-1], c @ states[1:] - np.eye(ny)
+    cost = (tracking @ errors**2 + movement @ moves**2).sum()
     return float(np.nan_to_num(cost, nan=np.inf))
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import as_array, as_count, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key, generator
+from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.compiler.settings import rare_collections
 from lpvdpc_jax.control.controller import indices_of
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.guard import checked_safe
@@ -73,6 +75,8 @@ def finished(model: Modelled, explored: Exploration, fit: Fit, chosen: Attempt) 
     return Design(controller, as_twin(work.twin), learned, chosen.tuned, stability, work, notes)
 
 
+@one_blas_thread()
+@rare_collections()
 def design(
     data: Trajectory | Sequence[Trajectory],
     limits: Limits,

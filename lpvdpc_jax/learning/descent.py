@@ -22,7 +22,7 @@ _STEEPEST = 1e7  # A sensitivity beyond this belongs to a stretch that has diver
 
 def mean_squares(errors: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Each output's mean squared error over the samples that count."""
-    return (errors[counted] ** 2).sum(0) / max(1, counted.sum()) + _LEAST_ERROR
+    return counted @ errors**2 / max(1, counted.sum()) + _LEAST_ERROR
 
 
 def level(errors: np.ndarray, counted: np.ndarray) -> float:
@@ -47,10 +47,11 @@ def least_squares(
     scale = (_floored(mean_squares(passed.errors, stream.fitted)) * stream.fitted.sum()) ** -0.5
     with np.errstate(all="ignore"):
         slopes = jacobian(model, passed, stream, more)
-        counted = stream.fitted & (np.abs(slopes[:4]).max((0, 2)) < _STEEPEST)
-    columns = np.compress(counted, slopes, axis=1)
-    columns *= scale
-    return columns.reshape(len(columns), -1), -(passed.errors[counted] * scale).ravel()
+        counted = stream.fitted & ((np.abs(slopes[:4]).max(0) < _STEEPEST).all(1))
+    # Flat, since NumPy is slow along a short last axis.
+    columns = np.compress(np.repeat(counted, len(scale)), slopes.reshape(len(slopes), -1), axis=1)
+    columns *= np.tile(scale, counted.sum())
+    return columns, -(passed.errors[counted] * scale).ravel()
 
 
 def solve(matrix: np.ndarray, diagonal: np.ndarray | float, right: np.ndarray) -> np.ndarray:

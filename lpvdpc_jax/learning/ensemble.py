@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.learning.exploration import Exploration
 from lpvdpc_jax.learning.model import Model
 from lpvdpc_jax.learning.scoring import Settled, forecasts, settled
@@ -34,13 +35,15 @@ def _member(explored: Exploration, part: int) -> Model:
 
 @one_blas_thread()
 def ensemble_of(explored: Exploration, tick: Callable[[], object]) -> Ensemble:
-    ladder, members, runs, squares = explored.ladder, [], [], []
-    for part in range(MEMBERS):
+    ladder = explored.ladder
+
+    def member(part: int) -> tuple[Settled, np.ndarray, list[np.ndarray]]:
         model, held_out = _member(explored, part), ladder.record.holding_out(part).held_out
         ahead = forecasts(model, ladder, explored.usual_horizon)
-        members.append(settled(model, ladder))
-        runs.append(ahead.errors[ahead.rows >= 0])
-        squares.append([ahead.overall(rows) ** 2 for rows in (held_out, ~held_out)])
+        squares = [ahead.overall(rows) ** 2 for rows in (held_out, ~held_out)]
         tick()
+        return settled(model, ladder), ahead.errors[ahead.rows >= 0], squares
+
+    members, runs, squares = zip(*in_threads(member, range(MEMBERS)), strict=True)
     error, expected = np.sqrt(np.mean(squares, axis=0))
-    return Ensemble(members, error, expected, np.sqrt(np.var(runs, axis=0, ddof=1).mean(0)))
+    return Ensemble(list(members), error, expected, np.sqrt(np.var(runs, axis=0, ddof=1).mean(0)))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.learning.descent import EXACT, descend, mean_squares, one_step_error, regressed
 from lpvdpc_jax.learning.filtering import run
@@ -141,6 +142,10 @@ class Ladder:
         # Too short a dead time costs only a parameter, and too long a one hides a response.
         return self.fitted(size).score + 2.0 * sum(size.delays) + _CLEAR * size.coupled
 
+    def _best(self, sizes: list[Size]) -> Size:
+        in_threads(self.fitted, dict.fromkeys(sizes))
+        return min(sizes, key=self._score)
+
     def _judge(self, output: int) -> Judge:
         own = copy.copy(self)  # With the same rows.
         own.record = self.record.of_output(output)
@@ -173,11 +178,10 @@ class Ladder:
     def _of_one_size(self, search: bool) -> tuple[Size, Rung]:
         """The best size that small changes reach from the second order."""
         starts = [Size(2, delays, True) for delays in self.guesses]
-        size = min(
-            [*starts, starts[0]._replace(delays=(self.least_delay,) * self.record.nu)],
-            key=self._score,
+        size = self._best(
+            [*starts, starts[0]._replace(delays=(self.least_delay,) * self.record.nu)]
         )
-        while search and (best := min([size, *self._neighbours(size)], key=self._score)) != size:
+        while search and (best := self._best([size, *self._neighbours(size)])) != size:
             size = best
         return size, self.fitted(size)
 
@@ -203,7 +207,9 @@ class Ladder:
         starts = [rung]
         if size is not None and size.order > 2:
             starts.append(self.fitted(size._replace(order=2, longer=True)))
-        best = min((self._bent(start, passes) for start in starts), key=lambda r: r.score)
+        best = min(
+            in_threads(lambda start: self._bent(start, passes), starts), key=lambda r: r.score
+        )
         rungs += [best] * self._pays(best, rung)
         if passes < RICH or not (self.small or rungs[1:]):
             return rungs

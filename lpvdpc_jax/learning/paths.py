@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.learning.descent import least_squares, regressed, solve
 from lpvdpc_jax.learning.filtering import run
 from lpvdpc_jax.learning.linearization import QUICK
@@ -183,7 +184,7 @@ def by_paths(
     record: Record, judges: Sequence[Judge], guess: tuple[int, ...], most_order: int
 ) -> Model:
     """From a judge for each output, and a first estimate of each input's dead time."""
-    models = [_of_one_output(judge, guess, most_order) for judge in judges]
+    models = in_threads(lambda judge: _of_one_output(judge, guess, most_order), judges)
     own = np.array([model.delays for model in models])
     taps = np.array([model.free[0, :, 1 : 1 + record.nu, 0].sum(0) for model in models])
     delays = np.where(taps.any(0), np.where(taps, own, own.max()).min(0), judges[0].least_delay)

@@ -16,6 +16,7 @@ from lpvdpc_jax.learning.linearization import Linear, central
 from lpvdpc_jax.learning.record import Record, with_longer_rest
 from lpvdpc_jax.prediction.equation import Equation
 from lpvdpc_jax.screening.deadtime import dead_times
+from lpvdpc_jax.screening.responses import swings_of
 from lpvdpc_jax.screening.screen import Screening
 
 MOST_EVERY = 100
@@ -45,7 +46,7 @@ def ladder_at(screening: Screening, experiments: Sequence[Trajectory], every: in
 
 
 def _spans(y: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    spans = np.ptp(np.quantile(y, [0.01, 0.99], axis=0), axis=0)
+    spans = np.array([swings_of(each)[0] for each in y.T])
     return np.minimum(spans, np.where(periods > 0, periods, np.inf))
 
 
@@ -95,7 +96,8 @@ def find_every(screening: Screening, most: int = MOST_EVERY) -> int:
         return 1
     size = max(1, len(y) // 2000)  # Means, or a noisy sensor would seem to be a quick plant.
     means = y[: len(y) // size * size].reshape(-1, size, y.shape[1]).mean(1)
-    time = size * _recorded_time(means, _spans(means, np.array(screening.periods))).min()
+    spans = np.minimum(*(_spans(x, np.array(screening.periods)) for x in (means, y)))
+    time = size * _recorded_time(means, spans).min()
     every = int(np.clip(time / _PLANS, 1, most))
     # A gentle experiment makes the plant look slow, so an equation has the last word.
     while every > 1:

@@ -9,7 +9,7 @@ import numpy as np
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.equation import Scales
-from lpvdpc_jax.screening.responses import memory_of
+from lpvdpc_jax.screening.responses import swings_of
 
 BLOCKS = 15  # Every fifth is held out, so that both parts cover the record's range.
 _LONGEST_BLOCK = 400
@@ -79,6 +79,7 @@ class Record:
         self.lengths = np.array([len(each) for each in experiments])
         self.starts = np.cumsum(self.lengths) - self.lengths
         self._first = np.repeat(self.starts, self.lengths)
+        self._swings = list(map(swings_of, self.y.T))
         # A rich record can spare its first rows, and its first level may be too brief to show.
         poor, parts = self.passes() < RICH, np.split(self.signals, self.starts[1:])
         self._rests = np.array([poor and self._rested(each) for each in parts])
@@ -106,15 +107,15 @@ class Record:
 
     def memory(self) -> int:
         """The samples after which the slowest output has mostly forgotten its value."""
-        return max(map(memory_of, self.y.T))
+        return max(memory for _, memory, _ in self._swings)
 
     def passes(self) -> float:
         """How often the least active output has crossed its range, beyond its noise."""
         size = max(1, self.memory() // 4)
         means = self.y[: len(self) // size * size].reshape(-1, size, self.ny).mean(1)
-        return float(
-            (np.abs(np.diff(means, axis=0)).sum(0) / (np.ptp(means, axis=0) + 1e-300)).min()
-        )
+        usual = [span if jumps else np.inf for span, _, jumps in self._swings]
+        spans = np.minimum(np.ptp(means, axis=0), usual)
+        return float((np.abs(np.diff(means, axis=0)).sum(0) / (spans + 1e-300)).min())
 
     def holding_out(self, part: int) -> "Record":
         """The same record, with another of its five interleaved parts held out."""
@@ -129,7 +130,7 @@ class Record:
 
     def of_output(self, output: int) -> "Record":
         other, kept = copy.copy(self), [*range(self.nu), self.nu + output]
-        other.ny, other.signals = 1, self.signals[:, kept]
+        other.ny, other.signals, other._swings = 1, self.signals[:, kept], [self._swings[output]]
         other.scales = self.scales._replace(
             offset=self.scales.offset[kept], scale=self.scales.scale[kept]
         )
@@ -143,9 +144,11 @@ class Record:
 
     def arriving(self, rows: np.ndarray, delays: tuple[int, ...]) -> np.ndarray:
         """`[u, y]` at those rows, with each input after its dead time."""
-        rows = rows[..., None]
-        late = np.maximum(rows - np.pad(delays, (0, self.ny)), self._first[rows])
-        return self.signals[late, np.arange(self.nu + self.ny)]
+        found = self.signals.take(rows, axis=0)
+        for channel in np.flatnonzero(delays):
+            late = np.maximum(rows - delays[channel], self._first[rows])
+            found[..., channel] = self.signals[late, channel]
+        return found
 
     def windows(self, samples: int, delays: tuple[int, ...], most: int = 4000) -> np.ndarray:
         """Flattened windows of `[u, y]`, with the oldest sample first."""

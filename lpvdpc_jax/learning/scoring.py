@@ -26,7 +26,7 @@ class Settled(NamedTuple):
 
 def settled(model: Model, ladder: Ladder) -> Settled:
     stream = ladder.stream(model.equation.history)
-    memory, errors = run(model, ladder.record, stream)
+    memory, _, errors = run(model, ladder.record, stream)
     offsets, errors = memory.offset[stream.predicted], errors[stream.predicted]
     coefficients = model.equation.coefficients.copy()
     coefficients[:, -1, 0, 0] += offsets.mean(0)

@@ -4,11 +4,9 @@ JAX would compile them for each size. Along a stream they obey a linear differen
 is one banded triangular system for all parameters.
 """
 
-from typing import Any
-
 import numpy as np
-import scipy.linalg
 
+from lpvdpc_jax.compiler.banded import solve_banded
 from lpvdpc_jax.learning.filtering import FARTHEST, Pass
 from lpvdpc_jax.learning.model import Model
 from lpvdpc_jax.learning.record import Stream
@@ -67,9 +65,9 @@ def jacobian(
     With `more` scheduling signals (row, lag, signal), the derivatives by their coefficients follow,
     as (such signal, ny, lag, `[1, u, y]`).
     """
-    equation, (memory, errors) = model.equation, passed
+    equation, (memory, p, errors) = model.equation, passed
     (rows, ny), history, size = errors.shape, equation.history, len(model.vector)
-    p, observes = equation.scheduling(memory), bool(model.observed or equation.offset_gain.any())
+    observes = bool(model.observed or equation.offset_gain.any())
     by_window, by_sum = _slopes(equation, memory, p)
     moving = stream.predicted & (np.abs(errors).max(1) < FARTHEST / 2)
     by_age = by_window[:, :, ::-1, equation.nu :] * moving[:, None, None, None]
@@ -99,7 +97,8 @@ def jacobian(
         target = columns[size:].reshape(more.shape[-1], ny, *added.shape[1:], 1 + observes, ny)
         for output in range(ny):
             target[:, output, ..., -1, output] = added
-    direct[:, ~moving] = 0
+    still = np.flatnonzero(~moving)[:, None] * columns[0, 0].size + observes * ny + np.arange(ny)
+    columns.reshape(len(columns), -1)[:, still.ravel()] = 0
     return _propagated(columns, equation, by_age, moving)[:, :, -1]
 
 
@@ -130,6 +129,5 @@ def _propagated(
         couple(0, ny, 0, eye * moving[:, None, None])
         couple(1, 0, 0, eye)
         couple(1, 0, ny, -equation.offset_gain)
-    band, right = band.reshape(rows * width, -1).T, columns.reshape(len(columns), -1).T
-    solve: Any = scipy.linalg.get_lapack_funcs("tbtrs", (band,))
-    return solve(band, right, "L", diag="U", overwrite_b=True)[0].T.reshape(columns.shape)
+    found = solve_banded(band.reshape(rows * width, -1), columns.reshape(len(columns), -1))
+    return found.reshape(columns.shape)

@@ -5,6 +5,7 @@ That suits a rich record of an open loop: it spends a large equation on what mat
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,8 +22,10 @@ from lpvdpc_jax.learning.record import Record, Stream
 
 LONGEST_HISTORY = 12
 _PIECE, _LONG_PIECE, _LONGEST_PIECE = 40, 150, 1000
-_MOST_ERRORS = 6000, 16_000  # Simulated values in an iteration of the search, by its record's size,
-_MOST_FINAL = 40_000  # and in one of the last fit.
+_MOST_ERRORS = 6000, 8000  # Simulated values in an iteration of the search, by its record's size,
+_MOST_FINAL = 24_000, 8000  # and in one of the last fit, and of a member's.
+_MOST_JUDGED = 24_000
+WHITE = 0.03  # With less room than this, a larger equation is not worth trying.
 _BUDGET = 15.0  # Of `work`, after which a search of a short record makes no further start.
 _BRIEF = 8  # Samples for which any simulation's errors last, and which the decay allows for.
 _MOST_PARAMETERS = 600
@@ -32,6 +35,12 @@ _ROWS_FOR_EACH = 4  # The fewest recorded values for each parameter.
 class Candidate(NamedTuple):
     model: Model
     error: float  # Held out, relative to the outputs' spread.
+    room: float = 1.0  # The share of it that any equation could save: white noise stays.
+
+
+def _likeness(errors: np.ndarray) -> float:
+    """Of each to the one before it, which is the share of their variance that is not white."""
+    return float(np.mean((errors[1:] * errors[:-1]).sum(0) / ((errors**2).sum(0) + 1e-300)))
 
 
 class Trainer:
@@ -47,7 +56,7 @@ class Trainer:
     def __init__(
         self, record: Record, delays: tuple[int, ...], horizon: int, growth: float
     ) -> None:
-        self.record, self.delays, self.work = record, delays, 0.0
+        self.record, self.delays, self._work = record, delays, list[float]()
         self.rows = int((~record.held_out).sum())
         self._lasting = max(0, record.memory() - _BRIEF)
         self.most_history = min(LONGEST_HISTORY, max(2, int(record.lengths.max()) // 10))
@@ -63,6 +72,10 @@ class Trainer:
         self.long = min(max(_LONG_PIECE, 2 * horizon), reach, max(self.length, len(record) // 5))
 
     @property
+    def work(self) -> float:
+        return math.fsum(self._work)  # Exact, whichever thread came first.
+
+    @property
     def least_gain(self) -> float:
         """The share of an error that a larger equation must save. More samples show less."""
         return float(np.clip(0.4 / np.sqrt(len(self.record) - self.rows + 1), 0.005, 0.02))
@@ -74,7 +87,7 @@ class Trainer:
     def on(self, record: Record) -> "Trainer":
         """The same settings for another record."""
         other = copy.copy(self)
-        other.record, other._pieces, other.work = record, functools.cache(record.pieces), 0.0
+        other.record, other._pieces, other._work = record, functools.cache(record.pieces), []
         return other
 
     def blank(self, lag: int, samples: int = 1, named: Schedule | None = None) -> Model:
@@ -93,9 +106,13 @@ class Trainer:
         """Over the horizon, which a controller sees, and over long runs, which show the gain."""
         errors = []
         for length in (self.horizon, self.long):
-            stream = self.pieces(model, length, min(8 * len(self.record), 40_000)).judged()
-            errors.append(level(run(model, self.record, stream).errors, stream.held_out))
-        return Candidate(model, float(np.sqrt(np.prod(errors))) * (1 + self._unsound(model)))
+            stream = self.pieces(model, length, min(8 * len(self.record), _MOST_JUDGED)).judged()
+            found = run(model, self.record, stream).errors
+            errors.append(level(found, stream.held_out))
+        if self._unsound(model):
+            return Candidate(model, 2 * float(np.sqrt(np.prod(errors))))
+        white = max(0.0, 1 - _likeness(found[stream.predicted]))
+        return Candidate(model, float(np.sqrt(np.prod(errors))), 1 - white**0.5)
 
     def _unsound(self, model: Model) -> bool:
         """Whether it rings, or runs away under new inputs. If the plant does, all fare alike."""
@@ -113,8 +130,9 @@ class Trainer:
 
     def _independent(self, model: Model, stream: Stream, rows: int) -> int:
         """As many of these rows as count. Errors that last are news once in the plant's memory."""
-        errors = run(model, self.record, stream).errors[stream.fitted]
-        alike = np.mean((errors[1:] * errors[:-1]).sum(0) / ((errors**2).sum(0) + 1e-300))
+        if not self._lasting:
+            return max(1, rows)
+        alike = _likeness(run(model, self.record, stream).errors[stream.fitted])
         return max(1, int(rows / (1 + max(0, 2 * alike - 1) * self._lasting)))
 
     def doubt(self, model: Model) -> float:
@@ -129,7 +147,7 @@ class Trainer:
             model, self.record, stream, self._independent(model, stream, self.rows), steps
         )
         size, errors = len(model.vector), stream.predicted.sum() * self.record.ny
-        self.work += taken * (6e-3 + 6e-11 * errors * size * (size + 600))
+        self._work.append(taken * (6e-3 + 6e-11 * errors * size * (size + 600)))
         return best, last
 
     def fitted(self, model: Model, steps: int = 12) -> Candidate:
@@ -137,13 +155,13 @@ class Trainer:
         return self.judge(self._descend(start, self.pieces(start, self.length), steps)[0])
 
     def grown(self, model: Model, most: int, rng: np.random.Generator) -> list[Candidate]:
-        """Equations with more and more units, until two in a row have not helped."""
+        """Equations with more and more units, until two in a row have not helped, or none can."""
         whiten = whitening(self.record, model.equation.samples, self.delays)
         model = self._regressed(replace(model, whiten=whiten))
         stream = self.pieces(model, self.length)
         best, model = self._descend(model, stream, 6)
         found = [self.judge(best)]
-        while model.equation.units < most and self.fits(model, 1):
+        while model.equation.units < most and self.fits(model, 1) and found[-1].room > WHITE:
             best, model = self._descend(
                 widened(
                     model, self.record, stream, self._independent(model, stream, self.rows), rng
@@ -187,7 +205,7 @@ class Trainer:
     def final(self, model: Model, whole: bool = True) -> Model:
         """The same after a few more steps, on all rows or on those that are not held out."""
         record = self.record
-        rows = min(3 * len(record), _MOST_FINAL // record.ny, 10**7 // len(model.vector))
+        rows = min(3 * len(record), _MOST_FINAL[not whole] // record.ny, 10**7 // len(model.vector))
         # Stretches far longer than the plant's memory add nothing but the record's disturbances.
         length = np.clip(3 * record.memory(), self.length, (self.length + self.long) // 2)
         stream = self.pieces(model, int(length), rows)

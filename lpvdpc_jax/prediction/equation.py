@@ -118,9 +118,9 @@ class Equation(NamedTuple):
             parts.insert(0, xp.tanh(sums + self.bias))
         return xp.concatenate(parts, axis=-1)
 
-    def output(self, memory: Memory) -> Any:
-        """The prediction of the next sample."""
-        weights = affine_weights(self.coefficients, self.scheduling(memory))
+    def output(self, memory: Memory, p: Any = None) -> Any:
+        """The prediction of the next sample. The memory's `scheduling` may be known."""
+        weights = affine_weights(self.coefficients, self.scheduling(memory) if p is None else p)
         return weighted(weights, memory.window[..., -self.lag :, :]) + memory.offset
 
     def following(self, memory: Memory, u: Any, y: Any, external: Any) -> Memory:

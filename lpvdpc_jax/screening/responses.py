@@ -4,6 +4,8 @@ import numpy as np
 
 from lpvdpc_jax.screening.deadtime import LONGEST
 
+_PIECES, _BUSY = 8, 12  # Of a record, and the swings that each must hold to speak for it.
+
 
 def quantum(signal: np.ndarray) -> float:
     """The step that a signal is rounded to, or a value too small to matter."""
@@ -23,6 +25,23 @@ def memory_of(signal: np.ndarray) -> int:
     signal = signal - signal.mean()
     likeness = _likeness(signal, signal)
     return int(np.argmax(likeness < likeness[0] / np.e))
+
+
+def swings_of(signal: np.ndarray) -> tuple[float, int, bool]:
+    """Its span and its memory, and whether those leave out a few jumps to another level.
+
+    Such jumps, as over the top of a swing, say nothing of how far and how fast the inputs move it.
+    """
+
+    def measured(part: np.ndarray) -> tuple[float, int]:
+        return float(np.ptp(np.quantile(part, [0.01, 0.99]))), memory_of(part)
+
+    whole = measured(signal)
+    if len(signal) >= _PIECES * _BUSY**2:
+        span, memory = np.median(list(map(measured, np.array_split(signal, _PIECES))), axis=0)
+        if 3 <= memory <= len(signal) / _PIECES / _BUSY and 0.1 * whole[0] < span < 0.4 * whole[0]:
+            return float(span), int(memory), True
+    return *whole, False
 
 
 def driven(u: np.ndarray, y: np.ndarray) -> np.ndarray:

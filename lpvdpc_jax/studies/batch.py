@@ -1,7 +1,6 @@
 """Run one function for many indices, on all local cores or devices."""
 
 import contextlib
-import os
 import re
 import warnings
 from collections import OrderedDict
@@ -13,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.base.threads import cores, one_blas_thread
 from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.compiler.program import SWITCHED_OFF, Program, on_host, reason
 from lpvdpc_jax.compiler.settings import current_settings
@@ -22,10 +21,6 @@ from lpvdpc_jax.studies.sharded import Sharded
 _KEPT = 16  # Compiled batches.
 # A run that calls a library or Python, as a fit for each run does, spends its time there anyway.
 _EXPECTED = re.compile(f"lapack|blas|callback|{SWITCHED_OFF}")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _is_serial(device: Any) -> bool:

@@ -54,7 +54,7 @@ def test_the_derivatives_are_those_of_finite_differences(kind):
 def test_numpy_and_jax_give_the_same_step():
     model, record = random_model((2, 2, 1), 2, 3, 3, False)
     stream = record.consecutive(model.equation.history, 50, 8)
-    memory, errors = run(model, record, stream)
+    memory, _, errors = run(model, record, stream)
     predicted = (record.y[stream.rows] - errors)[stream.predicted]
     for output in (model.equation.output, jax.jit(model.equation.output)):
         np.testing.assert_allclose(output(memory)[stream.predicted], predicted, atol=1e-12)
