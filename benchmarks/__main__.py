@@ -9,7 +9,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SECTIONS = (
-    *("machine", "speed", "lti", "ipopt", "realtime", "earlier", "scaling", "gradients"),
+    *("machine", "speed", "lti", "ipopt", "realtime", "first_calls", "scaling", "gradients"),
     *("tuning", "precision", "tube", "risk"),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
     *("field", "logs", "design", "verdicts", "faults", "units", "guard", "export", "osqp_c"),

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import lpvdpc_jax as dpc
-from benchmarks.plants import PLANTS
+from benchmarks.plants import PLANTS, TEXTBOOK
 from benchmarks.report import in_fresh_process, peak_gib, table, timed
 from benchmarks.tasks import record
 from lpvdpc_jax.cli.main import main
@@ -17,9 +17,8 @@ from lpvdpc_jax.cli.main import main
 _JOBS = (
     ("select", "pendulum", 2000),
     ("learn", "pendulum", 2000),
-    ("learn", "pendulum", 20_000),
-    ("design", "pendulum", 2000),
-    ("design", "tanks", 2000),
+    *(("design", name, 2000) for name in TEXTBOOK),
+    *(("design", name, 20_000) for name in ("valve", "tanks")),
 )
 
 

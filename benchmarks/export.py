@@ -53,7 +53,11 @@ def one(name: str) -> tuple[Any, Any]:
         row = (name, "passed" if all(passed) else "FAILED", float(apart[:, :-1].max()))
         row += (np.count_nonzero(apart[:, -1]), f"{costs[2] / costs[0]:.5f}")
         title = f"The {name}, learned, at horizon {plant.horizon}"
-        return row, _target_row(title, single, plant.bounds, 10_000) if name == _ON_TARGET else None
+        if name != _ON_TARGET:
+            return row, None
+        limited = controller.replace(limits=dpc.Limits(plant.bounds, (-2.5, 2.5), (-3.0, 3.0)))
+        ram = dpc.export_c(limited, double, precision="float64").state_bytes
+        return row, (*_target_row(title, single, plant.bounds, 10_000), ram)
 
 
 def measure(folder: Path) -> str:
@@ -63,4 +67,7 @@ def measure(folder: Path) -> str:
     loops, targets = ([row for row in rows if row] for rows in zip(*found, strict=True))
     header = ("Plant", "Self-tests", "float64: error in u", "Other statuses", "float32: cost")
     sizes = ("float32", "RAM (bytes)", "Flash (bytes)", "Instructions: median", "Worst")
-    return f"{table(header, loops[::-1])}\n\n{table(sizes, targets)}"
+    return (
+        f"{table(header, loops[::-1])}\n\n{table(sizes, [row[:5] for row in targets])}\n\n"
+        f"In float64, with limits on u, y and the rate, its state takes {targets[1][5]:,} bytes."
+    )

@@ -1,5 +1,6 @@
 """A learned controller in a study, beside CasADi and IPOPT on the same predictor."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.plants import PLANTS, Plant
-from benchmarks.report import table, timed
+from benchmarks.report import best_of, table, timed
 from benchmarks.tasks import record
 
 KEY, HORIZON, RUNS = jax.random.key(0), 20, 400
+_HORIZONS = (25, 50, 120, 200)
 
 
 class Ipopt:
@@ -65,15 +67,31 @@ class Ipopt:
         return np.array(found)
 
 
-def _row(name: str) -> tuple[Any, ...]:
+def _controller(plant: Plant, predictor: Any) -> dpc.Controller:
+    cost, limits = dpc.Cost(plant.Q, rate=plant.rate), dpc.Limits(plant.bounds)
+    return dpc.Controller(predictor, cost, limits, solver=dpc.ActiveSet())
+
+
+def _by_horizon(plant: Plant, learned: dpc.Learned, draw: Any) -> list[Any]:
+    """The time of a step of the same equation, and the power of the horizon that it grows as."""
+    own, times = learned.predictor, []
+    for horizon in _HORIZONS:
+        experiments, shape = own.dictionary.experiments, own._shape
+        dictionary = dpc.DataDictionary(
+            experiments, own.dictionary.past, horizon, delay=shape.delays
+        )
+        longer = type(own)(dictionary, own._coefficients[0, :, :-1], own.schedule)
+        study = functools.partial(dpc.monte_carlo, _controller(plant, longer), draw, progress=False)
+        seconds = best_of(3, functools.partial(study, RUNS // 4, KEY))
+        times.append(1e6 * seconds / (RUNS // 4 * len(draw(KEY).reference)))
+    return [*times, np.polyfit(np.log(_HORIZONS), np.log(times), 1)[0]]
+
+
+def _rows(name: str) -> tuple[tuple[Any, ...], ...]:
     plant = PLANTS[name]
     data = record(plant)
     learned, twin = dpc.learn(data, HORIZON, progress=False), dpc.Twin(data, progress=False)
-    cost, limits = dpc.Cost(plant.Q, rate=plant.rate), dpc.Limits(plant.bounds)
-    controller, draw = (
-        dpc.Controller(learned.predictor, cost, limits, solver=dpc.ActiveSet()),
-        twin.draw(),
-    )
+    controller, draw = _controller(plant, learned.predictor), twin.draw()
     study = dpc.monte_carlo(controller, draw, 4, KEY, progress=False)
     peer, run, u0 = Ipopt(plant, learned), study.replay(0), float(study.setting(0)[1].u0[0])
     pairs = []
@@ -83,9 +101,12 @@ def _row(name: str) -> tuple[Any, ...]:
         pairs.append((ours / RUNS, theirs))
     ours, theirs = 1e6 * np.median(pairs, axis=0) / len(run.u)
     distance = np.median(np.abs(inputs - run.u[:, 0])) / np.ptp(plant.bounds)
-    return name, ours, theirs, theirs / ours, float(distance)
+    beside = (name, ours, theirs, theirs / ours, float(distance))
+    return beside, (name, *_by_horizon(plant, learned, draw))
 
 
 def measure(folder: Path) -> str:
     header = ("Plant", "`monte_carlo` (µs a step)", "IPOPT (µs a step)", "Ratio", "Distance in u")
-    return table(header, map(_row, ("valve", "vusse")))
+    beside, longer = zip(*map(_rows, ("valve", "vusse")), strict=True)
+    horizons = ("µs a step at horizon", *map(str, _HORIZONS), "Power of the horizon")
+    return f"{table(header, beside)}\n\n{table(horizons, longer)}"

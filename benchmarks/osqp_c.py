@@ -1,4 +1,4 @@
-"""An exported LTI controller on this machine, beside the C that OSQP generates for its QP."""
+"""An exported LTI controller on this machine, beside the code that OSQP and TinyMPC generate."""
 
 import ctypes
 import tempfile
@@ -11,6 +11,7 @@ import osqp
 import scipy.sparse
 
 import lpvdpc_jax as dpc
+from benchmarks import tinympc_c
 from benchmarks.numpy_daqp import NumpyController, host_loop
 from benchmarks.problems import random_case
 from benchmarks.report import best_of, table
@@ -93,6 +94,17 @@ def measure(folder: Path) -> str:
             ]
             built = _built(scratch, "-I.", "-Iinc/public", "-Iinc/private", *sources)
             row(f"OSQP, tolerance {tolerance:g}", built, n, n + heard.rows, 2, vectors.ctypes)
+    states, tiny = tinympc_c.state_rows(np.array(heard.signals)), {1e-3: [], 1e-5: []}
+    limits = [
+        ctypes.c_double(box[1]) for box in (case.controller.limits.u, case.controller.limits.y)
+    ]
+    for rho, own, arguments in tinympc_c.generated(case):
+        built = _built(own, *arguments)
+        for tolerance, tried in tiny.items():
+            name = f"TinyMPC, tolerance {tolerance:g}, ρ = {rho:g}"
+            row(name, built, ctypes.c_double(tolerance), *limits, states.ctypes)
+            tried.append((*rows.pop()[:-1], "on the heap"))
+    rows += [min(tried, key=lambda row: row[1]) for tried in tiny.values() if tried]
     header = ("", "µs a step", "Error in u", "Code and constants (bytes)", "Variables (bytes)")
     active = 100 * heard.constrained / steps
     return f"Limits are active on {active:.0f} % of the steps.\n\n{table(header, rows)}"

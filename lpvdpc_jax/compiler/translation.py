@@ -297,7 +297,7 @@ class _Walk:
             go_on = self.block(condition, carry)[0].at([])
             out.do(f"br i1 {go_on}, label %{again}, label %{after}")
             out.begin(again)
-            out.assign(carry, self.block(body, carry, unrolling.most_in(op, body, out.plain)))
+            out.assign(carry, self.block(body, carry, unrolling.most_in(op, body)))
             out.do(f"br label %{test}")
             out.begin(after)
         return carry

@@ -108,14 +108,14 @@ def is_within(op: Op, most: int) -> bool:
     return 1 < largest <= most and not spread and _work(op) <= 2 * most
 
 
-def most_in(loop: Op, body: Block, plain: bool) -> int:
+def most_in(loop: Op, body: Block) -> int:
     """The size up to which its arrays are unrolled. Innermost loops are where the time goes."""
     ops = [op for op in body.ops if op.name not in (*_AT_AN_INDEX, "constant", "empty", "iota")]
     if not is_counted(loop) or sum(map(_work, ops)) > _LONGEST_BODY:
         return SMALL
-    # Where a register does not hold several runs, it can hold several columns.
+    # Long rows do better in a vector's columns, unless runs fill those. In C they cost flash.
     columns = (var for op in ops if _work(op) for var in op.results if not var.wide)
-    if not plain and any(max(var.shape[-1:], default=0) >= 4 * WIDTH for var in columns):
+    if any(max(var.shape[-1:], default=0) >= 5 * WIDTH for var in columns):
         return SMALL
     return _LONGEST_BODY
 

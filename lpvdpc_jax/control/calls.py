@@ -15,6 +15,7 @@ from lpvdpc_jax.control.evidence import Doubts
 from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.control.state import State
+from lpvdpc_jax.control.supervisor import Supervisor
 from lpvdpc_jax.prediction.base import Shape
 
 BOUNDS = {name: (f"{name}_min", f"{name}_max") for name in BOXES}
@@ -74,9 +75,11 @@ def remembered_shapes(recipe: str, shape: Shape, traced: Callable[[], Plan]) -> 
     )
 
 
-def advance(controller: Controller, given: dict[str, Array], state: State) -> tuple[State, Plan]:
+def advance(
+    controller: Controller, given: dict[str, Array], state: State, built: Supervisor | None = None
+) -> tuple[State, Plan]:
     """For bounds that are sound. The plan is as `Supervisor.step` gives it. NaN is no time."""
-    supervisor = controller._supervisor()
+    supervisor = built or controller._supervisor()
     applied = jnp.where(given["was_applied"] > 0, given["applied"], state._last_input)
     u_reference, time = (
         given[name] if given[name].size else None for name in ("u_reference", "time")

@@ -61,11 +61,18 @@ def _condensed(planner: Planner, tangent: Tangent, path: Path, warm: Any) -> tup
     plan, warm, solution = planner.solve(task, warm)
     problem, point = task.problem, planner.of_moved(path.u).ravel()
     change = planner.of_moved(plan.u).ravel() - point
-    promised = task.form.at(point) - plan.cost
+    promised = task.cost(point) - plan.cost
     slope = (promised + mm(change, mm(problem.hessian, change))) / 2
     free = ~jnp.any((solution.side != 0) & (problem.compliance > 0))
     free &= jnp.all(problem.excess(problem.values(point)) <= 1)
-    found = (slope, promised, jnp.abs(task.form.constant), free, plan.status, plan.iterations)
+    found = (
+        slope,
+        promised,
+        jnp.abs(task.cost(jnp.zeros_like(point))),
+        free,
+        plan.status,
+        plan.iterations,
+    )
     return Step(plan.u, plan.y, *found), warm
 
 

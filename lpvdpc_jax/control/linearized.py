@@ -24,6 +24,7 @@ from lpvdpc_jax.prediction.tangent import tangent_of
 _PROBES = (0.4, 1.2, 4.0)  # Steps of an input, in units of its typical change.
 _MISSES = 0.01  # Of an output's typical change: a plan that ends further off may have stalled.
 _BETTER = 0.99  # A second start must cut the cost to this share, or noise would switch plans.
+_STILL = 3.0  # Tolerances, by which a further iteration may be expected to move an input.
 _ROUNDING = 1e-5  # Of an output's typical change: what the last iteration may leave of an excess.
 
 
@@ -40,7 +41,8 @@ class Linearized(AbstractIterating):
         iterations: The most QPs to solve from each start.
         preview: Whether external signals are known over the horizon, or frozen.
         tolerance: It stops early once a QP has foreseen the true prediction to within this share
-            of each output's spread in the record. With zero, all iterations are made.
+            of each output's spread in the record, and another would hardly move the inputs. With
+            zero, all iterations are made.
     """
 
     tolerance: float = eqx.field(static=True, default=0.0)
@@ -128,7 +130,7 @@ class _Search(NamedTuple):
             tangent = tangent_of(planner.predictor, self.schedule, planner.start, path)
             step, warm = step_from(planner, tangent, path, last.warm)
             full = self.follow(step.u)
-            share = self.share(*lax.stop_gradient((step, full.y)))
+            share, bend = self.judged(*lax.stop_gradient((step, full.y)))
 
             def shortened() -> Path:
                 short = self.follow(path.u + share * (full.u - path.u))
@@ -137,7 +139,9 @@ class _Search(NamedTuple):
             taken = lax.cond(in_any_run(share < 1), shortened, lambda: full)
             iterations, settled = last.iterations + step.iterations, planner.settled(path.u, full.u)
             close = jnp.abs(full.y - step.y) < self.tolerance * planner.scales[1]
-            done = close.all() & (share == 1) & (step.status <= Status.RELAXED)
+            # Far from the reference, a slight bend is enough to call for another step.
+            still = bend * jnp.abs(full.u - path.u) < _STILL * self.tolerance * planner.scales[0]
+            done = close.all() & still.all() & (share == 1) & (step.status <= Status.RELAXED)
             # What the QP took for a limit that just holds must not come out as broken.
             done &= ~self.excess(full.y).any() | (step.status == Status.RELAXED)
             return _Iterate(taken, step.status, iterations, settled | done, done, warm)
@@ -168,11 +172,12 @@ class _Search(NamedTuple):
     def excess(self, y: Array) -> Array:
         return broken_by(self.planner.limits, y, self.planner.scales[1], _ROUNDING)
 
-    def share(self, step: Step, y: Array) -> Array:
+    def judged(self, step: Step, y: Array) -> tuple[Array, Array]:
         """How much of the QP's step to take, given the true outputs at its end.
 
         Where the reference is out of reach, full steps jump to and fro across the optimum. The
         cost is no measure of progress while an output limit binds, so those steps stay whole.
+        The second result is about the share of this step by which the next would correct it.
         """
         surprise = self.planner.tracking(y).constant - self.planner.tracking(step.y).constant
         curvature = 2 * step.slope - step.promised
@@ -180,7 +185,8 @@ class _Search(NamedTuple):
         shorten = step.free & noticed & (surprise > 0.5 * jnp.maximum(curvature, step.promised))
         # A power of two does not move with the data, so the step's derivative needs none of it.
         halvings = jnp.round(jnp.log2(jnp.where(shorten, 1 + surprise / step.slope, 1)))
-        return jnp.exp2(-jnp.minimum(halvings, 10))
+        bend = jnp.abs(surprise) / jnp.maximum(jnp.maximum(curvature, jnp.abs(surprise)), 1e-30)
+        return jnp.exp2(-jnp.minimum(halvings, 10)), bend
 
     def may_have_stalled(self, plan: Plan) -> Array:
         miss = jnp.abs(plan.y[-1] - self.planner.reference[-1]) > _MISSES * self.planner.scales[1]

@@ -1,6 +1,7 @@
 """Plan once: from a scheduling to a QP, and from its solution to a plan."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -38,7 +39,7 @@ class Task(NamedTuple):
 
     problem: Problem
     damping: Array | None  # The part of the Hessian's diagonal that is not the user's.
-    form: Form
+    cost: Callable[[Array], Array]
     p: Array
     outputs: Affine  # For the nominal scheduling, then for each other sequence.
     terminal: list[Rows]
@@ -159,8 +160,10 @@ class Planner(eqx.Module):
         form = self.objective.form(tracking, self.of_moved(self.u_reference), last_u)
         form = form if extra is None else form.plus(Form.of(extra.gram))
         definite = self.objective.definite
-        problem, damping = assemble(form, definite, last_u, box, moved_scale, rows + ending, extra)
-        return Task(problem, damping, form, p, outputs, ending)
+        problem, damping, cost = assemble(
+            form, definite, last_u, box, moved_scale, rows + ending, extra
+        )
+        return Task(problem, damping, cost, p, outputs, ending)
 
     def blank(self, p: Array) -> Plan:
         """A plan of the right shapes, for a loop to start with."""
@@ -213,7 +216,7 @@ class Planner(eqx.Module):
         broken = jnp.any(excess != 0)
         for rows in task.terminal:  # The QP leaves out those that no input can affect.
             broken |= jnp.any(jnp.abs(rows.maps.at(point)) > 10 * noticeable(rows.scale))
-        status, cost = self.status(solution, finite, broken), task.form.at(point)
+        status, cost = self.status(solution, finite, broken), task.cost(point)
         flags = (self.outside(u, y[0], task.p), solution.iterations, jnp.ones((), bool))
         plan = Plan(u, y[0], task.p, status, excess, cost, *flags, shape.names, shape.dt)
         return Solved(plan, warm, solution)

@@ -1,5 +1,6 @@
 """One step's quadratic program: assemble it from affine maps, and read the plan off it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -130,13 +131,13 @@ def assemble(
     u_scale: Array,
     constraints: list[Rows],
     extra: Extra | None,
-) -> tuple[Problem, Array | None]:
+) -> tuple[Problem, Array | None, Callable[[Array], Array]]:
     """The QP for this cost, whose variables are the moved inputs, then `extra`.
 
     Variables with a linear price need a ridge that is strong enough to bias them. That ridge is
-    the second result, for `qp.proximal` to take out again.
+    the second result, for `qp.proximal` to take out again. The third gives the cost of a point.
     """
-    _, gradient, hessian = form
+    constant, gradient, hessian = form
     n = len(gradient) - (0 if extra is None else extra.size)
     scale, centre = (jnp.tile(part, n // len(last_u)) for part in (u_scale, last_u))
     far = jnp.full_like(scale, jnp.inf)
@@ -165,7 +166,11 @@ def assemble(
     ]
     rows, lower, upper, compliance, scale = map(jnp.concatenate, zip(*blocks, strict=True))
     problem = Problem(hessian, gradient, rows, lower, upper, compliance, lax.stop_gradient(scale))
-    return problem, ridge.at[:n].set(0) if priced else None
+
+    def cost(x: Array) -> Array:  # From the QP's Hessian, so that exported C keeps only one.
+        return constant + mm(x, 2 * form.gradient + mm(hessian, x) - ridge * x)
+
+    return problem, ridge.at[:n].set(0) if priced else None, cost
 
 
 def within_limits(u: Array, last_u: Array, box: Pair | None, rate: Pair | None) -> Array:

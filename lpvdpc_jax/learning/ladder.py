@@ -23,7 +23,8 @@ from lpvdpc_jax.learning.paths import Judge, by_paths
 from lpvdpc_jax.learning.record import RICH, Record, Stream
 
 _HIGHEST_ORDER = 6
-_MOST_ERRORS = 8000
+_MOST_ERRORS = 8000, 4000  # Of a record, and of one that has over
+_AMPLE = 100  # so many passes that any part of it shows the plant.
 _ROWS_FOR_INPUT = 700
 _COUPLED = 4  # The most paths for which outputs that read each other are tried too.
 _MOST_BENDS = 3e7  # Entries of the derivatives by which a bend is chosen.
@@ -69,7 +70,9 @@ class Ladder:
         self.most_order = int(np.clip(longest // 20, 2, _HIGHEST_ORDER))
         self.skip = self.most_delay + self.most_order + 1
         # A bump test shows each input in a stretch of its own.
-        self._most_rows = max(_MOST_ERRORS // record.ny, _ROWS_FOR_INPUT * record.nu)
+        self._most_rows = max(
+            _MOST_ERRORS[record.passes() > _AMPLE] // record.ny, _ROWS_FOR_INPUT * record.nu
+        )
         self.rows = int(self.stream(1).predicted.sum())
         self.fitted = functools.cache(self._linear)
         self.linear = functools.cache(self._best_linear)

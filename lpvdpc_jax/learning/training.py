@@ -22,7 +22,7 @@ from lpvdpc_jax.learning.record import Record, Stream
 
 LONGEST_HISTORY = 12
 _PIECE, _LONG_PIECE, _LONGEST_PIECE = 40, 150, 1000
-_MOST_ERRORS = 6000, 8000  # Simulated values in an iteration of the search, by its record's size,
+_MOST_ERRORS = 6000  # Simulated values in an iteration of the search,
 _MOST_FINAL = 24_000, 8000  # and in one of the last fit, and of a member's.
 _MOST_JUDGED = 24_000
 WHITE = 0.03  # With less room than this, a larger equation is not worth trying.
@@ -61,9 +61,8 @@ class Trainer:
         self._lasting = max(0, record.memory() - _BRIEF)
         self.most_history = min(LONGEST_HISTORY, max(2, int(record.lengths.max()) // 10))
         self._pieces: Callable[..., Stream] = functools.cache(record.pieces)
-        errors = int(np.clip(len(record), *_MOST_ERRORS))
-        self._sampled = min(int(1.5 * len(record)), errors // record.ny)
-        self.budget = _BUDGET * errors / _MOST_ERRORS[0]
+        self._sampled = min(int(1.5 * len(record)), _MOST_ERRORS // record.ny)
+        self.budget = _BUDGET * float(np.clip(len(record) / _MOST_ERRORS, 1, 1.5))
         # The simulation of an unstable plant says nothing once it has run away.
         reach = max(4, int(np.log(30) / np.log(growth))) if growth > 1.005 else 10**6
         # A stretch that is shorter than the plant's memory does not show its gain.
@@ -125,7 +124,7 @@ class Trainer:
         return bool(np.any(np.maximum(y - high, low - y) > 0.75 * (high - low)))
 
     def _regressed(self, model: Model) -> Model:
-        stream = self.pieces(model, 50, min(len(self.record), _MOST_ERRORS[0]))
+        stream = self.pieces(model, 50, min(len(self.record), _MOST_ERRORS))
         return regressed(model, self.record, stream)
 
     def _independent(self, model: Model, stream: Stream, rows: int) -> int:

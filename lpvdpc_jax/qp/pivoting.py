@@ -273,8 +273,10 @@ def _with_all_rows(
     soft = jnp.any(problem.compliance > 0)
 
     def again(last: Solution, relax: Array, guess: Array | None, careful: bool) -> Solution:
+        # Exported C inverts anew, so that the rescue need not keep that array.
+        own = inverse_spd(problem.hessian) if careful else inverse
         start = free._replace(relaxed=last.relaxed | relax, iterations=last.iterations)
-        return _attempt(problem, start, inverse, guess, limit, careful)
+        return _attempt(problem, start, own, guess, limit, careful)
 
     def can_relax(last: Solution) -> Array:
         return soft & ~last.relaxed

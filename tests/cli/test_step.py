@@ -4,6 +4,7 @@ import io
 import json
 import os
 import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -14,6 +15,9 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import read_archive, write_archive
 from lpvdpc_jax.cli import step as command
 from lpvdpc_jax.cli.main import main
+from lpvdpc_jax.cli.report import json_line
+from lpvdpc_jax.control import realtime
+from lpvdpc_jax.io.state_file import identity
 from tests.support import oven
 from tests.support.samples import SAMPLES
 
@@ -23,14 +27,14 @@ LINES[0]["applied"] = [oven.HOLDING]
 
 @pytest.fixture(scope="module")
 def session():
-    return command._Session(dpc.load(oven.SAMPLE))
+    return command._Session(dpc.load(oven.SAMPLE), identity(oven.SAMPLE))
 
 
 @pytest.fixture
 def step(tmp_path, monkeypatch, capsys, session):
     """The command with a state file. All its starts share one compiled loop."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(command, "RealTime", lambda *_: session.loop)
+    monkeypatch.setattr(dpc.RealTime, "_of_file", lambda *_: session.loop)
 
     def run(lines, controller=oven.SAMPLE, state="state.npz"):
         text = "".join(json.dumps(line) + "\n" for line in lines)
@@ -109,3 +113,28 @@ def test_limits_hold_for_their_line(step):
         wrong, ("above the upper", "[lower, upper]", "keys from"), strict=True
     ):
         assert words in answer["error"]
+
+
+def _imported(*flags):
+    """The command's exit code, and the modules that it has imported by then."""
+    command = [sys.executable, "-X", "importtime", "-m", "lpvdpc_jax", *flags]
+    done = subprocess.run(command, capture_output=True, text=True, input="")
+    return done.returncode, {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "code"), [(["--help"], 0), (["design", "--help"], 0), (["step", "--json", "-x"], 2)]
+)
+def test_help_and_mistakes_need_no_jax(flags, code):
+    found, modules = _imported(*flags)
+    assert found == code and "argparse" in modules and not {"jax", "numpy"} & modules
+
+
+def test_a_second_start_traces_nothing_and_answers_alike(session, monkeypatch):
+    def answers(session):
+        lines = [LINES[0] | {"reset": True}, *LINES[1:], LINES[-1] | {"y": [None], "time": 28.0}]
+        return [json_line(session.answer(json.dumps(line).encode())) for line in lines]
+
+    monkeypatch.setattr(realtime, "advance", lambda *_: pytest.fail("It was traced."))
+    again = command._Session(dpc.load(oven.SAMPLE), identity(oven.SAMPLE))
+    assert again.loop.fallback is None and answers(again) == answers(session)

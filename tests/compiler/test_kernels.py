@@ -8,6 +8,7 @@ from jax import lax
 
 from lpvdpc_jax.base.linalg import in_any_run, inverse_spd, solve_spd
 from lpvdpc_jax.compiler import engine
+from lpvdpc_jax.compiler.banded import solve_banded
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.compiler.program import Program
 
@@ -70,3 +71,13 @@ def test_machine_jit_tells_its_own_errors_from_the_functions(monkeypatch):
     monkeypatch.setattr(engine, "translate", lambda module, form: ("no LLVM", None))
     with pytest.warns(RuntimeWarning, match="unexpected RuntimeError"):
         assert machine_jit(lambda x: 7 * x)(jnp.ones(())) == 7
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (3, 5, 9), (37, 200, 7)])
+def test_the_banded_solve_agrees_with_lapack(sizes, monkeypatch):
+    count, size, width = sizes
+    rng = np.random.default_rng(0)
+    band, sides = rng.normal(size=(size, width)) / width, rng.normal(size=(count, size))
+    ours = solve_banded(band, sides.copy())
+    monkeypatch.setenv("LPVDPC_NATIVE", "0")
+    np.testing.assert_allclose(ours, solve_banded(band, sides), atol=1e-12)

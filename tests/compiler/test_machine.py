@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy import special
 from jax.scipy.interpolate import RegularGridInterpolator
 
+from lpvdpc_jax.base.linalg import taken
 from lpvdpc_jax.compiler import engine
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.compiler.program import Machine, Program
@@ -353,3 +354,17 @@ def test_another_default_backend_changes_nothing(monkeypatch):
 def test_a_missing_llvmlite_falls_back(monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     assert_falls_back(jnp.sin, "llvmlite")
+
+
+def test_loops_whose_arrays_are_unrolled():
+    def advance(carry, row):
+        a, b = carry
+        picked = taken(a, np.array([[2, 0], [1, 1]]))
+        mixed = jnp.einsum("bij,bjk->bki", picked.reshape(2, 4, 2), b) * 0.2
+        spread = lax.pad(mixed[:, ::-1, ::2], row[0], [(0, 0, 0), (1, 0, 0), (0, 1, 1)])
+        a = jnp.concatenate([a[1:], jnp.tanh(spread.max(0).sum(0, keepdims=True) + row)])
+        return (a, jnp.where(b > 0, b.swapaxes(0, 1), mixed[..., 1:3] + 1.0 * b)), spread.prod(1)
+
+    rng = np.random.default_rng(0)
+    cases = [tuple(rng.normal(size=s) for s in ((3, 4), (2, 2, 2), (5, 4))) for _ in range(5)]
+    assert_as_jax(lambda a, b, rows: lax.scan(advance, (a, b), rows), cases, 1e-10)

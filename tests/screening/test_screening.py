@@ -5,6 +5,8 @@ import lpvdpc_jax as dpc
 from benchmarks import faults
 from benchmarks.plants import PLANTS
 from benchmarks.tasks import record
+from lpvdpc_jax.learning.rate import find_every
+from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.screening.screen import screen
 
 
@@ -118,3 +120,9 @@ def test_a_false_first_reading_is_left_out():
     u, y = faults.dead_time(0)
     y[0] -= 15
     assert "in row 0," in screened((u, y)).findings[0]
+
+
+def test_a_swing_over_the_top_does_not_make_the_plant_look_slow():
+    data = record(PLANTS["pendulum"], samples=12_000)
+    assert np.ptp(data.y) > 15
+    assert find_every(screen([data])) == 1 and Record([data]).passes() > 50

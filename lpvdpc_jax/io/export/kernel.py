@@ -110,8 +110,8 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
         if state._clock is not None:  # The time comes as that since the last call, to keep digits.
             state = replaced(state, _clock=state._clock._replace(time=0 * state._clock.behind))
         own = moved(given)
-        bounds, taken, sound = _bounds(controller._pacer().limits, own)
-        state, plan = advance(controller, own | bounds, state)
+        bounds, taken, sound = _bounds(supervisor.pacer.limits, own)
+        state, plan = advance(controller, own | bounds, state, supervisor)
         ends = box  # Moving back from the origin may round beyond a limit.
         if "u" in taken:
             theirs = taken["u"] & ~np.isin(np.arange(box.shape[1]), controller.measured)
@@ -121,6 +121,7 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
 
     printer, functions, sizes = Printer(narrow=single), [], dict[str, int]()
     with jax.enable_x64(not single):
+        supervisor = controller._supervisor()  # Built now, its weights lie in flash, not in RAM.
         with tracing():
             shapes = jax.eval_shape(lambda given: (*begin(given), given), blank)
         packing = Packing(shapes)
