@@ -4,6 +4,7 @@
 waits only for what it needs.
 """
 
+import importlib
 import sys
 import types
 
@@ -15,6 +16,10 @@ class _Package(types.ModuleType):
         # Importing the subpackage of that name must not hide the function.
         if name != "design" or not isinstance(value, types.ModuleType):
             super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """By name, as Dask sends any module that a draw uses."""
+        return importlib.import_module, (__name__,)
 
 
 sys.modules[__name__].__class__ = _Package

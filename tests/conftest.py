@@ -8,6 +8,7 @@ import pytest
 import lpvdpc_jax as dpc
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # For a profiler. It slows lowering.
 QUICK_XLA = ""
 if jax.__version_info__[:2] == (0, 10):
     # These halve the compiling. The command's subprocesses and the newest JAX keep the defaults.
@@ -43,6 +44,7 @@ def measured():
 @pytest.fixture
 def quick_subprocesses(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", QUICK_XLA)
+    monkeypatch.setenv("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
 @pytest.fixture(params=[dpc.ActiveSet(), dpc.OSQP()], ids=["ActiveSet", "OSQP"])

@@ -23,7 +23,7 @@ from lpvdpc_jax.screening.screen import screen
 
 
 def _cost(args: argparse.Namespace, experiments: Any, limits: Limits) -> Cost | None:
-    if all(getattr(args, name) is None for name in (*_WEIGHTS, "terminal")):
+    if all(getattr(args, name) is None for name in ("Q", "R", "rate", "terminal")):
         return None
     tracking, movement = span_weights(screen(experiments), limits)
     nu, ny = len(movement), len(tracking)

@@ -255,7 +255,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="lpvdpc", description="LPV data-driven predictive control.")
     commands = parser.add_subparsers(dest="command", required=True)
     for configure in (_design, _demo, _excite, _check, _fit, _step, _export, _montecarlo):
-        name, text = configure.__name__[1:], configure.__doc__ or name
+        name, text = configure.__name__[1:], configure.__doc__ or configure.__name__
         command = commands.add_parser(name, help=text.splitlines()[0], description=text)
         command.add_argument("--json", action="store_true", help="print the result as JSON")
         configure(command)

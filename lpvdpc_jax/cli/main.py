@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"lpvdpc: warning: {message}", file=sys.stderr, flush=True)
 
     try:
-        report = _run(build_parser().parse_args(argv), show)
+        report = _run(args := build_parser().parse_args(argv), show)
         if report is None:
             return 0
         print(

@@ -15,7 +15,7 @@ import numpy as np
 from lpvdpc_jax.base.linalg import for_machine
 from lpvdpc_jax.compiler.engine import code_for
 from lpvdpc_jax.compiler.memory import ALIGNMENT
-from lpvdpc_jax.compiler.settings import constants_embedded, rare_collections
+from lpvdpc_jax.compiler.settings import constants_embedded, rare_collections, using
 from lpvdpc_jax.compiler.translation import Form, Layout
 from lpvdpc_jax.compiler.values import WIDTH, Unsupported
 
@@ -38,7 +38,8 @@ def tracing() -> Iterator[None]:
 
 def lowered(function: Callable[..., Any], *args: Any) -> Any:
     """For the CPU, whatever other devices there are."""
-    with tracing():
+    # Nothing reads the source lines of operations, and noting them takes a third of the lowering.
+    with tracing(), using((("jax_traceback_in_locations_limit", 0),)):
         traced = jax.jit(function, keep_unused=True).trace(*args)
         staged = traced.lower(lowering_platforms=("cpu",))
     module: Any = staged.compiler_ir("stablehlo")

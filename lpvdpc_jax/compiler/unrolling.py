@@ -32,7 +32,7 @@ class Entry:
         self.factors: tuple[Entry, ...] = ()  # If it is a product, which a sum can absorb.
 
     def written(self) -> Value:
-        waiting = [self]
+        waiting: list[Entry] = [self]
         while waiting:
             entry = waiting[-1]
             if missing := [x for x in entry.sources if x.value is None]:

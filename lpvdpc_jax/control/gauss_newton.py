@@ -111,7 +111,8 @@ def _keeps_rows(planner: Planner, tangent: Tangent, u: Array, y: Array, toleranc
         rows.append(face_rows(limits.u_polytope, fixed(u), u_scale))
     if limits.rate is not None:
         moves, last, rate, scale = planner.of_moved((u, planner.last, limits.rate, u_scale))
-        rows.append(Rows(fixed(jnp.diff(moves, axis=0, prepend=last[None])), *rate, scale))
+        changes = fixed(jnp.diff(moves, axis=0, prepend=last[None]))
+        rows.append(Rows(changes, rate[0], rate[1], scale))
     holds = jnp.ones((), bool)
     for (values, _), lower, upper, scale, _ in rows:
         room = tolerances * tolerance_of(scale)
@@ -157,7 +158,7 @@ def _by_stages(planner: Planner, tangent: Tangent, path: Path) -> Step:
     pull = jnp.hstack([pull_x + ridge * (moves - last), renumbered(pull_z)])
     stages = stages._replace(of_x=of_x + ridge * jnp.eye(len(scale), dtype=ridge.dtype), pull=pull)
 
-    lower, upper = limit or (-jnp.inf, jnp.inf)
+    lower, upper = limit or (jnp.array(-jnp.inf), jnp.array(jnp.inf))
     box = Box(lower - moves, upper - moves, tolerance_of(lax.stop_gradient(scale)))
     guess = jnp.where(box.upper <= 0, 1, jnp.where(box.lower >= 0, -1, 0)).astype(moves.dtype)
     most = planner.solver._iteration_limit(moves.size)

@@ -1,7 +1,8 @@
 """From a twin to a tuned, rehearsed and guarded controller. A saved design can do this again."""
 
 import operator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,7 +85,8 @@ def attempt(model: Modelled, family: Family, before: Attempt | None, progress: b
     def rival() -> Baseline | None:
         return before.baseline if before else tuned_pid(family.start, script)
 
-    (stage, tuned), baseline = in_threads(operator.call, (tuning, rival))
+    jobs: list[Callable[[], Any]] = [tuning, rival]
+    (stage, tuned), baseline = in_threads(operator.call, jobs)
     controller = tuned.controller if tuned else family.start
     rehearsal = stage.rehearse(without_record(controller))
     objections = objections_to(controller, twin, rehearsal, baseline)

@@ -1,5 +1,7 @@
 """The shortest horizon beyond which the closed loop hardly improves."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
@@ -26,8 +28,8 @@ def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.nd
     ])  # fmt: skip
     weighted = gain.T * np.repeat(tracking, steps)
     hessian = weighted @ gain + np.diag(np.repeat(movement, steps))
-    law = scipy.linalg.lstsq(hessian, weighted, check_finite=False, lapack_driver="gelsy")[0]
-    law, held, free = law[::steps].reshape(nu, ny, steps), a + b @ np.eye(size)[-nu:], [c]
+    solved: Any = scipy.linalg.lstsq(hessian, weighted, check_finite=False, lapack_driver="gelsy")
+    law, held, free = solved[0][::steps].reshape(nu, ny, steps), a + b @ np.eye(size)[-nu:], [c]
     for _ in range(steps):
         free.append(free[-1] @ held)
     feedback, x = np.einsum("uok,kox->ux", law, free[1:]), np.zeros((size, ny))

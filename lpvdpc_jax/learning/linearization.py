@@ -76,13 +76,18 @@ def slopes_near(
     return slopes(equation, memory._replace(window=(windows - centres)[near] + point)).mean(0)
 
 
-def rings(equation: Equation, record: Record) -> bool:
-    """Whether it has a quick mode that grows. A smooth record lets that pass, but no loop does."""
-    weights = np.nan_to_num(slopes_at(equation, record.signals[:: -(-len(record) // 16)]))
+def poles_at(equation: Equation, points: np.ndarray) -> np.ndarray:
+    """At up to 16 of these rows of `[u, y]`."""
+    weights = np.nan_to_num(slopes_at(equation, points[:: -(-len(points) // 16)]))
     ny, size = equation.ny, equation.history * equation.ny
     companions = np.tile(np.eye(size, k=ny), (len(weights), 1, 1))
     companions[:, -ny:] = weights[..., equation.nu :].reshape(-1, ny, size)
-    poles = np.linalg.eigvals(companions)
+    return np.linalg.eigvals(companions)
+
+
+def rings(equation: Equation, record: Record) -> bool:
+    """Whether it has a quick mode that grows. A smooth record lets that pass, but no loop does."""
+    poles = poles_at(equation, record.signals)
     return bool(np.any((np.abs(poles) > 1) & (np.abs(np.angle(poles)) >= QUICK)))
 
 

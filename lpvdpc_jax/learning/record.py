@@ -123,9 +123,9 @@ class Record:
         other.held_out = self._part == part
         return other
 
-    def with_inputs_reversed(self) -> "Record":
+    def with_inputs(self, u: np.ndarray) -> "Record":
         other = copy.copy(self)
-        other.signals = np.hstack([self.u[::-1], self.y])
+        other.signals = np.hstack([u, self.y])
         return other
 
     def of_output(self, output: int) -> "Record":

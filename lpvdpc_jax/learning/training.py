@@ -14,9 +14,9 @@ import numpy as np
 
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.learning.descent import descend, level, regressed
-from lpvdpc_jax.learning.filtering import run
+from lpvdpc_jax.learning.filtering import FARTHEST, run
 from lpvdpc_jax.learning.growth import widened
-from lpvdpc_jax.learning.linearization import rings
+from lpvdpc_jax.learning.linearization import poles_at, rings
 from lpvdpc_jax.learning.model import Model, blank, whitening
 from lpvdpc_jax.learning.record import Record, Stream
 
@@ -25,6 +25,7 @@ _PIECE, _LONG_PIECE, _LONGEST_PIECE = 40, 150, 1000
 _MOST_ERRORS = 6000  # Simulated values in an iteration of the search,
 _MOST_FINAL = 24_000, 8000  # and in one of the last fit, and of a member's.
 _MOST_JUDGED = 24_000
+_HELD, _LEVELS = 200, (0.005, 0.995, 0.05, 0.95)  # Samples for which a test holds these quantiles.
 WHITE = 0.03  # With less room than this, a larger equation is not worth trying.
 _BUDGET = 15.0  # Of `work`, after which a search of a short record makes no further start.
 _BRIEF = 8  # Samples for which any simulation's errors last, and which the decay allows for.
@@ -113,14 +114,32 @@ class Trainer:
         white = max(0.0, 1 - _likeness(found[stream.predicted]))
         return Candidate(model, float(np.sqrt(np.prod(errors))), 1 - white**0.5)
 
-    def _unsound(self, model: Model) -> bool:
-        """Whether it rings, or runs away under new inputs. If the plant does, all fare alike."""
-        if rings(model.equation, self.record):
-            return True
-        record = self.record.with_inputs_reversed()
+    def _under(self, model: Model, u: np.ndarray) -> np.ndarray:
+        """The `[u, y]` of a simulation under other inputs."""
+        record = self.record.with_inputs(u)
         stream = self.pieces(model, _LONGEST_PIECE, min(len(record), 4 * _LONGEST_PIECE))
         y = record.y[stream.rows] - run(model, record, stream).errors
-        low, high = record.y.min(0), record.y.max(0)
+        return np.hstack([u[stream.rows], y])
+
+    def _explodes(self, model: Model) -> bool:
+        """Whether it rings, or a held input takes its units so far out that it grows for ever."""
+        if rings(model.equation, self.record):
+            return True
+        if not model.equation.units:
+            return False
+        levels, channels = np.quantile(self.record.u, _LEVELS, axis=0), np.arange(self.record.nu)
+        turn = np.arange(len(self.record))[:, None] // _HELD
+        turn = (turn + channels * (turn // len(_LEVELS))) % len(_LEVELS)
+        found = self._under(model, levels[turn, channels])
+        far = found[np.abs(found[:, self.record.nu :]).max(1) > FARTHEST / 2]
+        return bool(len(far) and np.abs(poles_at(model.equation, far)).max() > 1.005)
+
+    def _unsound(self, model: Model) -> bool:
+        """The same, or it runs away under new inputs. If the plant does, all fare alike."""
+        if self._explodes(model):
+            return True
+        y = self._under(model, self.record.u[::-1])[:, self.record.nu :]
+        low, high = self.record.y.min(0), self.record.y.max(0)
         return bool(np.any(np.maximum(y - high, low - y) > 0.75 * (high - low)))
 
     def _regressed(self, model: Model) -> Model:
@@ -214,5 +233,5 @@ class Trainer:
             found = descend(model, record, stream, rows, 30, 3e-4).best
         else:
             found = descend(model, record, stream, rows, 20 if whole else 8).best
-        spoilt = rings(found.equation, record) and not rings(model.equation, record)
+        spoilt = self._explodes(found) and not self._explodes(model)
         return model if spoilt else found

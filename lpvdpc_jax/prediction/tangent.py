@@ -109,7 +109,7 @@ def tangent_of(
 
     # Each equation of a multi-step predictor has coefficients of its own.
     found = for_each(one, steps) if shape.rows == 1 else equations(*jax.vmap(windows)(steps))
-    return Tangent(*found[:2], found[2][-1], own if alike else own + read)
+    return Tangent(found[0], found[1], found[2][-1], own if alike else own + read)
 
 
 def condensed(tangent: Tangent, path: Path, inputs: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from lpvdpc_jax.base.linalg import (
     add_diagonal,
     by_precision,
     diagonal,
+    for_machine,
     in_any_run,
     inverse_spd,
     mm,
@@ -99,22 +100,21 @@ def _optimum(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm:
         tableau = jnp.pad(inverse_spd(problem.hessian), (0, m - n)) if with_tableau else None
         return Solution(x, zeros, zeros, tableau, sound, no, no, jnp.zeros((), jnp.int32))
 
-    def pivoted(iterations: Array, bounds_first: bool) -> Solution:
-        guess, start = solver._guess(problem, warm), free()._replace(iterations=iterations)
-        found = pivot_to_optimum(problem, start, guess, limit, bounds_first)
+    def pivoted(bounds_first: bool) -> Solution:
+        found = pivot_to_optimum(problem, free(), solver._guess(problem, warm), limit, bounds_first)
         return found._replace(solved=found.solved & sound)
 
     def together() -> Solution:
         found = _within_bounds(problem, x, min(limit, _CHANGES * n))
         found = found._replace(solved=found.solved & sound)
         found = jax.tree.map(lambda a, b: jnp.where(broken, a, b), found, free())
-        return lax.cond(
-            broken & ~found.solved, lambda: pivoted(found.iterations, False), lambda: found
-        )
+        return lax.cond(broken & ~found.solved, lambda: pivoted(False), lambda: found)
 
     limit, broken = solver._iteration_limit(m), _breaks(problem, x)
-    if with_tableau or n > _TOGETHER_UP_TO or not isinstance(solver, ActiveSet):
-        return lax.cond(broken, lambda: pivoted(jnp.zeros((), jnp.int32), True), free)
+    # XLA has no lanes to keep together, and would only compile for longer.
+    suits = for_machine.value and n <= _TOGETHER_UP_TO and isinstance(solver, ActiveSet)
+    if with_tableau or not suits:
+        return lax.cond(broken, lambda: pivoted(True), free)
     return lax.cond(in_any_run(broken), together, free)
 
 
@@ -134,10 +134,12 @@ def _within_bounds(problem: Problem, free: Array, limit: int) -> Solution:
         x = solve_spd(add_diagonal(hessian * loose[:, None] * loose, 1 - loose), right)[0]
         return Held(x, mm(x, hessian) + problem.gradient, None)
 
-    (x, force, _), side, optimal, changes = settle(solve, box, box.beyond(free), limit)
+    first = jnp.sum((guess := box.beyond(free)) != 0, dtype=jnp.int32)
+    (x, force, _), side, optimal, changes = settle(solve, box, guess, limit - first)
+    optimal &= first <= limit
     dual, side = (jnp.pad(part, (0, len(problem.rows))) for part in (-force * side**2, side))
     solved, no = optimal & jnp.isfinite(x).all() & ~_breaks(problem, x), jnp.zeros((), bool)
-    return Solution(x, dual, side, None, solved, no, no, changes)
+    return Solution(x, dual, side, None, solved, no, no, first + changes)
 
 
 @_optimum.defjvp

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import lpvdpc_jax as dpc
 from lpvdpc_jax.cli import main as entry
+from lpvdpc_jax.cli.flags import build_parser
 
 COMMAND = [sys.executable, "-m", "lpvdpc_jax"]
 COLUMNS = ["--u", "volts", "--y", "TH", "--p", "sinc(th)"]
@@ -164,7 +165,7 @@ def test_a_users_mistake_is_one_line_and_exit_code_2(lpvdpc, log, arguments, mes
     assert message in found["error"]
 
 
-@pytest.mark.parametrize("command", entry._COMMANDS)
+@pytest.mark.parametrize("command", build_parser()._subparsers._group_actions[0].choices)
 def test_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         entry.main([command, "--help"])

@@ -123,6 +123,6 @@ def test_a_false_first_reading_is_left_out():
 
 
 def test_a_swing_over_the_top_does_not_make_the_plant_look_slow():
-    data = record(PLANTS["pendulum"], samples=12_000)
+    data = record(PLANTS["pendulum"], samples=20_000)
     assert np.ptp(data.y) > 15
     assert find_every(screen([data])) == 1 and Record([data]).passes() > 50
