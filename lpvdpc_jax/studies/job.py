@@ -13,6 +13,7 @@ from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.modules import in_float32
 from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.compiler.settings import Settings, current_settings, using
+from lpvdpc_jax.compiler.values import WIDTH
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.loop import close_loop
@@ -91,7 +92,8 @@ class Job:
         """Runs at a time: some 50 ms on a CPU core, and enough to fill an accelerator."""
         devices = devices or devices_like(self.shared())
         budget = 100_000 if devices[0].platform == "cpu" else 2_000_000
-        return len(devices) * int(np.clip(budget // self._inspection[1], 1, 16_384))
+        runs = int(np.clip(budget // self._inspection[1], WIDTH, 16_384))
+        return len(devices) * (runs - runs % WIDTH)  # An empty lane takes as long as a full one.
 
     def batch(self, capacity: int, devices: Sequence[Any] | None, whole: bool = False) -> Batch:
         """Compiled to give each run's outcome or, if `whole`, its inputs and outputs."""
