@@ -11,7 +11,6 @@ import numpy as np
 
 from benchmarks.report import table
 
-_ROUNDS = 2
 _SET_UP = """
 import time, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
@@ -64,8 +63,5 @@ def _step_command() -> str:
 
 
 def measure(folder: Path) -> str:
-    rows = [
-        (name, *np.mean([_first_and_second(call) for _ in range(_ROUNDS)], axis=0))
-        for name, call in _CALLS.items()
-    ]
+    rows = [(name, *_first_and_second(call)) for name, call in _CALLS.items()]
     return f"{table(('', 'First process (s)', 'Second (s)'), rows)}\n\n{_step_command()}"
