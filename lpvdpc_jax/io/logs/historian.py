@@ -33,7 +33,9 @@ _TYPED = re.compile(
 _TIME = re.compile(r"time|timestamp|tstamp|ts")
 _QUALITY = re.compile(r"\w*quality\w*|validity|dataintegrity|status(?:code)?")
 _REMARK = re.compile(r"\w*units?\w*|uom|descr\w*|comments?|notes?|result")
-_BAD = re.compile(r"bad|invalid|error|fail", re.IGNORECASE)
+_BAD = re.compile(r"bad|invalid|error|fail|fault|timed?.?out|disconnect|offline", re.IGNORECASE)
+_DENIED = re.compile(r"\b(?:no|not|without)[ _-]?(?:error|fail|fault)|default", re.IGNORECASE)
+_STATUS_CODE = re.compile(r"-?\d{10}|0x[\da-f]{8}", re.IGNORECASE)
 
 
 def open_tags(table: Source) -> "Tags | None":
@@ -159,7 +161,7 @@ class Tags(Source):
     def _rejected(self) -> np.ndarray | bool:
         """The rows that the quality column marks as bad."""
         codes = set(self._codes) - {""}
-        bad = {code for code in codes if _BAD.search(code)}
+        bad = {code for code in codes if _is_bad(code)}
         if "192" in codes:  # OPC's code for a good value. Those below 64 are bad.
             bad |= {code for code in codes if code.isdecimal() and int(code) < 64}
         if len(others := sorted(codes - bad)) > 1:
@@ -168,6 +170,13 @@ class Tags(Source):
                 "were all taken as good. Empty the values of those that are not."
             )
         return bool(bad) and np.array([code in bad for code in self._codes])
+
+
+def _is_bad(code: str) -> bool:
+    """By its words, or by the top bit of an OPC UA status code."""
+    if _STATUS_CODE.fullmatch(code):
+        return bool(int(code, 16 if "x" in code.lower() else 10) & 1 << 31)
+    return bool(_BAD.search(_DENIED.sub("", code)))
 
 
 def _texts(cells: Cells) -> list[str]:

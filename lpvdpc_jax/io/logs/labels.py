@@ -30,18 +30,27 @@ _VALUES = {".": _pattern("."), ",": _pattern(".,")}
 _BREAK = re.compile(r"[,;|\t:>{}]|\s{2,}| - |\] (?=\w)")
 # A label whose value is a word, as in 'mode: AUTO', with the next label behind it.
 _WORDED = re.compile(r"\w+ ?([:=]) ?[^\W\d]\w* (?=[^\W\d][^:=]*$)")
+# A heading for the labels after it, as in 'bed: temp=40 duty=0.5 nozzle: temp=200 duty=1'.
+_SECTION = re.compile(r"([^\W\d]\w*): +[^\W\d]\w*$")
 _PADDING = " \t\"'<>{}-*"
 
 
 def fields(line: str, decimal: str, start: int = 0) -> list[Field]:
     """The values from `start` on, named with their units. Those of a vector are numbered."""
     labels, units, matches = [], [], list(_VALUES[decimal].finditer(line, start))
+    sections = [""]
     for match in matches:
+        opened = _SECTION.search(line, start, match.start())
+        sections.append(opened[1] if opened else sections[-1])
         unit, label = _unit_and_label(line[start : match.start()], after_value=bool(labels))
         units.append(unit)
         labels.append(label if match["mark"] or len(label) > 1 else "")
         start = match.end()
     units = [*units[1:], _unit_and_label(line[start:] + ",", after_value=True)[0]]
+
+    if len(set(named := [label for label in labels if label])) < len(named):
+        pairs = zip(sections[1:], labels, strict=True)
+        labels = [f"{part}.{x}" if part and named.count(x) > 1 else x for part, x in pairs]
 
     found, first = [], 0
     for k, match in enumerate(matches):

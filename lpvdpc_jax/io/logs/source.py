@@ -1,6 +1,7 @@
 """What every format offers to the reader."""
 
 import importlib
+import re
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 Cells = Sequence[str] | np.ndarray
 
 _BLOCK = 4096
+_IN_USE = re.compile("unable to lock file|already open for write")  # HDF5's words.
 
 
 class Block(NamedTuple):
@@ -92,6 +94,11 @@ def decoding(kind: str) -> Iterator[None]:
     except (ImportError, MemoryError):
         raise
     except Exception as error:
+        if isinstance(error, BlockingIOError | PermissionError) or _IN_USE.search(str(error)):
+            raise ValueError(
+                f"This {kind} file is open in another program, such as its logger. Close it there "
+                "first."
+            ) from error
         raise ValueError(
             f"This {kind} file is damaged or incomplete. Copy it again, or save it again."
         ) from error
