@@ -1,11 +1,30 @@
 """Atomic file writing."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+_WAITS = (0.01, 0.05, 0.2)  # Seconds. A virus scanner or an indexer lets go again.
+
+
+def _replace(partial: Path, target: Path) -> None:
+    """Windows refuses while any program has the target open."""
+    for wait in (*_WAITS, 0):
+        try:
+            os.replace(partial, target)
+        except PermissionError:
+            time.sleep(wait)
+        else:
+            return
+    os.replace(partial, kept := target.with_name(f"{target.stem}.unsaved{target.suffix}"))
+    raise PermissionError(
+        f"Cannot replace {target}: another program has it open, or it is read-only. The new "
+        f"content is beside it as {kept.name}. Close that program, and rename the new file."
+    )
 
 
 @contextmanager
@@ -22,6 +41,6 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, target)
+        _replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)

@@ -1,6 +1,8 @@
 """The entry point: parse, run one command, and print its report or its error."""
 
+import errno
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -26,9 +28,19 @@ def _run(args: Any, show: Callable[..., None]) -> Report | None:
             return command.run(args)
 
 
+def _is_closed_pipe(error: Exception) -> bool:
+    """Windows calls it an invalid argument. Its errors about a file have that file's name."""
+    if os.name == "nt" and isinstance(error, OSError) and error.filename is None:
+        return error.errno in (errno.EINVAL, errno.EPIPE)
+    return isinstance(error, BrokenPipeError)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     os.environ.setdefault("MPLBACKEND", "Agg")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A code page may lack a name's letters.
+            stream.reconfigure(errors="backslashreplace")
     notes: list[str] = []
 
     def show(message: Any, *_: Any, **__: Any) -> None:  # At once, since `step` may never end.
@@ -44,10 +56,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             json_line(report.data | {"warnings": notes}) if args.json else report.text, flush=True
         )
         return report.code
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
-        return 0
     except (ValueError, OSError) as error:
+        if _is_closed_pipe(error):
+            os.dup2(
+                os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+            )  # Python flushes at exit.
+            return 0
         if "--json" in argv:
             print(json_line({"error": str(error)}))
         print(f"lpvdpc: error: {error}", file=sys.stderr)

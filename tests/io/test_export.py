@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -60,6 +61,19 @@ def test_it_compiles_without_a_warning(small, rich, compiler):
     for folder in (small, rich[1]):
         files = ("controller.c", "controller_example.c", "controller_test.c")
         assert run(*compiler, "-pedantic", "-Wall", "-Wextra", "-c", *files, folder=folder) == ""
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-D_M_FP_FAST"])  # MSVC's /fp:fast defines that.
+def test_fast_math_is_refused(small, flag):
+    with pytest.raises(AssertionError, match="must be able to see NaN"):
+        run("cc", flag, "-fsyntax-only", "controller.c", folder=small)
+
+
+def test_no_static_table_holds_nan(small):
+    """Recent Windows SDKs define NAN as a call."""
+    text = "".join(path.read_text() for path in small.glob("controller*.c"))
+    tables = re.findall(r"static const [^;(]*= \{[^;]*;", text)
+    assert any("recorded_y" in each for each in tables) and "NAN" not in "".join(tables)
 
 
 @needs("nm")

@@ -17,8 +17,15 @@ class Trial(NamedTuple):
     code_bytes: int | None
 
 
+def words_of(command: str, windows: bool) -> list[str]:
+    """On Windows a backslash is part of a path. A bare path may have spaces anywhere."""
+    if os.path.isfile(command):
+        return [command]
+    return shlex.split(command.replace("\\", "\\\\") if windows else command)
+
+
 def find_compiler() -> list[str] | None:
-    commands = [shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]]
+    commands = [words_of(os.environ.get("CC", ""), os.name == "nt"), ["cc"], ["gcc"], ["clang"]]
     return next((words for words in commands if words and shutil.which(words[0])), None)
 
 

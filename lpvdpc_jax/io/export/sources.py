@@ -76,7 +76,7 @@ def _guard(controller: Controller) -> str:
 def _tables(recording: Recording, real: str, kind: str) -> str:
     arrays = recording.signals | {"u": recording.u, "span": recording.span}
     tables = [
-        table(real, f"recorded_{name}", [number(x, kind) for x in values.flat])
+        table(real, f"recorded_{name}", [number(x, kind) for x in np.nan_to_num(values).flat])
         for name, values in arrays.items()
     ]
     return "\n".join([*tables, table("char", "recorded_status", list(map(str, recording.status)))])
@@ -123,6 +123,8 @@ def sources(
         "first_reference": listed(recording.signals["reference"][0]),
         "first_disturbance": listed(recording.signals["applied"][0, list(controller.measured)]),
         "steps": len(recording.u),
+        # Some compilers refuse NAN in a static table.
+        "lost": int(np.isnan(recording.signals["y"]).any(1).argmax()),
         "tables": _tables(recording, f"{name}_real", kind),
         "tolerance": number(TOLERANCES[kind], kind),
     } | {f"at_{signal}": place for signal, place in kernel.places.items()}
