@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -185,10 +186,20 @@ def _skip_line(stream: BinaryIO) -> None:
         pass
 
 
+def _with_identity(path: str) -> tuple[Controller, str]:
+    """Code is cached by that identity, so it must not be another file's that took its place."""
+    before = os.stat(path) if os.path.exists(path) else None
+    controller, owner, after = load_controller(path), identity(path), os.stat(path)
+    if before is None or (before.st_ino, before.st_mtime_ns) != (after.st_ino, after.st_mtime_ns):
+        raise ValueError(f"{path} was replaced while it was read. Start again.")
+    return controller, owner
+
+
 def run(args: argparse.Namespace) -> None:
     if args.state is not None:
         check_output(args.state, args.controller)
-    session = _Session(load_controller(args.controller), owner := identity(args.controller))
+    controller, owner = _with_identity(args.controller)
+    session = _Session(controller, owner)
     session.warm_up()
     keeper = None if args.state is None else _Keeper(args.state, owner, session)
     print("lpvdpc: ready", file=sys.stderr, flush=True)

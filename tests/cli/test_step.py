@@ -115,6 +115,12 @@ def test_limits_hold_for_their_line(step):
         assert words in answer["error"]
 
 
+def test_a_file_that_is_replaced_while_it_loads_is_refused(tmp_path, monkeypatch, capsys):
+    path, other = (shutil.copy(oven.SAMPLE, tmp_path / name) for name in ("a.npz", "b.npz"))
+    monkeypatch.setattr(command, "load_controller", lambda _: os.replace(other, path))
+    assert main(["step", str(path)]) == 2 and "replaced" in capsys.readouterr().err
+
+
 def _imported(*flags):
     """The command's exit code, and the modules that it has imported by then."""
     command = [sys.executable, "-X", "importtime", "-m", "lpvdpc_jax", *flags]
