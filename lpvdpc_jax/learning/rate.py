@@ -45,8 +45,8 @@ def ladder_at(screening: Screening, experiments: Sequence[Trajectory], every: in
     )
 
 
-def _spans(y: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    spans = np.array([swings_of(each)[0] for each in y.T])
+def _spans(u: np.ndarray, y: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    spans = np.array([swings_of(each, u)[0] for each in y.T])
     return np.minimum(spans, np.where(periods > 0, periods, np.inf))
 
 
@@ -72,7 +72,9 @@ def _wanted(screening: Screening, every: int) -> float:
     """The samples in a block, as a linear equation at this rate has it."""
     ladder = ladder_at(screening, slow_experiments(screening, every), every)
     record, equation = ladder.record, ladder.linear(search=False)[1].model.equation
-    spans = _spans(record.y, np.array(screening.periods) / record.scales.scale[record.nu :])
+    spans = _spans(
+        record.u, record.y, np.array(screening.periods) / record.scales.scale[record.nu :]
+    )
     system = central(equation, (0,) * record.nu)
     stable = np.log(_GROWTH) / np.log(max(system.growth(), 1 + 1e-9))
     return every * min(_response_time(system, record, spans).min() / _PLANS, stable)
@@ -89,14 +91,17 @@ def settling_blocks(record: Record, equation: Equation, points: np.ndarray) -> i
 
 def find_every(screening: Screening, most: int = MOST_EVERY) -> int:
     """The samples in a block. It leaves enough blocks to learn from."""
-    y, lengths = joined(screening.experiments)[1], np.array(list(map(len, screening.experiments)))
+    (u, y, _), lengths = (
+        joined(screening.experiments),
+        np.array(list(map(len, screening.experiments))),
+    )
     typical = np.average(lengths, weights=lengths)
     most = min(most, MOST_EVERY, len(y) // _FEWEST_BLOCKS, int(typical // _FEWEST_EACH))
     if most < 2:
         return 1
     size = max(1, len(y) // 2000)  # Means, or a noisy sensor would seem to be a quick plant.
     means = y[: len(y) // size * size].reshape(-1, size, y.shape[1]).mean(1)
-    spans = np.minimum(*(_spans(x, np.array(screening.periods)) for x in (means, y)))
+    spans = np.minimum(*(_spans(u, x, np.array(screening.periods)) for x in (means, y)))
     time = size * _recorded_time(means, spans).min()
     every = int(np.clip(time / _PLANS, 1, most))
     # A gentle experiment makes the plant look slow, so an equation has the last word.

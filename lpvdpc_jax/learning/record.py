@@ -79,7 +79,7 @@ class Record:
         self.lengths = np.array([len(each) for each in experiments])
         self.starts = np.cumsum(self.lengths) - self.lengths
         self._first = np.repeat(self.starts, self.lengths)
-        self._swings = list(map(swings_of, self.y.T))
+        self._swings = [swings_of(each, self.u) for each in self.y.T]
         # A rich record can spare its first rows, and its first level may be too brief to show.
         poor, parts = self.passes() < RICH, np.split(self.signals, self.starts[1:])
         self._rests = np.array([poor and self._rested(each) for each in parts])

@@ -27,17 +27,21 @@ def memory_of(signal: np.ndarray) -> int:
     return int(np.argmax(likeness < likeness[0] / np.e))
 
 
-def swings_of(signal: np.ndarray) -> tuple[float, int, bool]:
+def swings_of(signal: np.ndarray, u: np.ndarray) -> tuple[float, int, bool]:
     """Its span and its memory, and whether those leave out a few jumps to another level.
 
     Such jumps, as over the top of a swing, say nothing of how far and how fast the inputs move it.
+    Levels that go with other inputs, as a thermostat's do, are no such jumps.
     """
 
     def measured(part: np.ndarray) -> tuple[float, int]:
         return float(np.ptp(np.quantile(part, [0.01, 0.99]))), memory_of(part)
 
     whole = measured(signal)
-    if len(signal) >= _PIECES * _BUSY**2:
+    if len(signal) < _PIECES * _BUSY**2:
+        return *whole, False
+    levels = np.std([part.mean(0) for part in np.array_split(u, _PIECES)], axis=0)
+    if np.all(levels <= 0.15 * u.std(0)):
         span, memory = np.median(list(map(measured, np.array_split(signal, _PIECES))), axis=0)
         if 3 <= memory <= len(signal) / _PIECES / _BUSY and 0.1 * whole[0] < span < 0.4 * whole[0]:
             return float(span), int(memory), True

@@ -3,6 +3,7 @@ import pytest
 
 import lpvdpc_jax as dpc
 from benchmarks import faults
+from benchmarks.field_logs import CASES
 from benchmarks.plants import PLANTS
 from benchmarks.tasks import record
 from lpvdpc_jax.learning.rate import find_every
@@ -126,3 +127,5 @@ def test_a_swing_over_the_top_does_not_make_the_plant_look_slow():
     data = record(PLANTS["pendulum"], samples=20_000)
     assert np.ptp(data.y) > 15
     assert find_every(screen([data])) == 1 and Record([data]).passes() > 50
+    u, y = CASES["thermostat"].record()
+    assert find_every(screen([dpc.Trajectory(u, y)])) > 2
