@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.linalg import in_any_run, mm
+from lpvdpc_jax.base.linalg import by_precision, in_any_run, mm
 from lpvdpc_jax.control.cost import as_matrices, weigh
 from lpvdpc_jax.control.limits import broken_by, clip
 from lpvdpc_jax.control.plan import Status
@@ -175,6 +175,7 @@ def _by_stages(planner: Planner, tangent: Tangent, path: Path) -> Step:
     before = planner.cost(moves, path.y)
     slope, promised = -(pull_x * x).sum() - (pull_z * z).sum(), before - planner.cost(chosen, y)
     rounding = before + jnp.sqrt(lax.stop_gradient(before * planner.tracking(0 * y).constant))
+    rounding *= by_precision(y, 1.0, 0.01)  # These sums cancel little, which float32 must use.
     free = _keeps_rows(planner, tangent, path.u, path.y, 1.0)
     found = (slope, promised, rounding, free, planner.status(solution, finite, broken), changes)
     return Step(planner.with_measured(chosen), y, *found)
