@@ -1,8 +1,28 @@
 """Small tables, as text for a terminal and as HTML for Jupyter."""
 
+import codecs
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+
+RESPELL = "lpvdpc.respell"  # A handler for the letters that a code page lacks.
+_PLAINER = {"→": "->", "−": "-", "…": "...", "µ": "u", "²": "^2", "±": "+-"}
+
+
+def _respelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end].translate(str.maketrans(_PLAINER))
+    return letters.encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error(RESPELL, _respelled)
+
+
+def printable(text: str) -> str:
+    """As standard output can take it. Redirected on Windows, that has a code page."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, RESPELL).decode(encoding)
 
 
 def rounded(value: float) -> str:
@@ -46,7 +66,7 @@ class Tabular:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return self._table().text()
+        return printable(self._table().text())
 
     def _repr_html_(self) -> str:
         return self._table().html()

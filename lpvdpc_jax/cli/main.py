@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from lpvdpc_jax.base.errors import DataWarning, Unusable
+from lpvdpc_jax.base.tables import RESPELL
 from lpvdpc_jax.cli.flags import build_parser
 from lpvdpc_jax.cli.report import Report, json_line
 
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("MPLBACKEND", "Agg")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A code page may lack a name's letters.
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=RESPELL)
     notes: list[str] = []
 
     def show(message: Any, *_: Any, **__: Any) -> None:  # At once, since `step` may never end.

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import json
+import sys
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -64,6 +65,8 @@ def _host() -> tuple[Any, Any, tuple[Any, ...]]:
         raise Unsupported(f"an llvmlite that cannot run ({error})") from error
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    if sys.platform == "win32":
+        _prefer_ucrt(llvm)
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -71,6 +74,15 @@ def _host() -> tuple[Any, Any, tuple[Any, ...]]:
     triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
     target = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=1, jit=True)
     return llvm, target, (llvm.llvm_version_info, triple, cpu, features)
+
+
+@functools.cache
+def _prefer_ucrt(llvm: Any) -> None:
+    """LLVM would search the loaded libraries, and find the old and less exact msvcrt.dll first."""
+    library = ctypes.CDLL("ucrtbase")
+    for name in (base + end for base in scalars.C_FUNCTIONS for end in ("", "f")):
+        if hasattr(library, name):
+            llvm.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
 
 
 def expanded(module: Any) -> Any:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lpvdpc_jax.base.tables import rounded
-from lpvdpc_jax.plotting.figures import REFERENCE, axes_for, legend_above, plain, time_axis
+from lpvdpc_jax.plotting.figures import REFERENCE, axes_for, legend_above, time_axis
+from lpvdpc_jax.plotting.lettering import lettered, plain
 from lpvdpc_jax.plotting.runs import draw_limits
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def _sized(rows: int, columns: int = 1, **sharing: Any) -> tuple["Figure", np.nd
     return figure, axes
 
 
+@lettered
 def plot_log(log: np.ndarray, left_out: np.ndarray, names: Any, dt: float | None) -> "Figure":
     """Columns of `[u, y, p]`. What was left out is marked, at the edge if it lies beyond."""
     nu, ny = len(names.u), len(names.y)
@@ -66,6 +68,7 @@ def _band(panel: Any, x: np.ndarray, members: np.ndarray) -> None:
     panel.plot(x, np.median(members, axis=0), color="C0", linewidth=1.2)
 
 
+@lettered
 def plot_paths(
     responses: np.ndarray, dead_times: np.ndarray, names: Any, every: int, dt: float | None
 ) -> "Figure":
@@ -82,6 +85,7 @@ def plot_paths(
     return figure
 
 
+@lettered
 def plot_gains(levels: np.ndarray, gains: np.ndarray, names: Any) -> "Figure":
     """Gains (member, point, ny, nu), each against its output's level (point, ny)."""
     figure, axes = _paths(names, sharex="row")
@@ -93,6 +97,7 @@ def plot_gains(levels: np.ndarray, gains: np.ndarray, names: Any) -> "Figure":
     return figure
 
 
+@lettered
 def plot_stairs(runs: Any, other: Any, controller: Any, ax: Any) -> "Figure":
     """Quantiles of runs with the same reference as a fan, and the median of a PID's."""
     shape = controller.predictor._shape

@@ -15,11 +15,6 @@ LIMIT = {"color": "tab:red", "linestyle": ":", "linewidth": 1.2}
 REFERENCE = {"color": "0.25", "linestyle": "--", "linewidth": 1.0}
 
 
-def plain(text: str) -> str:
-    """A user's text, such that matplotlib neither reads it as mathematics nor hides it."""
-    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
-
-
 def listed(ax: Any) -> list[Any]:
     return list(ax.axes) if hasattr(ax, "savefig") else list(np.ravel(ax))
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpvdpc_jax.plotting.figures import axes_for, legend_above, plain
+from lpvdpc_jax.plotting.figures import axes_for, legend_above
+from lpvdpc_jax.plotting.lettering import lettered, plain
 from lpvdpc_jax.plotting.studies import plot_validation
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 _COLORS = {"LTI": "C1", "LPV": "C0"}
 
 
+@lettered
 def plot_learned(
     validation: Any, curves: Mapping[str, tuple[np.ndarray, np.ndarray]], ax: Any
 ) -> "Figure":

@@ -10,9 +10,9 @@ from lpvdpc_jax.plotting.figures import (
     axes_for,
     legend_above,
     listed,
-    plain,
     time_axis,
 )
+from lpvdpc_jax.plotting.lettering import lettered, plain
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -46,6 +46,7 @@ def draw_tubes(ax: Any, time: np.ndarray, edges: np.ndarray, every: int, color: 
         ax.fill_between(ahead, lower, upper, color=color, alpha=0.2, linewidth=0, label=label)
 
 
+@lettered
 def plot_plan(plan: Any, ax: Any, limits: Any) -> "Figure":
     u, y = np.asarray(plan.u), np.asarray(plan.y)
     if y.ndim != 2:
@@ -70,6 +71,7 @@ def plot_plan(plan: Any, ax: Any, limits: Any) -> "Figure":
     return figure
 
 
+@lettered
 def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
     u, y, p, reference = (np.asarray(signal) for signal in (run.u, run.y, run.p, run.reference))
     if y.ndim != 2:

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpvdpc_jax.plotting.figures import REFERENCE, axes_for, legend_above, plain, time_axis
+from lpvdpc_jax.plotting.figures import REFERENCE, axes_for, legend_above, time_axis
+from lpvdpc_jax.plotting.lettering import lettered, plain
 from lpvdpc_jax.plotting.runs import draw_limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@lettered
 def plot_fan(u: np.ndarray, y: np.ndarray, reference: np.ndarray, first: Any, ax: Any) -> "Figure":
     """Quantiles over runs, for signals of shape (run, time, channel)."""
     figure, axes = axes_for(ax, y.shape[2] + u.shape[2], sharex=True)
@@ -44,6 +46,7 @@ def plot_fan(u: np.ndarray, y: np.ndarray, reference: np.ndarray, first: Any, ax
     return figure
 
 
+@lettered
 def plot_histograms(counted: Mapping[str, tuple[np.ndarray, np.ndarray]], ax: Any) -> "Figure":
     """Histograms from the centres and counts of much finer bins."""
     figure, (panel,) = axes_for(ax, 1)
@@ -61,6 +64,7 @@ def plot_histograms(counted: Mapping[str, tuple[np.ndarray, np.ndarray]], ax: An
     return figure
 
 
+@lettered
 def plot_history(history: Mapping[str, np.ndarray], best: int, ax: Any) -> "Figure":
     figure, (panel,) = axes_for(ax, 1)
     step, held_out = history["step"], history["validation_loss"]
@@ -74,6 +78,7 @@ def plot_history(history: Mapping[str, np.ndarray], best: int, ax: Any) -> "Figu
     return figure
 
 
+@lettered
 def plot_validation(validation: Any, ax: Any) -> "Figure":
     names, measured = validation.names.y, validation._measured
     figure, axes = axes_for(ax, len(names), 2)

@@ -5,8 +5,10 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+import lpvdpc_jax as dpc
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.io.export.host import words_of
@@ -19,7 +21,17 @@ def test_no_text_fails_to_print(encoding, monkeypatch):
     assert main(["excite", "--kind", "Δp"]) == 2
     print("u → Δp")
     assert rb"\u0394p" in sys.stderr.buffer.getvalue()
-    assert sys.stdout.buffer.getvalue().strip() == rb"u \u2192 \u0394p"
+    assert sys.stdout.buffer.getvalue().strip() == rb"u -> \u0394p"
+
+
+def test_a_result_prints_from_python_in_any_code_page(monkeypatch):
+    u = np.random.default_rng(0).normal(size=40)
+    data = dpc.Trajectory(u, np.cumsum(u) - u, names={"u": ["Δp"], "y": ["°C"]})
+    controller = dpc.Controller(dpc.Predictor(dpc.DataDictionary(data, 1, 3)), dpc.Cost(1))
+    assert "Δp → °C" in str(controller)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    print(controller)
+    assert b"\\u0394p -> \xb0C" in sys.stdout.buffer.getvalue()
 
 
 def test_a_file_in_use_is_named_and_both_contents_are_kept(tmp_path, monkeypatch):

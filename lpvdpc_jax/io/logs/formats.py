@@ -12,10 +12,12 @@ from lpvdpc_jax.io.logs.excel import open_workbook
 from lpvdpc_jax.io.logs.frame import open_frame
 from lpvdpc_jax.io.logs.hdf5 import open_hdf5
 from lpvdpc_jax.io.logs.matlab import is_mat4, open_mat4, open_mat5
+from lpvdpc_jax.io.logs.mdf import open_mdf
 from lpvdpc_jax.io.logs.npz import open_npz
 from lpvdpc_jax.io.logs.options import Options
 from lpvdpc_jax.io.logs.parquet import open_parquet
 from lpvdpc_jax.io.logs.source import Source, decoding
+from lpvdpc_jax.io.logs.sysid import is_sysid, open_sysid
 from lpvdpc_jax.io.logs.tdms import open_tdms
 from lpvdpc_jax.io.logs.text import open_text
 
@@ -25,6 +27,7 @@ _REFUSED = {
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"\x93NUMPY": "a single .npy array. Save named arrays with numpy.savez",
     b"TDSh": "the index of a TDMS file. Give the .tdms file beside it",
+    b"WPILOG": "a data log of WPILib. Export it as a CSV table with its Data Log Tool",
     b"# Created by Octave": "in Octave's text format. Save it with the option -v7",
 }
 
@@ -49,6 +52,10 @@ def open_source(source: Any, options: Options) -> Source:
         return open_parquet(path)
     if head.startswith(b"TDSm"):
         return open_tdms(path)
+    if head.startswith((b"MDF     ", b"UnFinMF ")) and b"\0" in head[:64]:
+        return open_mdf(path)
+    if is_sysid(head):
+        return open_sysid(path)
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return open_mat5(path)
     if is_mat4(head):

@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 
 
 def open_frame(frame: "pd.DataFrame", description: str = "pandas frame") -> Arrays:
+    return Arrays(variables_of(frame), description)
+
+
+def variables_of(frame: "pd.DataFrame") -> list[Variable]:
     """The columns, and after them the levels of the index that have a name or hold times."""
     limits.check_columns(frame.shape[1])
     columns: list[tuple[str, Any]] = [(_label(name), column) for name, column in frame.items()]
@@ -23,11 +27,10 @@ def open_frame(frame: "pd.DataFrame", description: str = "pandas frame") -> Arra
         values = frame.index.get_level_values(level)
         if (name is not None or values.dtype.kind in "Mm") and name not in frame.columns:
             columns.append(("time" if name is None else _label(name), values.to_series()))
-    variables = [
+    return [
         Variable(name, (len(frame),), partial(_cells, column), _example(column))
         for name, column in columns
     ]
-    return Arrays(variables, description)
 
 
 def _label(name: Any) -> str:

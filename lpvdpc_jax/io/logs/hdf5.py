@@ -27,8 +27,9 @@ def open_hdf5(path: Path) -> Arrays:
         walker = _Walker(path, file)
         tree = walker.members(file)
         description = "mat v7.3" if file.userblock_size else "HDF5"
+        objects = path if file.userblock_size and "#subsystem#" in file else None
     limits.check_size(walker.size, "The unpacked data")
-    return open_structs(tree, description)
+    return open_structs(tree, description, objects)
 
 
 class _Walker:

@@ -106,7 +106,7 @@ class Tags(Source):
         self.units = table.units + self.units[self.first :]
         self.examples = table.examples + self.examples[self.first :]
         self.sample, self.point_is_usual = table.sample, table.point_is_usual
-        self.notes, self.nested = table.notes, True
+        self.notes, self.nested, self.on_change = table.notes, True, True
         self.aliases = [(part, [k]) for k, tag in enumerate(tags, self.first) for part in tag]
         self._table, self._keys, self._tags = table, keys, tags
         self._values, self._time, self._quality = values, time, quality

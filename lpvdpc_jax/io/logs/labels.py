@@ -38,10 +38,8 @@ _PADDING = " \t\"'<>{}-*"
 def fields(line: str, decimal: str, start: int = 0) -> list[Field]:
     """The values from `start` on, named with their units. Those of a vector are numbered."""
     labels, units, matches = [], [], list(_VALUES[decimal].finditer(line, start))
-    sections = [""]
+    starts = [start, *(match.end() for match in matches)]
     for match in matches:
-        opened = _SECTION.search(line, start, match.start())
-        sections.append(opened[1] if opened else sections[-1])
         unit, label = _unit_and_label(line[start : match.start()], after_value=bool(labels))
         units.append(unit)
         labels.append(label if match["mark"] or len(label) > 1 else "")
@@ -49,6 +47,10 @@ def fields(line: str, decimal: str, start: int = 0) -> list[Field]:
     units = [*units[1:], _unit_and_label(line[start:] + ",", after_value=True)[0]]
 
     if len(set(named := [label for label in labels if label])) < len(named):
+        sections = [""]
+        for match, after in zip(matches, starts, strict=False):
+            opened = _SECTION.search(line, after, match.start())
+            sections.append(opened[1] if opened else sections[-1])
         pairs = zip(sections[1:], labels, strict=True)
         labels = [f"{part}.{x}" if part and named.count(x) > 1 else x for part, x in pairs]
 

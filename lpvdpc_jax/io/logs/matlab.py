@@ -51,7 +51,8 @@ def open_mat5(path: Path) -> Arrays:
     limits.check_size(size, "The unpacked data")
     with decoding(".mat"), open(path, "rb") as file:
         content = loadmat(file)
-    return open_structs(_tree(content), "mat v5")
+    objects = "__function_workspace__" in content  # SciPy's name for where MATLAB keeps them.
+    return open_structs(_tree(content), "mat v5", path if objects else None)
 
 
 def _unpacked_size(path: Path) -> int:

@@ -26,6 +26,8 @@ _STAMP = re.compile(
 )
 # Seconds since the start, which may be followed by those since the line before.
 _SECONDS = re.compile(r"(\d+\.\d+)(?: \d+\.\d{6})?")
+# A word, the seconds, and then labelled values, as in Klipper's 'Stats 12.0: temp=40'.
+_HEADING = re.compile(r"[A-Za-z]+ (\d+\.\d+): (?=[^\W\d]\w*[:=])")
 _ENCLOSED = re.compile(r"[(\[<{]([-+\d.e ]+(?:[,;][-+\d.e ]+)+)[)\]>}]?\s*")
 _COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 _CLOCK = re.compile(r"(?:\d\d?:\d\d:\d\d|(?<=\d[ T])\d\d?:\d\d)[\d.:+-]*")
@@ -57,6 +59,8 @@ def parse(text: str) -> Line:
         if seconds or match_stamp(stamp):
             marked = bool(match["closed"] or match["arrow"] or match["received"])
             line = Line(line.text, seconds[1] if seconds else stamp, match.end(), marked)
+    elif match := _HEADING.match(line.text):
+        line = Line(line.text, match[1], match.end(), False)
     if match := _ENCLOSED.fullmatch(line.text, line.start):
         return Line(line.text[: match.end(1)], line.stamp, match.start(1), True)
     return line
@@ -195,6 +199,8 @@ class Capture(Source):
         tabular = sum(bool(NUMBER.fullmatch(clean(cell))) for cell in cells) > 1
         if typical and tabular:
             self._order = _as_cells(typical, cells, reader.fields(typical), self._order)
+        elif typical and stamped and _HEADING.match(typical.text):
+            self._order = [*range(count), count]
         names = [*reader.names, "stamp"]
         description = f"serial capture, {file.description}, {reader.description}"
         super().__init__(["" if k is None else names[k] for k in self._order], description, "line")

@@ -11,7 +11,7 @@ from lpvdpc_jax.io.logs.source import decoding, import_extra
 
 def _portable(table: Any) -> Any:
     """With times that pandas can hold. A zone only says how to show them, and may be Windows'."""
-    arrow = import_extra("pyarrow", "Parquet")
+    arrow = import_extra("pyarrow", "Parquet files")
     for index, field in enumerate(table.schema):
         if arrow.types.is_timestamp(field.type) and field.type.tz:
             kind = arrow.timestamp(field.type.unit, "UTC")
@@ -24,7 +24,7 @@ def _portable(table: Any) -> Any:
 
 
 def open_parquet(path: Path) -> Arrays:
-    parquet = import_extra("pyarrow.parquet", "Parquet")
+    parquet = import_extra("pyarrow.parquet", "Parquet files")
     with open(path, "rb") as file:
         with decoding("Parquet"):
             stored = parquet.ParquetFile(file)

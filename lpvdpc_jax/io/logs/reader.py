@@ -5,7 +5,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.io.logs.changes import as_changes
 from lpvdpc_jax.io.logs.clock import choose_clock, time_columns
 from lpvdpc_jax.io.logs.formats import open_source
 from lpvdpc_jax.io.logs.historian import Tags, open_tags
@@ -63,7 +64,7 @@ def read(
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
 ) -> Trajectory | list[Trajectory]:
-    """Read a log: text, a .mat, HDF5, .npz, .xlsx, Parquet or TDMS file, or a pandas frame.
+    """Read a log: text, a .mat, HDF5, .npz, .xlsx, Parquet, TDMS or MDF file, or a pandas frame.
 
     The options from `encoding` on are found from the file. Set one when a message asks for it.
 
@@ -88,7 +89,7 @@ def read(
 
     Raises:
         ValueError: The content is faulty or ambiguous. The message says where, and what to do.
-        ImportError: The file is Parquet or TDMS, and the extra `formats` is not installed.
+        ImportError: The format needs the extra `formats`, which is not installed.
         OSError: The file cannot be opened.
 
     Warns:
@@ -162,6 +163,8 @@ def column_names(source: PathOrFrame, **options: Any) -> tuple[str, ...]:
     settings = Options(**options)
     with _naming(source):
         table = open_source(source, settings)
+        with suppress(MissingExtraError):
+            table = table.fuller() or table
         return (open_tags(table) or table).names
 
 
@@ -179,9 +182,9 @@ def _choose(table: Source, wanted: dict[str, Any]) -> tuple[Source, dict[str, li
     try:
         return table, {role: select(table, columns, role) for role, columns in wanted.items()}
     except UnknownColumnError:
-        if (tags := open_tags(table)) is None:
+        if isinstance(table, Tags) or (more := open_tags(table) or table.fuller()) is None:
             raise
-    return tags, {role: select(tags, columns, role) for role, columns in wanted.items()}
+    return _choose(more, wanted)
 
 
 def _load(
@@ -195,13 +198,18 @@ def _load(
     """The signals row by row, which takes joining them if each has its own times."""
     times = _time_columns(table, time, signals)
     own = {table.clocks.get(index) for index in signals}
+    several = len(own) > 1 or table.padded or table.on_change
     if isinstance(table, Tags):
         series = table.series(signals, None if time in ("auto", None) else times[0], options)
-    elif None not in own and (len(own) > 1 or table.padded) and _among_clocks(table, times):
+    elif None not in own and several and _among_clocks(table, times):
         series = load_series(table, signals, options)
     else:
-        return load(table, signals, times, options)
-    loaded = join(table, series, outputs, dt, on_change=isinstance(table, Tags))
+        loaded = load(table, signals, times, options)
+        # A terminal's stamps say when a line came, and not when its values changed.
+        own = [index for index in times if index != table.arrival]
+        if not own or (series := as_changes(table, loaded, own[0], outputs)) is None:
+            return loaded
+    loaded = join(table, series, outputs, dt)
     return loaded._replace(times={}) if time is None else loaded
 
 

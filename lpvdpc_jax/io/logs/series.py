@@ -19,16 +19,20 @@ _SKIPPED = 5
 
 
 class Series(NamedTuple):
-    """One signal. `clock` is the column that its times come from."""
+    """One signal. `clock` is the column that its times come from.
+
+    A `held` one is known to keep each value until its next sample.
+    """
 
     clock: int
     times: Times
     values: np.ndarray
     places: np.ndarray
+    held: bool = False
 
     def take(self, rows: np.ndarray) -> "Series":
         times = self.times._replace(values=self.times.values[rows])
-        return Series(self.clock, times, self.values[rows], self.places[rows])
+        return self._replace(times=times, values=self.values[rows], places=self.places[rows])
 
 
 def load_series(source: Source, signals: Sequence[int], options: Options) -> dict[int, Series]:
@@ -53,16 +57,12 @@ def load_series(source: Source, signals: Sequence[int], options: Options) -> dic
 
 
 def join(
-    source: Source,
-    series: dict[int, Series],
-    outputs: Sequence[int],
-    dt: float | None,
-    on_change: bool = False,
+    source: Source, series: dict[int, Series], outputs: Sequence[int], dt: float | None
 ) -> Loaded:
     """Rows at the times of the slowest output, or every `dt`, with each signal's latest value.
 
     Outputs set the pace because a held output is wrong, whereas a held input is what the plant
-    got. `on_change` says that the format may leave out samples that repeat a value.
+    got.
     """
     for index, one in series.items():
         if not np.isfinite(one.values + one.times.values).any():
@@ -74,15 +74,17 @@ def join(
     together = all(
         np.array_equal(each, times[outputs[0]], equal_nan=True) for each in times.values()
     )
-    if together and not (on_change and dt and not _period(lead.times.values)):
+    if together and not (lead.held or (source.on_change and dt and not _period(lead.times.values))):
         values = {index: one.values for index, one in series.items()}
         return Loaded(lead.places, values, {lead.clock: lead.times})
 
     scale = seconds_per_unit(source, lead.clock, lead.times)
     tracks = {}
     for index, one in series.items():
-        factor = seconds_per_unit(source, one.clock, one.times) / scale
-        tracks[index] = _Track(source.names[index], times[index] * factor, one, on_change)
+        own = scale if one.clock == lead.clock else seconds_per_unit(source, one.clock, one.times)
+        tracks[index] = _Track(
+            source.names[index], times[index] * (own / scale), one, source.on_change
+        )
     grid, step, how = _grid(tracks, outputs, dt and dt / scale)
     picks = {index: track.at(grid, step) for index, track in tracks.items()}
     covered = np.flatnonzero(np.all([rows >= 0 for rows in picks.values()], axis=0))
@@ -104,8 +106,9 @@ def join(
                 f" {unused:,} of the {len(track.times):,} samples of {track.name!r} were left out."
             )
     if held:
+        why = "were logged only when they changed" if lead.held else "have different times"
         source.notes.append(
-            f"The signals have different times, and were read {how}, every {step * scale:.4g} s."
+            f"The signals {why}, and were read {how}, every {step * scale:.4g} s."
             + "".join(held)
             + " Give dt for another sampling time." * (dt is None)
         )
@@ -138,7 +141,7 @@ class _Track:
         rows = rows[np.r_[steps > 0, True]]
         self.name, self.times = name, times[rows]
         self.values, self.places = series.values[rows], series.places[rows]
-        self.period = _period(self.times)
+        self.period = 0.0 if series.held else _period(self.times)
         self._sparse = on_change and not (np.diff(self.values) == 0).any()
 
     def life(self, step: float) -> float:

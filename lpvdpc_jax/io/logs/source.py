@@ -41,6 +41,7 @@ class Source(ABC):
         self.unreadable: dict[int, str] = {}  # Why a column cannot be chosen.
         self.clocks: dict[int, int] = {}  # Each column's own time column, if the format has such.
         self.padded = False  # Whether slow channels are filled up with blanks or repeated rows.
+        self.on_change = False  # Whether signals with their own times may leave out repeats.
         self.arrival: int | None = None  # The column of stamps that a terminal added.
         self.advice = ""  # What to try when a name is not found.
         self.names_guessed = False
@@ -51,6 +52,10 @@ class Source(ABC):
 
     @abstractmethod
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]: ...
+
+    def fuller(self) -> "Source | None":
+        """With further columns that are dear to open, so are tried only if a name is not found."""
+        return None
 
     def same_length(self, first: int, second: int) -> bool:
         return True
@@ -78,7 +83,7 @@ def import_extra(module: str, kind: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"Reading {kind} files needs {module.partition('.')[0]}. Install the extra 'formats': "
+            f"Reading {kind} needs {module.partition('.')[0]}. Install the extra 'formats': "
             'pip install "lpvdpc-jax[formats]"'
         ) from error
 

@@ -3,19 +3,21 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lpvdpc_jax.io.logs.arrays import Arrays, Variable
+from lpvdpc_jax.io.logs.objects import objects_in
 from lpvdpc_jax.io.logs.units import is_time_name
 
 Struct: TypeAlias = "dict[str, Node]"
 Node: TypeAlias = "Struct | list[Struct] | Packed | Variable | str | float | None"
 
 _ADVICE = (
-    " Only numeric vectors and matrices are read, also within structs and struct arrays. Save the"
-    " contents of a MATLAB table, timeseries, Dataset, iddata or cell array as such."
+    " Numeric vectors and matrices are read, also within structs, as are MATLAB's tables and"
+    " timeseries. Save the contents of an iddata or a cell array as such."
 )
 
 
@@ -26,8 +28,29 @@ class Packed(NamedTuple):
     stand_ins: Node
 
 
-def open_structs(tree: Struct, description: str) -> Arrays:
-    """Plain arrays come first, so that tables and struct arrays do not move their indices."""
+class _BesideObjects(Arrays):
+    """The plain arrays of a file that holds objects too."""
+
+    def __init__(self, variables: list[Variable], description: str, path: Path) -> None:
+        super().__init__(variables, description, _ADVICE)
+        self._open = partial(_with_objects, variables, description, path)
+
+    def fuller(self) -> Arrays:
+        return self._open()
+
+
+def _with_objects(variables: list[Variable], description: str, path: Path) -> Arrays:
+    found, advice = objects_in(path)
+    source = Arrays(variables + found, description, advice or _ADVICE)
+    source.on_change = True
+    return source
+
+
+def open_structs(tree: Struct, description: str, objects: Path | None = None) -> Arrays:
+    """Plain arrays come first, so that tables and struct arrays do not move their indices.
+
+    `objects` is the file, if it holds any of MATLAB's.
+    """
     found = list(_fields("", tree, False))
     plain = [variable for variable, inner in found if not inner]
     # A stand-in only holds a place, which matters if plain arrays can be chosen around it.
@@ -36,7 +59,9 @@ def open_structs(tree: Struct, description: str) -> Arrays:
     last = readable[-1] if axes > 1 else -1
     plain = [variable for k, variable in enumerate(plain) if k < last or not variable.fault]
     inner = [variable for variable, inner in found if inner and not variable.fault]
-    return Arrays(plain + inner, description, _ADVICE)
+    if objects is None:
+        return Arrays(plain + inner, description, _ADVICE)
+    return (_BesideObjects if plain + inner else _with_objects)(plain + inner, description, objects)
 
 
 def _walk(name: str, node: Node, inner: bool) -> Iterator[tuple[Variable, bool]]:

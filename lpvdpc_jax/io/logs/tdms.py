@@ -12,7 +12,7 @@ from lpvdpc_jax.io.logs.waveforms import rate_change, stretches_in, times_of, wr
 
 
 def open_tdms(path: Path) -> Arrays:
-    nptdms = import_extra("nptdms", "TDMS")
+    nptdms = import_extra("nptdms", "TDMS files")
     # Given a path, npTDMS would trust an index file beside it, which may be out of date.
     with decoding("TDMS"), open(path, "rb") as file:
         stretches = stretches_in(file)
@@ -67,7 +67,7 @@ def _variable(path: Path, channel: Any) -> Variable:
 
 
 def _load(path: Path, group: str, name: str) -> Cells:
-    nptdms = import_extra("nptdms", "TDMS")
+    nptdms = import_extra("nptdms", "TDMS files")
     with decoding("TDMS"), open(path, "rb") as file, nptdms.TdmsFile.open(file) as tdms:
         values = tdms[group][name][:]
     return list(map(str, values)) if values.dtype.kind == "O" else values

@@ -36,7 +36,7 @@ def stretches_in(file: BinaryIO) -> dict[str, list[Stretch]]:
     found: dict[str, list[Stretch]] = defaultdict(list)
     counts: dict[str, int] = {}
 
-    class Listener(import_extra("nptdms.reader", "TDMS").TdmsReader):
+    class Listener(import_extra("nptdms.reader", "TDMS files").TdmsReader):
         def _update_object_properties(self, *arguments: Any) -> None:
             super()._update_object_properties(*arguments)
             for path in arguments[0] or ():

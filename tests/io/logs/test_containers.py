@@ -94,7 +94,9 @@ def test_labels_that_repeat_take_their_sections_names(write):
         f"nozzle: temp={Y[k]:.3f} duty={U[k]:.3f}\n"
         for k in range(40)
     )
-    (data,) = read_log(write("".join(lines)), u="nozzle.duty", y="nozzle.temp").experiments
+    (data,) = read_log(path := write("".join(lines)), u="nozzle.duty", y="nozzle.temp").experiments
+    assert data.dt == 1
+    assert read_log(path, u=4, y=3).experiments[0].names == data.names
     np.testing.assert_allclose(np.hstack([data.u, data.y]).T, [U, Y], atol=5e-4)
 
 
