@@ -3,6 +3,7 @@
 python run.py test         lint, type-check, test, and build the manual
 python run.py test --quick only lint, and the tests of the core
 python run.py newest       only the tests that it repeats on the newest Python and JAX
+python run.py machines     a smoke test on Windows under Wine, and on Arm under QEMU
 python run.py notebooks    open the notebooks in JupyterLab
 python run.py docs         serve the manual
 python run.py benchmarks   measure, and write the results into the manual
@@ -113,6 +114,8 @@ def main() -> None:
     task, *rest = sys.argv[1:]
     if task == "newest":
         return test_on_newest(*rest)
+    if task == "machines":
+        return call("tests.machines.emulate", *rest, python=sys.executable)
     if task == "test":
         return test(*rest)
     install(task if task in ("notebooks", "docs", "benchmarks") else None)

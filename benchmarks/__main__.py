@@ -13,6 +13,7 @@ SECTIONS = (
     *("tuning", "precision", "tube", "risk"),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
     *("field", "logs", "design", "verdicts", "faults", "units", "guard", "export", "osqp_c"),
+    "links",
 )
 
 

@@ -136,6 +136,22 @@ def mixer(
     return [(flow - np.sqrt(np.fmax(x[0], 1e-9))) / 5, (u[0] - flow * x[1]) / (4 + 4 * x[0])]
 
 
+def _outflow(level: Any) -> Any:
+    return np.sqrt(np.fmax(level, 1e-9))
+
+
+def drum(x: Any, u: Any) -> list[Any]:  # On its side, so widest in the middle.
+    return [(x[1] - _outflow(x[0])) / (8 + 50 * x[0] * (1.3 - x[0])), (u[0] ** 2 - x[1]) / 4]
+
+
+def cone(x: Any, u: Any) -> list[Any]:
+    return [(u[0] - _outflow(x[0])) / (6 + 25 * x[0] ** 2)]
+
+
+def two_levels(x: Any, u: Any) -> list[Any]:
+    return [(_outflow(x[1]) - _outflow(x[0])) / 15, (u[0] - _outflow(x[1])) / 10]
+
+
 # fmt: off
 PLANTS = {p.name: p for p in (
     Plant("tanks", tanks, lambda h: [h[0], h[1]], (12.263, 12.783, 1.634, 1.409), (3.0, 3.0),
@@ -174,6 +190,17 @@ PLANTS = {p.name: p for p in (
           dt=1.0, substeps=2, bounds=(0.1, 1.0), hold=(5, 30), noise=0.005,
           horizon=20, Q=2.0, rate=1.2,
           setpoints=((1.4, 0.5), (1.0, 0.7), (0.6, 0.6), (0.8, 0.3), (1.5, 0.4))),
+)}
+# Levels behind a long dead time. The drum's pump lags too, so its response starts softly.
+_LEVEL: dict[str, Any] = {"dt": 1.0, "substeps": 2, "noise": 0.004, "horizon": 60}
+_LEVEL |= {"Q": 2.0, "rate": 1.0}
+LEVELS = {p.name: p for p in (
+    Plant("drum", drum, lambda x: [x[0]], (0.4096, 0.64), (0.8,), bounds=(0.3, 1.1),
+          hold=(20, 80), setpoints=(0.1, 0.7), delays=((0, 36),), **_LEVEL),
+    Plant("cone", cone, lambda x: [x[0]], (0.36,), (0.6,), bounds=(0.1, 1.1),
+          hold=(10, 50), setpoints=(0.1, 0.75), delays=((0, 18),), **_LEVEL),
+    Plant("two levels", two_levels, lambda x: [x[0]], (0.36, 0.36), (0.6,), bounds=(0.1, 1.1),
+          hold=(15, 70), setpoints=(0.15, 0.7), delays=((0, 15),), **_LEVEL),
 )}
 # fmt: on
 TEXTBOOK = tuple(PLANTS)[:5]

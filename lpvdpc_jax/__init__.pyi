@@ -24,6 +24,7 @@ from .design.result import Design
 from .design.route import design
 from .design.stability import Stability
 from .io.cache import keep_compiled
+from .io.export.fmu import export_fmu
 from .io.export.route import Exported, export_c
 from .io.iosystem import to_iosystem
 from .io.logs.reader import read
@@ -100,6 +101,7 @@ __all__ = [
     "design",
     "examples",
     "export_c",
+    "export_fmu",
     "keep_compiled",
     "learn",
     "load",

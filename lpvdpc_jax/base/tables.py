@@ -1,6 +1,9 @@
-"""Small tables, as text for a terminal and as HTML for Jupyter."""
+"""Small tables, as text for a terminal, as HTML for Jupyter, and as CSV."""
 
 import codecs
+import csv
+import io
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +31,18 @@ def printable(text: str) -> str:
 def rounded(value: float) -> str:
     """To three digits, and with no exponent for a mere thousand."""
     return f"{float(f'{value:.3g}'):g}"
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.12g}" if math.isfinite(value) else ""
+    # A spreadsheet would take it for a formula. Our reader strips the space again.
+    return " " * str(value).startswith(("=", "+", "-", "@")) + str(value)
+
+
+def csv_line(cells: Sequence[object]) -> str:
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(map(_cell, cells))
+    return text.getvalue()
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpvdpc_jax import examples
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.cli import design, oven
+from lpvdpc_jax.cli import demo_plant, design, oven
 from lpvdpc_jax.cli.flags import build_parser
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.settings import SOLVERS
@@ -124,7 +124,9 @@ def _design(args: argparse.Namespace, path: str) -> Report:
     return dataclasses.replace(report, text=text, data=report.data | {"figure": path})
 
 
-def run(args: argparse.Namespace) -> Report:
+def run(args: argparse.Namespace) -> Report | None:
+    if args.name == "plant":
+        return demo_plant.run(args)
     path = args.figure or f"{args.name}.png"
     check_output(path, args.record)
     return {"design": _design, "tune": _tune}.get(args.name, _example)(args, path)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import as_count, as_nonnegative
+from lpvdpc_jax.base.tables import csv_line
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.data.diagnosis import rank_needed, samples_needed
 from lpvdpc_jax.data.excitation import multisine, prbs, uniform
@@ -39,13 +40,13 @@ def run(args: argparse.Namespace) -> Report:
     u = np.asarray(
         make(jax.random.key(args.seed), samples, nu, bounds=(args.u_min, args.u_max), **pace)
     )
-    header, table = list(channel_names(None, u=nu, y=0, p=0).u), u
+    if args.names and len(set(args.names)) != nu:
+        raise ValueError(f"--names must give {nu} different names. Change it, or --inputs.")
+    header, table = args.names or list(channel_names(None, u=nu, y=0, p=0).u), u
     if args.dt is not None:
         time = np.arange(samples) * float(as_nonnegative(args.dt, "--dt", zero=False))
         header, table = ["time", *header], np.column_stack([time, u])
-    text = "\n".join(
-        [",".join(header), *(",".join(f"{value:.12g}" for value in row) for row in table)]
-    )
+    text = "".join(map(csv_line, [header, *table])).rstrip()
     data = {"samples": samples, "samples_needed": least, "output": args.output}
     if args.output is None:
         return Report(text, data | {"u": u})

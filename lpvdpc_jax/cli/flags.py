@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 HOLDOUT = 0.3
 _EXAMPLES = ("academic", "disc", "rig")
 _EXIT_CODES = (
-    "Exit codes: 0 done; 1 the data do not suffice, the controller is not trusted, or its export "
-    "fails the self-test; "
-    "2 a mistake in the arguments or in a file; 130 interrupted."
+    "Exit codes: 0 done; 1 the data do not suffice, the controller is not trusted, its export "
+    "fails the self-test, or a fault stopped the plant; 2 a mistake in the arguments or in a file; "
+    "3 the safe inputs could not be written; 128 and a signal's number, such as 130 for Ctrl-C."
 )
 _LIMITS = {
     "u-min": "lower limit of the input",
@@ -53,7 +53,7 @@ def _truth(text: str) -> bool:
 
 def _log_flags(parser: argparse.ArgumentParser, terms: str) -> None:
     add, several = parser.add_argument, {"nargs": "+", "action": "extend"}
-    add("log", metavar="LOG", help="text, .mat, HDF5, .npz, .xlsx, Parquet or TDMS")
+    add("log", metavar="LOG", help="text, .mat, HDF5, .npz, .xlsx, Parquet, TDMS or MDF")
     for flag, what in (("--u", "inputs"), ("--y", "outputs")):
         text = f"the {what}, by name or by index from 0"
         add(flag, required=True, type=_column, metavar="COLUMN", help=text, **several)  # pyright: ignore[reportArgumentType]
@@ -76,6 +76,11 @@ def _choice_flags(parser: argparse.ArgumentParser) -> None:
     add("--past", type=int, help="samples that fix the state (default: chosen by held-out error)")
     add("--horizon", type=int, help="samples to predict (default: 10, plus the dead time)")
     add("--feedthrough", action="store_true", help="an input acts on the same sample's output")
+
+
+def _controller_flag(parser: argparse.ArgumentParser) -> None:
+    text = "from 'lpvdpc design', 'fit' or dpc.save; a design's will do"
+    parser.add_argument("controller", metavar="FILE", help=text)
 
 
 def _solver_flag(parser: argparse.ArgumentParser) -> None:
@@ -120,8 +125,10 @@ def _design(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    """Design from a made-up log, run an example beside its model, or tune one; save a figure."""
-    parser.add_argument("name", choices=("design", *_EXAMPLES, "tune"))
+    """Design from a made-up log, run an example beside its model, tune one, or serve a plant."""
+    parser.add_argument("name", choices=("design", "plant", *_EXAMPLES, "tune"))
+    text = "for plant: its Modbus port on 127.0.0.1, or 0 for any that is free (default: 5020)"
+    parser.add_argument("--port", type=int, default=5020, help=text)
     text = "for rig: its record (default: download it once from its authors)"
     parser.add_argument("record", nargs="?", metavar="RECORD", help=text)
     parser.add_argument("--figure", help="where to save it (default: NAME.png)")
@@ -153,7 +160,41 @@ def _excite(parser: argparse.ArgumentParser) -> None:
     add("--u-min", type=float, nargs="+", default=[-1.0], metavar="X", help="default: -1")
     add("--u-max", type=float, nargs="+", default=[1.0], metavar="X", help="default: 1")
     add("--dt", type=float, help="the sampling time, to add a time column")
+    add("--names", nargs="+", metavar="NAME", help="of the inputs, as in the link file")
     add("-o", "--output", metavar="FILE", help="the CSV file (default: print it)")
+
+
+def _link_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--link", required=True, metavar="FILE", help="the TOML file that says where the plant is")
+    add("--write", action="store_true", help="move the plant: without this, nothing is written")
+    add("--seconds", type=float, help="stop after so long")
+
+
+def _record(parser: argparse.ArgumentParser) -> None:
+    """Play an input file on the plant, and write a log for 'lpvdpc design'.
+
+    It ends on the link file's safe inputs. Without an input file it only logs, every --dt.
+    """
+    add = parser.add_argument
+    add("input", nargs="?", metavar="INPUT", help="from 'lpvdpc excite', or any table of inputs")
+    add("-o", "--output", required=True, metavar="FILE", help="the log, which must be new")
+    _link_flags(parser)
+    add("--dt", type=float, help="seconds between samples (default: the input file's)")
+    for end, side in (("min", "below"), ("max", "above")):
+        text = f"stop if an output is {side} this: one value, or one for each in the link file"
+        add(f"--y-{end}", type=float, nargs="+", metavar="X", help=text)
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    """Watch the plant with a saved controller, or with --write control it.
+
+    It takes over from the input that it finds. On a fault, an error or a signal, and at its end,
+    it writes the safe inputs.
+    """
+    _controller_flag(parser)
+    _link_flags(parser)
+    parser.add_argument("--log", metavar="FILE", help="a CSV file, which a later run adds to")
 
 
 def _check(parser: argparse.ArgumentParser) -> None:
@@ -193,27 +234,20 @@ def _step(parser: argparse.ArgumentParser) -> None:
     is taken to have rested at the first measurement, under "applied". Without that, under zero,
     or under the input that holds the measurement if the limits exclude zero.
     """
-    parser.add_argument(
-        "controller",
-        metavar="FILE",
-        help="from 'lpvdpc design', 'fit' or dpc.save; a design's will do",
-    )
+    _controller_flag(parser)
     text = "keeps the controller's state, so that it goes on from there after a restart"
     parser.add_argument("--state", metavar="FILE", help=text)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
-    """Write a saved controller as plain C, with an example and a self-test."""
+    """Write a saved controller as plain C, with an example and a self-test, or as an FMU."""
     add = parser.add_argument
-    add(
-        "controller",
-        metavar="FILE",
-        help="from 'lpvdpc design', 'fit' or dpc.save; a design's will do",
-    )
-    add("-o", "--output", required=True, metavar="FOLDER", help="where the files go")
-    add("--name", default="controller", help="of the files and functions (default: controller)")
-    text = "of all arithmetic (default: float32)"
-    add("--precision", choices=("float32", "float64"), default="float32", help=text)
+    _controller_flag(parser)
+    text = "the folder where the files go, or a file that ends in .fmu"
+    add("-o", "--output", required=True, metavar="PATH", help=text)
+    add("--name", help="of the files and functions (default: controller, or the FMU's own)")
+    text = "of all arithmetic (default: float32, and float64 for an FMU)"
+    add("--precision", choices=("float32", "float64"), help=text)
 
 
 def _montecarlo(parser: argparse.ArgumentParser) -> None:
@@ -254,7 +288,8 @@ def build_parser() -> argparse.ArgumentParser:
     """Each command is run by the module of its name."""
     parser = _Parser(prog="lpvdpc", description="LPV data-driven predictive control.")
     commands = parser.add_subparsers(dest="command", required=True)
-    for configure in (_design, _demo, _excite, _check, _fit, _step, _export, _montecarlo):
+    route = (_excite, _record, _design, _run, _export)
+    for configure in (*route, _demo, _check, _fit, _step, _montecarlo):
         name, text = configure.__name__[1:], configure.__doc__ or configure.__name__
         command = commands.add_parser(name, help=text.splitlines()[0], description=text)
         command.add_argument("--json", action="store_true", help="print the result as JSON")

@@ -49,6 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             notes.append(str(message))
             print(f"lpvdpc: warning: {message}", file=sys.stderr, flush=True)
 
+    report = None
     try:
         report = _run(args := build_parser().parse_args(argv), show)
         if report is None:
@@ -62,7 +63,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(
                 os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
             )  # Python flushes at exit.
-            return 0
+            return report.code if report else 0
+        if report and report.code:  # What has happened matters more than that it cannot be shown.
+            return report.code
         if "--json" in argv:
             print(json_line({"error": str(error)}))
         print(f"lpvdpc: error: {error}", file=sys.stderr)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lpvdpc_jax.base.atomic import atomic_write
 
-_DT, _DELAY = 0.5, 24
+DT, _DELAY = 0.5, 24
 _STEPS, _HOLD = (0, 40, 70, 100, 55, 20), 900
 
 
@@ -17,8 +17,8 @@ def oven() -> Callable[[float], float]:
     def advance(valve: float) -> float:
         nonlocal wall, air
         pipe.append(valve / 100)
-        air += _DT / 25 * (wall - air)
-        wall += _DT / 120 * (110 * (opening := pipe.pop(0)) * (1 + opening) - wall)
+        air += DT / 25 * (wall - air)
+        wall += DT / 120 * (110 * (opening := pipe.pop(0)) * (1 + opening) - wall)
         return 20 + air
 
     return advance
@@ -31,7 +31,7 @@ def write_log(path: str) -> None:
     temperature = np.array([20, *map(advance, valve[:-1])]) + 0.3 * rng.normal(size=len(valve))
     temperature = np.round(4 * temperature) / 4
     temperature[[1412, 3093]] = -9999
-    table = np.column_stack([_DT * np.arange(len(valve)), valve, temperature])
+    table = np.column_stack([DT * np.arange(len(valve)), valve, temperature])
     with atomic_write(path) as file:
         file.write("time (s),valve (%),temperature (°C)\n".encode())
         np.savetxt(file, table, "%g", ",")

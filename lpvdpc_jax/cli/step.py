@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import sys
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,14 +12,13 @@ import numpy as np
 from lpvdpc_jax.cli.report import check_output, json_line
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.evidence import health_in_words
-from lpvdpc_jax.control.initial_input import excludes_zero, resting_input
+from lpvdpc_jax.control.initial_input import at_rest, excludes_zero, resting_input
 from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.data.functions import reach_of
-from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.io.state_file import Stored, Unused, identity, read_state, set_aside, write_state
-from lpvdpc_jax.io.storage import load_controller
+from lpvdpc_jax.io.state_file import Stored, Unused, read_state, set_aside, write_state
+from lpvdpc_jax.io.storage import controller_and_identity
 
 _SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance", "time")
 _LONGEST_LINE = 1 << 20
@@ -82,15 +80,13 @@ class _Session:
         self.news: list[str] = []  # For the next answer.
         shape = controller.predictor._shape
         channels = (shape.nu, shape.ny, shape.np)
-        self.loop = RealTime._of_file(controller, self._rest(*map(np.zeros, channels)), owner)
+        self.loop = RealTime._of_file(
+            controller, at_rest(controller, *map(np.zeros, channels)), owner
+        )
         self.infers_input, self.hold = excludes_zero(controller), eqx.filter_jit(resting_input)
         # Terms in an input may be sent as p, although the controller computes them.
         computes_all = not controller._externals()
         self.ignores_p = computes_all and reach_of(controller.scheduling.schedule).of_input
-
-    def _rest(self, *sample: np.ndarray) -> Trajectory:
-        u, y, p = (np.tile(value, (self.controller.predictor.past, 1)) for value in sample)
-        return Trajectory(u, y, p)
 
     def _start(self, signals: dict[str, Any], resume: bool = False) -> None:
         """Start from the stored state, or else from rest."""
@@ -121,7 +117,7 @@ class _Session:
                 f"the input that holds y: {', '.join(f'{each:.6g}' for each in u)}. "
                 'Send "applied" on the first line if you know it.'
             )
-        self.loop.reset(self._rest(u, y, external))
+        self.loop.reset(at_rest(self.controller, u, y, external))
         self.started = True
 
     def tell(self, text: str) -> None:
@@ -186,19 +182,10 @@ def _skip_line(stream: BinaryIO) -> None:
         pass
 
 
-def _with_identity(path: str) -> tuple[Controller, str]:
-    """Code is cached by that identity, so it must not be another file's that took its place."""
-    before = os.stat(path) if os.path.exists(path) else None
-    controller, owner, after = load_controller(path), identity(path), os.stat(path)
-    if before is None or (before.st_ino, before.st_mtime_ns) != (after.st_ino, after.st_mtime_ns):
-        raise ValueError(f"{path} was replaced while it was read. Start again.")
-    return controller, owner
-
-
 def run(args: argparse.Namespace) -> None:
     if args.state is not None:
         check_output(args.state, args.controller)
-    controller, owner = _with_identity(args.controller)
+    controller, owner = controller_and_identity(args.controller)
     session = _Session(controller, owner)
     session.warm_up()
     keeper = None if args.state is None else _Keeper(args.state, owner, session)

@@ -363,6 +363,8 @@ class Controller(Tabular, eqx.Module):
         if self.limits.backoff is not None:
             lower, upper = np.broadcast_to(self.limits.backoff, (2, len(names.y)))
             rows.append(("backoff", f"{text(lower)} from the lower, {text(upper)} from the upper"))
+        if self.limits.onset is not None:
+            rows.append(("output limits from step", text(self.limits.onset)))
         if self.limits.face_backoff is not None:
             rows.append(("backoff from each face", text(self.limits.face_backoff)))
         if self.guard is not None:

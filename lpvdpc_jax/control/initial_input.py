@@ -1,4 +1,4 @@
-"""The input that a plant has rested under, if nobody says."""
+"""A start from rest, and the input that a plant has rested under if nobody says."""
 
 from typing import Any
 
@@ -10,7 +10,14 @@ from lpvdpc_jax.control.angles import first_turn
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.parts import first_limits
 from lpvdpc_jax.control.state import Recent
+from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.equilibrium import holding_input
+
+
+def at_rest(controller: Controller, *sample: np.ndarray) -> Trajectory:
+    """A history in which this u, y and p have held."""
+    u, y, p = (np.tile(value, (controller.predictor.past, 1)) for value in sample)
+    return Trajectory(u, y, p)
 
 
 def excludes_zero(controller: Controller) -> bool:

@@ -84,6 +84,9 @@ class Limits(eqx.Module):
         slack_weight: When the output limits cannot hold, how many times more their squared
             excess counts than the cost of the inputs that would remove it.
         face_backoff: As `backoff`, for each face of `y_polytope`.
+        onset: The step of the horizon from which the plan must keep the output limits, for all
+            outputs or for each. Before it the inputs can do little, and only by violent moves.
+            A face counts from the earliest onset of its outputs.
     """
 
     u: Pair | None
@@ -94,6 +97,7 @@ class Limits(eqx.Module):
     backoff: Array | None
     slack_weight: Array
     face_backoff: Array | None
+    onset: Array | None
 
     def __init__(
         self,
@@ -106,12 +110,14 @@ class Limits(eqx.Module):
         backoff: Any = None,
         slack_weight: Any = 1e6,
         face_backoff: Any = None,
+        onset: Any = None,
     ) -> None:
         self.u, self.y, self.rate = _box(u, "u"), _box(y, "y"), _box(rate, "rate")
         self.u_polytope = _polytope(u_polytope, "u_polytope")
         self.y_polytope = _polytope(y_polytope, "y_polytope")
         self.backoff = _margin(backoff, "backoff")
         self.face_backoff = _margin(face_backoff, "face_backoff")
+        self.onset = None if onset is None else as_array(onset, "onset")
         self.slack_weight = as_nonnegative(slack_weight, "slack_weight", zero=False)
 
     def _map_bounds(self, change: Callable[[Array, str], Array]) -> "Limits":
@@ -167,6 +173,8 @@ class Limits(eqx.Module):
         shapes = ((), self.y_polytope[0].shape[:1]) if self.y_polytope else ()
         if self.face_backoff is not None and self.face_backoff.shape not in shapes:
             raise ValueError("face_backoff needs y_polytope, and one value or one for each face.")
+        if self.onset is not None and self.onset.shape not in ((), (ny,)):
+            raise ValueError(f"onset must be a scalar or ({ny},), not {self.onset.shape}.")
         return self._map_bounds(spread)
 
 

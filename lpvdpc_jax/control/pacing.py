@@ -58,7 +58,7 @@ def block_limits(limits: Limits, shape: Shape) -> Limits:
         if (pair := getattr(limits, name)) is not None:
             first = bound(name, pair[0], False) if name in BOXES else pair[0]
             fields[name] = (first, bound(name, pair[1], True))
-    return replaced(limits, **fields)
+    return replaced(limits, **fields, onset=None if limits.onset is None else limits.onset / every)
 
 
 class Pacer(NamedTuple):

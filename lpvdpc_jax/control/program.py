@@ -59,17 +59,24 @@ def output_rows(limits: Limits, outputs: Affine, first: int, scale: Array) -> li
     def repeated(bound: Array) -> Array:
         return jnp.tile(bound[first:], (len(outputs.free), 1))
 
-    rows = []
+    rows, early = [], None
+    if limits.onset is not None:
+        steps, ny = outputs.free.shape[1:]
+        early = np.arange(steps)[:, None] < jnp.broadcast_to(limits.onset, (ny,))
     if limits.y is not None:
         lower, upper = limits.y
         if limits.backoff is not None:
             sides = jnp.broadcast_to(limits.backoff, (2, lower.shape[-1]))
             below, above = (clip(side, jnp.zeros(()), (upper - lower) / 2) for side in sides)
             lower, upper = lower + below, upper - above
+        if early is not None:
+            lower, upper = jnp.where(early, -jnp.inf, lower), jnp.where(early, jnp.inf, upper)
         rows.append(Rows(maps, repeated(lower), repeated(upper), scale, limits.slack_weight))
     if limits.y_polytope is not None:
         normals, offsets = limits.y_polytope
         offsets = offsets if limits.face_backoff is None else offsets - limits.face_backoff
+        if early is not None:
+            offsets = jnp.where((early[:, None] | (normals == 0)).all(2), jnp.inf, offsets)
         rows.append(face_rows((normals, repeated(offsets)), maps, scale, limits.slack_weight))
     return rows
 

@@ -17,6 +17,7 @@ from lpvdpc_jax.compiler.settings import current_settings
 from lpvdpc_jax.control.calls import advance, blank_arguments, named_bounds, remembered_shapes
 from lpvdpc_jax.control.clock import NO_CLOCK
 from lpvdpc_jax.control.controller import Controller
+from lpvdpc_jax.control.evidence import Doubts
 from lpvdpc_jax.control.limits import POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.state import State
@@ -251,6 +252,16 @@ class RealTime:
         if self._health is None:
             return None
         return float(self._health) if self._planned else 1.0
+
+    def _follow(self, u: np.ndarray) -> None:
+        """Take `u` for the last answer. Or moves that nobody made would add up, and give a bump."""
+        last: Any = self._state._last_input
+        last[...] = u
+
+    @property
+    def _doubts(self) -> Doubts:
+        """The guard's, about the last readings. Unlike `plan`, this takes no time."""
+        return Doubts(*map(np.array, self._state._watch.doubts))
 
     @property
     def _snapshot(self) -> State:

@@ -1,4 +1,4 @@
-"""The shortest horizon beyond which the closed loop hardly improves."""
+"""The shortest horizon that serves, and where in it the inputs begin to tell."""
 
 from typing import Any
 
@@ -41,17 +41,40 @@ def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.nd
     return float(np.nan_to_num(cost, nan=np.inf))
 
 
+def _systems(own: Settled, twin: Replica) -> list[Linear]:
+    """From the moved inputs, without their dead times, at some points of rest."""
+    equation, (offset, scale, *_) = own.equation, own.equation.scales
+    points = twin.rests[: _POINTS if equation.units or equation.terms else 1]
+    return [
+        linear_system(np.delete(slopes, list(twin.measured), -1), (0,) * len(twin.moved))
+        for slopes in slopes_at(equation, (points - offset) / scale)
+    ]
+
+
+def onset_of(own: Settled, twin: Replica, blocks: int, share: float) -> np.ndarray | None:
+    """The block at which some input has done this share of what it can do to each output.
+
+    `None` if that is the first after the dead time for all of them.
+    """
+    delays, found = np.array(own.delays)[twin.moved], []
+    for system in _systems(own, twin):
+        steps = np.pad(np.abs(system.pulses(blocks).cumsum(0)), [(1, 0), (0, 0), (0, 0)])
+        late = np.maximum(np.arange(blocks)[:, None] - delays, 0)
+        reach = np.take_along_axis(steps, late[:, None], 0).max(2)
+        found.append(np.argmax(reach >= share * reach.max(0), axis=0))
+    onset = np.quantile(found, 0.7, axis=0, method="lower")
+    return onset if np.any(onset > delays.min() + 1) else None
+
+
 def choose_horizon(own: Settled, twin: Replica, weights: Weights) -> int:
     """In blocks, for their weights at some points of rest, in the user's units."""
-    equation, moved, (offset, scale, *_) = own.equation, twin.moved, own.equation.scales
-    dead, points = max(own.delays[index] for index in moved), twin.rests
-    points = points[: _POINTS if equation.units or equation.terms else 1]
+    equation, moved, scale = own.equation, twin.moved, own.equation.scales.scale
+    dead = max(own.delays[index] for index in moved)
     tried = [steps for steps in _TRIED if steps * len(moved) <= _MOST_VARIABLES] or _TRIED[:1]
     movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])
     needed, movement = [], movement[moved]
     tracking[list(twin.zones)] = 0
-    for slopes in slopes_at(equation, (points - offset) / scale):
-        system = linear_system(np.delete(slopes, list(twin.measured), -1), (0,) * len(moved))
+    for system in _systems(own, twin):
         with np.errstate(all="ignore"):
             costs = [_loop_cost(system, n - 1, tracking, _CALMER * movement) for n in tried]
         needed.append(tried[int(np.argmax(np.array(costs) / _ALIKE <= min(costs)))])

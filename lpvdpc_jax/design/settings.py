@@ -17,7 +17,7 @@ from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.aims import Weights, weights_of
 from lpvdpc_jax.design.backoff import GENTLE
 from lpvdpc_jax.design.brief import Brief
-from lpvdpc_jax.design.horizon import choose_horizon
+from lpvdpc_jax.design.horizon import choose_horizon, onset_of
 from lpvdpc_jax.design.rehearsal import Stage
 from lpvdpc_jax.design.responses import scaled_gain
 from lpvdpc_jax.learning.conversion import function_of
@@ -36,6 +36,9 @@ from lpvdpc_jax.tuning.tuning import Tuned, best_row, history_row, summed_up
 _MOST_WEIGHTS = 3  # Beyond so many, the search moves those of all inputs together.
 _HOMING = 2.0  # About the horizons in which spare inputs go back.
 _ROOM = 1.0  # Times the twin's error over a horizon.
+# Of what the inputs can do within the horizon: less than this is within the doubt of a fit, and a
+# limit that is kept by it turns noise into kicks. With a risk, the margin allows for more.
+_FAINT, _FAINT_WITH_RISK = 0.02, 0.1
 _HASTE = 0.5  # Doubling a frequency changes as much as four times a weight.
 
 
@@ -120,10 +123,15 @@ def family_of(brief: Brief, explored: Exploration, fit: Fit, twin: Replica) -> F
     weights = weights_of(brief, twin)
     blocks = weights._replace(tracking=every * weights.tracking)
     horizon = brief.horizon or (choose_horizon(own, twin, blocks) - 1) * every + 1
+    predictor, limits = predictor_of(explored, own, horizon), _with_room(brief, twin)
+    if (limits.y or limits.y_polytope) and limits.onset is None:
+        share = _FAINT if brief.risk is None else _FAINT_WITH_RISK
+        if (onset := onset_of(own, twin, sizes_of(predictor).horizon, share)) is not None:
+            limits = replaced(limits, onset=stored(every * onset.astype(float)))
     start = Controller(
-        predictor_of(explored, own, horizon),
+        predictor,
         Cost(),
-        _with_room(brief, twin),
+        limits,
         scheduling=for_learned(function_of(own.equation, own.delays)),
         solver=ActiveSet(),
         offset_free=True,

@@ -1,6 +1,7 @@
 """Saving and loading a controller, a design or a twin. `docs/files.md` has the format."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from lpvdpc_jax.data.functions import along, reach_of
 from lpvdpc_jax.data.terms import sinc
 from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.io.constructors import arguments_of, made, name_of
+from lpvdpc_jax.io.state_file import identity
 
 if TYPE_CHECKING:
     from lpvdpc_jax.design.result import Design
@@ -162,6 +164,15 @@ def load_controller(path: StrPath) -> Controller:
             f"{path} holds a twin, and no controller. Give a controller's or a design's file."
         )
     return found
+
+
+def controller_and_identity(path: StrPath) -> tuple[Controller, str]:
+    """Code is cached by that identity, so it must not be another file's that took its place."""
+    before = os.stat(path) if os.path.exists(path) else None
+    controller, owner, after = load_controller(path), identity(path), os.stat(path)
+    if before is None or (before.st_ino, before.st_mtime_ns) != (after.st_ino, after.st_mtime_ns):
+        raise ValueError(f"{path} was replaced while it was read. Start again.")
+    return controller, owner
 
 
 def _loaded(path: StrPath, schedule: Callable[..., Any] | None, whole: bool) -> Any:

@@ -179,7 +179,7 @@ def explore(
     with progress_bar(STAGES + 2, 0, "fit", progress, logged=True) as bar:
         every = find_every(screening, MOST_EVERY if horizon is None else horizon // _FEWEST_PLANS)
         experiments = slow_experiments(screening, every)
-        ladder = ladder_at(screening, experiments, every)
+        ladder = ladder_at(screening, experiments, every).relocated()
         rungs = ladder.climb(schedules, rng)[::-1]
         fits = [Fit(rung.model, (rung.model,)) for rung in rungs]
         bar.update()

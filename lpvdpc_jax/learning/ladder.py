@@ -77,6 +77,32 @@ class Ladder:
         self.fitted = functools.cache(self._linear)
         self.linear = functools.cache(self._best_linear)
 
+    def relocated(self) -> "Ladder":
+        """About a longer dead time, for as long as the record shows one."""
+        ladder = self
+        while ladder.small and (found := ladder._later()) is not None:
+            later = Ladder(self.record, [found], self.least_delay)
+            if later.most_delay <= ladder.most_delay:
+                break
+            ladder = later
+        return ladder
+
+    def _later(self) -> tuple[int, ...] | None:
+        size, rung = self.linear()
+        if max(delays := rung.model.delays) == self.most_delay:
+            return delays
+        passes = self.record.passes()
+        if size is None or self.record.nu > 1 or delays[0] <= _LATER or passes < RICH:
+            return None
+        # A lacking curve blurs the start of a response, so a bent equation has the last word.
+        best = self._bent(self.fitted(size._replace(order=2, longer=True)), passes)
+        for delay in range(delays[0] + 1, self.most_delay + 1):
+            trial = self.refined(replace(best.model, delays=(delay,)), 15)
+            if trial.score > best.score - _CLEAR:
+                break
+            best = trial
+        return best.model.delays if best.model.delays > max(delays, *self.guesses) else None
+
     def stream(self, history: int) -> Stream:
         return self.record.through(history, self._most_rows, self.skip).whole()
 
@@ -181,9 +207,12 @@ class Ladder:
     def _of_one_size(self, search: bool) -> tuple[Size, Rung]:
         """The best size that small changes reach from the second order."""
         starts = [Size(2, delays, True) for delays in self.guesses]
-        size = self._best(
-            [*starts, starts[0]._replace(delays=(self.least_delay,) * self.record.nu)]
+        # A response that starts softly is first seen late or early, and a higher order hides that.
+        ends = [(self.least_delay,) * self.record.nu]
+        ends += [(self.most_delay,)] * (
+            search and self.record.nu == 1 and self.guesses[0][0] > _LATER
         )
+        size = self._best([*starts, *(starts[0]._replace(delays=delays) for delays in ends)])
         while search and (best := self._best([size, *self._neighbours(size)])) != size:
             size = best
         return size, self.fitted(size)

@@ -17,6 +17,7 @@ from lpvdpc_jax.cli import step as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.report import json_line
 from lpvdpc_jax.control import realtime
+from lpvdpc_jax.io import storage
 from lpvdpc_jax.io.state_file import identity
 from tests.support import oven
 from tests.support.samples import SAMPLES
@@ -117,7 +118,7 @@ def test_limits_hold_for_their_line(step):
 
 def test_a_file_that_is_replaced_while_it_loads_is_refused(tmp_path, monkeypatch, capsys):
     path, other = (shutil.copy(oven.SAMPLE, tmp_path / name) for name in ("a.npz", "b.npz"))
-    monkeypatch.setattr(command, "load_controller", lambda _: os.replace(other, path))
+    monkeypatch.setattr(storage, "load_controller", lambda _: os.replace(other, path))
     assert main(["step", str(path)]) == 2 and "replaced" in capsys.readouterr().err
 
 

@@ -1,5 +1,6 @@
 """Running the self-test with this machine's C compiler."""
 
+import functools
 import os
 import shlex
 import shutil
@@ -29,16 +30,18 @@ def find_compiler() -> list[str] | None:
     return next((words for words in commands if words and shutil.which(words[0])), None)
 
 
+def run_in(folder: Path, *command: str | Path, codes: tuple[int, ...] = (0,)) -> list[str]:
+    """The lines that it prints."""
+    done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace", check=False)
+    if done.returncode not in codes:
+        raise OSError(done.stderr.strip()[-500:] or f"exit code {done.returncode}")
+    return done.stdout.splitlines()
+
+
 def try_out(compiler: list[str], folder: Path, name: str) -> Trial:
     """Raises an `OSError` with the compiler's message if it cannot be built or run."""
     with tempfile.TemporaryDirectory() as scratch:
-
-        def run(*command: str | Path, codes: tuple[int, ...] = (0,)) -> list[str]:
-            done = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=False)
-            if done.returncode not in codes:
-                raise OSError(done.stderr.strip()[-500:] or f"exit code {done.returncode}")
-            return done.stdout.splitlines()
-
+        run = functools.partial(run_in, Path(scratch))
         source, test = (folder.resolve() / f"{name}{end}" for end in (".c", "_test.c"))
         run(*compiler, "-Os", "-c", source, "-o", "controller.o")
         run(*compiler, "-Os", test, "controller.o", "-lm", "-o", "test.exe")

@@ -23,7 +23,7 @@ class Recording(NamedTuple):
     span: np.ndarray  # Of each input, to judge a difference by.
 
 
-def _ranges(controller: Controller) -> list[np.ndarray]:
+def recorded_ranges(controller: Controller) -> list[np.ndarray]:
     """Of u, y and p: the record's, or for a model a range about zero."""
     shape, coverage = controller.predictor._shape, controller.predictor._coverage
     if coverage is None:
@@ -34,7 +34,7 @@ def _ranges(controller: Controller) -> list[np.ndarray]:
 
 def record(controller: Controller, dtype: Any) -> Recording:
     shape, measured = controller.predictor._shape, list(controller.measured)
-    (of_u, of_y, of_p), box = _ranges(controller), input_box(controller)
+    (of_u, of_y, of_p), box = recorded_ranges(controller), input_box(controller)
     of_p = of_p[:, shape.np - blank_arguments(controller)["p"].shape[1] :]
 
     def rounded(values: Any) -> np.ndarray:

@@ -25,10 +25,10 @@ _OURS = b"enerated by lpvdpc-jax"
 
 @dataclass(frozen=True)
 class Exported(Tabular):
-    """What `export_c` returns. Without a C compiler, the self-test's figures are `None`.
+    """What an export returns. Without a C compiler, the self-test's figures are `None`.
 
     Attributes:
-        files: The header, the source, the example and the self-test.
+        files: The header, the source, the example and the self-test. Or the FMU.
         passed: Whether the self-test passed on this machine.
         largest_difference: From `RealTime`'s inputs in that test, as a share of their span.
         state_bytes: The size of the state, which is all the RAM but the stack.
@@ -60,9 +60,14 @@ class Exported(Tabular):
         return Table(title, rows)
 
 
+def is_c_name(name: str) -> bool:
+    fits = re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII)
+    return bool(fits) and name.lower() not in _STANDARD_HEADERS
+
+
 def _check(controller: Controller, folder: Path, name: str, single: bool) -> None:
     require_type(name, "name", str, "a string")
-    if not re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII) or name.lower() in _STANDARD_HEADERS:
+    if not is_c_name(name):
         raise ValueError(
             f"name must be a letter and then up to 39 letters, digits or underscores, and not that "
             f"of a standard header. {name!r} is not. Try 'controller'."

@@ -21,6 +21,10 @@ TOLERANCES = {"double": 1e-8, "float": 1e-2}  # Of an input's span, in the self-
 ENDINGS = (".h", ".c", "_example.c", "_test.c")
 
 
+def template(name: str) -> str:
+    return (resources.files("lpvdpc_jax.io.export") / "templates" / name).read_text()
+
+
 def as_comment(text: str) -> str:
     """Without anything that could end a comment, join two lines or form a trigraph."""
     return re.sub(r"[^ -~]|[*?\\]", lambda found: f"<U+{ord(found[0]):04X}>", text[:80])
@@ -130,6 +134,5 @@ def sources(
     } | {f"at_{signal}": place for signal, place in kernel.places.items()}
     for bound in (each for names in BOUNDS.values() for each in names if each):
         fields[f"size_{bound}"] = blank[bound].shape[1]
-    folder = resources.files("lpvdpc_jax.io.export") / "templates"
-    templates = {end: (folder / f"controller{end}.in").read_text() for end in ENDINGS}
+    templates = {end: template(f"controller{end}.in") for end in ENDINGS}
     return {name + end: Template(text).substitute(fields) for end, text in templates.items()}

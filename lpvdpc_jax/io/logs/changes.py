@@ -34,7 +34,7 @@ def as_changes(
         jumps = even_pace(times.values, loaded.places, source.place).jumps
     except UnevenError:
         jumps = np.ones(len(steps), bool)
-    blank = ~np.isfinite(list(loaded.signals.values())).all(0)
+    blank = ~np.isfinite(sum(loaded.signals.values(), np.zeros(len(loaded.places))))
     breaks = (jumps | (blank[1:] & ~blank[:-1])).sum()
     if breaks < max(_MANY, len(steps) / _SHORT) or coarse_pace(times.values, False):
         return None

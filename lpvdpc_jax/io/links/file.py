@@ -1,0 +1,126 @@
+"""Reading a link file. Whatever is wrong with it is found here, before anything connects."""
+
+import importlib
+import os
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lpvdpc_jax.io.links import keys
+from lpvdpc_jax.io.links.link import Protocol
+from lpvdpc_jax.io.links.points import Point
+from lpvdpc_jax.io.logs.units import split_unit
+
+_PROTOCOLS = {"modbus": "Modbus", "opcua": "OpcUa", "serial": "Serial"}
+_SECTIONS = ["link", "signals", "setpoints", "applied", "flags"]
+_GIVE_UP, _TIMEOUT = 5.0, 2.0
+
+
+@dataclass(frozen=True)
+class LinkFile:
+    """`applied` has the signals that are read back from another place than they are written to."""
+
+    path: Path
+    protocol: Protocol
+    timeout: float
+    give_up: float
+    signals: dict[str, Point]
+    setpoints: dict[str, Point | float]
+    applied: dict[str, Point]
+    auto: Point | None
+    heartbeat: Point | None
+
+    def find(self, name: str, role: str) -> str:
+        """The signal for a channel, whose name may have a unit that the file leaves out."""
+        alike = [own for own in self.signals if split_unit(own)[0] == split_unit(name)[0]]
+        if name not in self.signals and len(alike) != 1:
+            hint = keys.hint(name, self.signals)
+            raise ValueError(f"{self.path}: [signals] lacks {name!r}, which is {role}. {hint}")
+        return name if name in self.signals else alike[0]
+
+    def written(self, inputs: Sequence[str]) -> list[Point]:
+        """These signals and the heartbeat, if all can be written."""
+        points = [*(self.signals[name] for name in inputs), *filter(None, [self.heartbeat])]
+        for point in points:
+            if point.table in ("input", "discrete"):
+                raise ValueError(
+                    f'{self.path}: {point.key}.table is "{point.table}", which cannot be written. '
+                    "Give a holding register or a coil."
+                )
+        return points
+
+
+def read_link_file(path: str | os.PathLike[str]) -> LinkFile:
+    path = Path(path)
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise OSError(f"Cannot read the link file {path}: {error.strerror}.") from None
+    # PowerShell writes UTF-16, and Notepad may put a mark in front.
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        return _from(tomllib.loads(content.decode(encoding)), path)
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not UTF-8. Save it as that.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"{path} is not TOML: {error}. Put texts in quotes, and names with spaces too."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _protocol(kind: str) -> type[Protocol]:
+    try:
+        return getattr(importlib.import_module(f"{__package__}.{kind}"), _PROTOCOLS[kind])
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"link.kind is \"{kind}\", which needs {error.name}. Install the extra 'plant': "
+            'pip install "lpvdpc-jax[plant]"'
+        ) from None
+
+
+def _from(content: dict[str, Any], path: Path) -> LinkFile:
+    link = keys.checked(content, "", dict.fromkeys(_SECTIONS, keys.TABLE), "link", "signals")[
+        "link"
+    ]
+    keys.checked({k: link[k] for k in link if k == "kind"}, "link.", {"kind": keys.KIND}, "kind")
+    keys.checked(link, "link.", keys.LINK[link["kind"]], "address")
+    protocol = _protocol(link["kind"])(link, path.parent)
+    points: list[Point] = []
+
+    def point(section: str, name: str, more: dict[str, keys.Rule]) -> Point:
+        key, rules = f"{section}.{name}", keys.PLACE[link["kind"]] | more
+        given = keys.checked(content[section][name], f"{key}.", rules)
+        points.append(protocol.point(key, name, given))
+        return points[-1]
+
+    signals = {name: _ordered(point("signals", name, keys.SIGNAL)) for name in content["signals"]}
+    for section in ("setpoints", "applied"):
+        for name in content.get(section, {}).keys() - signals.keys():
+            raise ValueError(f"{section}.{name} is not in [signals]. {keys.hint(name, signals)}")
+    setpoints = {
+        name: float(given) if keys.NUMBER.holds(given) else point("setpoints", name, keys.VALUE)
+        for name, given in content.get("setpoints", {}).items()
+    }
+    applied = {name: point("applied", name, keys.VALUE) for name in content.get("applied", {})}
+    names = ("auto", "heartbeat")
+    flags = keys.checked(content.get("flags", {}), "flags.", dict.fromkeys(names, keys.TABLE))
+    auto, heartbeat = (point("flags", name, {}) if name in flags else None for name in names)
+    owners: dict[object, Point] = {}
+    for each in points:
+        for place in protocol.places(each):
+            if (other := owners.setdefault(place, each)) is not each:
+                raise ValueError(f"{each.key} overlaps {other.key}. Give each a place of its own.")
+    times = (link.get("timeout", _TIMEOUT), link.get("give_up", _GIVE_UP))
+    return LinkFile(path, protocol, *times, signals, setpoints, applied, auto, heartbeat)
+
+
+def _ordered(point: Point) -> Point:
+    if point.min >= point.max:
+        raise ValueError(f"{point.key}.min is not below its max. Change one of them.")
+    if point.safe is not None and not point.min <= point.safe <= point.max:
+        raise ValueError(f"{point.key}.safe is outside its min and max. Change one of them.")
+    return point
