@@ -4,27 +4,29 @@ theme:
   font: false
 nav:
   - Getting started: index.md
-  - Screening, the twin and the verdict: design.md
-  - Whole units: units.md
-  - Output limits that hold: limits.md
-  - Learning the scheduling: learning.md
-  - With a known scheduling: by-hand.md
-  - The method: method.md
-  - Recording good data: data.md
-  - Choosing settings: settings.md
-  - Real plants: real-plants.md
-  - Tuning and gradients: tuning.md
-  - Monte-Carlo studies: monte-carlo.md
-  - The command and real time: command.md
-  - When a sensor fails: guard.md
-  - Exporting C: export.md
-  - Reading logs: logs.md
-  - Saved files and limits: files.md
-  - Statuses and troubleshooting: troubleshooting.md
-  - Accuracy: accuracy.md
-  - Performance: performance.md
-  - API: api.md
-  - Architecture: architecture.md
+  - The route:
+      - Recording and running the plant: plant.md
+      - Reading logs: logs.md
+      - Screening, the twin and the verdict: design.md
+      - Whole units: units.md
+      - Output limits that hold: limits.md
+      - When a sensor fails: guard.md
+      - The command, and a loop of your own: command.md
+      - Exporting C or an FMU: export.md
+  - The method and studies:
+      - The method: method.md
+      - Learning the scheduling: learning.md
+      - With a known scheduling: by-hand.md
+      - Settings and options: settings.md
+      - Tuning and gradients: tuning.md
+      - Monte-Carlo studies: monte-carlo.md
+  - Reference:
+      - Statuses and troubleshooting: troubleshooting.md
+      - Saved files and limits: files.md
+      - Accuracy: accuracy.md
+      - Performance: performance.md
+      - API: api.md
+      - Architecture: architecture.md
 validation:
   anchors: warn
 plugins:

@@ -40,7 +40,7 @@ def rich(tmp_path_factory):
     controller = dpc.Controller(
         dpc.Predictor(dpc.DataDictionary(data, 1, 7)),
         dpc.Cost(1.0, 0.01, rate=0.1),
-        dpc.Limits(u=(-0.7, 0.7), y=(-0.8, 0.8), rate=(-0.4, 0.4)),
+        dpc.Limits(u=(-0.7, 0.7), y=(-0.8, 0.8), rate=(-0.4, 0.4), onset=2),
         measured=[1],
     )
     folder = tmp_path_factory.mktemp("rich")

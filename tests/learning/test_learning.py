@@ -5,8 +5,10 @@ import pytest
 import lpvdpc_jax as dpc
 from benchmarks import faults, friction
 from benchmarks.ideal import ideal_cost
-from benchmarks.plants import PLANTS
+from benchmarks.plants import LEVELS, PLANTS
 from benchmarks.tasks import controller_for, outcome, record
+from lpvdpc_jax.learning.ladder import Ladder
+from lpvdpc_jax.learning.record import Record
 from tests.support.oracles import System, central_differences
 
 VALVE = PLANTS["valve"]
@@ -41,6 +43,10 @@ def test_a_valves_curve_and_dead_time_are_learned(learned):
     assert np.all(learned.validation.lpv.free_run < 0.2 * learned.validation.lti.free_run)
     assert "Dead time in samples: 3" in str(learned) and "LTI" in str(learned)
     assert len(learned.plot().axes) == 3
+
+
+def test_a_dead_time_that_screening_sees_too_short_is_followed_to_its_end():
+    assert Ladder(Record([record(LEVELS["drum"])]), [(31,)]).relocated().guesses == [(36,)]
 
 
 def test_the_free_run_is_aligned_as_the_predictor_and_takes_a_long_history(learned):

@@ -54,6 +54,8 @@ def windows():
         "WINEDEBUG": "-all",
         # Microsoft's own C runtime, as conda-forge ships it, in place of Wine's.
         "WINEDLLOVERRIDES": "mscoree,mshtml=;ucrtbase,vcruntime140,vcruntime140_1,msvcp140=n,b",
+        # Wine lists this machine's /sys, where JAX looks for a TPU, but cannot open it.
+        "PYTHONWARNINGS": "ignore:cloud_tpu_init",
         "WINEPATH": listed(python, python / "Library/bin"),
         "PYTHONPATH": listed(ROOT, site),
     }

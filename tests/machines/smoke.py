@@ -90,7 +90,8 @@ def a_file_in_use_loses_nothing():
 def a_closed_pipe_ends_the_command_quietly():
     with start("excite", "--samples", 100_000) as child:
         child.stdout.close()
-        assert (child.stderr.read(), child.wait()) == (b"", 0)
+        found = (child.stderr.read(), child.wait())
+    assert found == (b"", 0), found
 
 
 def run_moves_the_demo_plant_and_leaves_it_safe():

@@ -40,6 +40,7 @@ class Protocol(ABC):
     """
 
     patience: float = 1  # Reads in a row that may go unanswered before it is ended too.
+    confirms = True  # Whether the device answers a write.
 
     def __init__(self, link: dict[str, Any], folder: Path) -> None:
         self.address: str = link["address"].strip()

@@ -37,6 +37,7 @@ def _place(point: Point) -> str | int:
 
 class Serial(Protocol):
     patience = math.inf  # Opening the port again would reset an Arduino.
+    confirms = False
 
     def __init__(self, link: dict[str, Any], folder: Path) -> None:
         super().__init__(link, folder)

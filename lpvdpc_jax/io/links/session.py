@@ -3,6 +3,7 @@
 import math
 import time
 import traceback
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime
@@ -19,6 +20,8 @@ from lpvdpc_jax.io.links.points import Bounds, Point
 _READ, _WRITE = 0.5, 0.9  # Of a sample, by when each must be done.
 _FEWEST = 10  # Samples, for which a trouble is borne however short `give_up` is.
 _COARSE = 20  # Levels of an input.
+_ECHO = 0.01  # Of its range, by which a board may round an input that it prints.
+_SAID = 10  # Times that a trouble is told of. From then on, only each hundredth is.
 STOPPED, NOT_SAFE = 1, 3
 
 
@@ -85,6 +88,7 @@ class Session:
         read = [*self._places.values(), *self._setpoints.values(), file.auto, *self._written]
         self._points = list(dict.fromkeys(each for each in read if isinstance(each, Point)))
         self._troubles: dict[str, int] = {}  # Those that last, and for how many samples they have.
+        self._spells = Counter[str]()
         self._waiting: tuple[int, dict[str, float], list[object]] | None = None
         self._auto, self._toggle, self._sent = False, False, dict[str, float]()
         for point in filter(lambda each: each.type, self._written):
@@ -98,12 +102,14 @@ class Session:
     def lasts(self, trouble: str, present: object, words: str, over: str = "") -> bool:
         """Say when a trouble begins and when it is over. True once it has lasted for too long."""
         if not present:
-            if self._troubles.pop(trouble, 0) and over:
+            if self._troubles.pop(trouble, 0) and over and self._spells[trouble] <= _SAID:
                 self.tell(over)
             return False
         self._troubles[trouble] = count = self._troubles.get(trouble, 0) + 1
         if count == 1 and words:
-            self.tell(words)
+            self._spells[trouble] = spells = self._spells[trouble] + 1
+            if spells <= _SAID or spells % _SAID**2 == 0:
+                self.tell(words + f" That has now happened {spells:,} times." * (spells >= _SAID))
         return count > max(_FEWEST, self.file.give_up / self.beat.dt)
 
     def _stored(self, point: Point, value: float) -> float:
@@ -127,9 +133,10 @@ class Session:
             except BaseException as error:
                 self.tell("".join(traceback.format_exception(error)).rstrip())
                 code, reason = STOPPED, f"Stopped by an error: {error!r}."
+            self.tell(reason)
             safe, words = self._make_safe()
+            self.tell(words)
             self._note(None)
-            self.tell(f"{reason} {words}".rstrip())
         return Ending(NOT_SAFE if safe is False else code, reason, safe, words)
 
     def _begin(self) -> None:
@@ -252,6 +259,15 @@ class Session:
             return ""
         return words if trouble else ""
 
+    def _leave(self, point: Point, value: float) -> None:
+        deadline = perf_counter() + min(self.file.timeout, self.file.give_up)
+        self._link.write({point: self._stored(point, value)}, deadline)
+        low, high = self.moved[point.name].bounds
+        if not self.file.protocol.confirms:
+            found = self._link.read(deadline)[0][point]
+            if not abs(found - value) <= _ECHO * (high - low):
+                raise Unreached(f"{point.key} does not read back as that")
+
     def _make_safe(self) -> tuple[bool | None, str]:
         if not self.moved or not self.beat.taken:
             return None, "Nothing was written to the plant."
@@ -263,8 +279,7 @@ class Session:
         while True:
             for point in failed.copy() or points:
                 try:
-                    deadline = perf_counter() + min(self.file.timeout, self.file.give_up)
-                    self._link.write({point: self._stored(point, points[point])}, deadline)
+                    self._leave(point, points[point])
                     failed.pop(point, None)
                 except (Refused, Unreached, ValueError) as error:
                     failed[point] = str(error)

@@ -178,6 +178,17 @@ def test_it_says_when_it_could_not_write_them(device, saved, command):
     assert "the inputs cannot be written" in said and "COULD NOT BE WRITTEN (power = 5)" in said
 
 
+@pytest.mark.parametrize("device", ["serial"], indirect=True)
+def test_a_silent_board_is_not_taken_to_be_safe(device, saved, command):
+    def script():
+        writes(device.heater, 2)
+        device.trouble = "late"
+        time.sleep(0.1)
+
+    flags = ["--link", device.link_file("give_up = 0.5"), "--write"]
+    assert command("run", saved, *flags, script=script)[0] == 3
+
+
 @modbus
 def test_record_stops_at_a_limit_and_moves_nothing_unasked(device, command, tmp_path):
     (played := tmp_path / "input.csv").write_text("u\n" + "70\n" * 400)
