@@ -2,6 +2,7 @@
 
 python run.py test         lint, type-check, test, and build the manual
 python run.py test --quick only lint, and the tests of the core
+python run.py test -m long the long acceptance runs, such as most notebooks
 python run.py newest       only the tests that it repeats on the newest Python and JAX
 python run.py machines     a smoke test on Windows under Wine, and on Arm under QEMU
 python run.py notebooks    open the notebooks in JupyterLab
@@ -96,7 +97,7 @@ def test(*arguments: str) -> None:
     with ThreadPoolExecutor() as pool:  # An installation keeps only one core busy.
         if not arguments and find_python(NEWEST):
             pool.submit(newest_python)  # If it fails, it does so again below.
-        install("test")
+        install("test", "--no-compile")
         call("ruff", "check", ".")
         call("ruff", "format", "--check", ".")
         if arguments[:1] == ("--quick",):

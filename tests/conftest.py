@@ -26,7 +26,14 @@ gc.set_threshold(100_000, 20, 100)  # Tracing makes objects by the million, and 
 
 def pytest_collection_modifyitems(items):
     """The longest files come first, so that no worker is left with one at the end."""
-    longest = ("test_notebooks", "test_project", "test_tuning", "test_design", "test_loop")
+    longest = (
+        "test_route",
+        "test_sessions",
+        "test_project",
+        "test_tuning",
+        "test_design",
+        "test_loop",
+    )
     longest += ("test_monte_carlo", "test_export", "test_learning", "test_real_plants", "test_tube")
     longest += ("test_field", "test_pacing", "test_guard", "test_units")
     items.sort(key=lambda item: item.path.stem not in longest)

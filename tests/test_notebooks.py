@@ -13,13 +13,25 @@ nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=900, kernel_name="python
 """
 
 
+BRIEF = ("2-the-disc", "7-explorer")
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_has_its_figures_and_runs(path, tmp_path, request, quick_subprocesses):
+def test_a_notebook_has_its_figures(path):
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)
 
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(x, id=x.stem, marks=[pytest.mark.long] * (x.stem not in BRIEF))
+        for x in NOTEBOOKS
+    ],
+)
+def test_a_notebook_runs(path, tmp_path, request, quick_subprocesses):
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     if "RIG_RECORD" in path.read_text(encoding="utf-8"):
         environment["RIG_RECORD"] = str(request.getfixturevalue("measured") / "rigs" / "disc.csv")

@@ -21,6 +21,7 @@ jobs:
             3.13
             3.11
       - run: .ci/run
+      - run: python run.py test -m long
 
   others:
     strategy:

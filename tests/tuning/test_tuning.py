@@ -24,6 +24,7 @@ KEY, losses = jax.random.key(0), dpc.losses
 @pytest.mark.parametrize(
     "loss", [None, losses.tracking() + 2 * losses.movement()], ids=["default", "smooth"]
 )
+@pytest.mark.long
 def test_a_ratio_that_is_1000_times_off_reaches_the_best_of_a_grid(disc, loss):
     def with_ratio(ratio):
         return disc.controller.replace(cost=dpc.Cost(np.array([0.05 * ratio]), np.array([0.05])))

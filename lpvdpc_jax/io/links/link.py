@@ -166,12 +166,12 @@ class Link:
         except TimeoutError:
             raise Unreached(self._trouble) from None
 
-    def read(self, deadline: float) -> tuple[dict[Point, float], dict[Point, str]]:
+    def read(
+        self, points: Sequence[Point], deadline: float
+    ) -> tuple[dict[Point, float], dict[Point, str]]:
         """The values, with NaN for those that are lost, and why they are."""
         protocol, values, lost = self._protocol, {}, {}
-        found = self._call(
-            lambda: protocol.read(self._points, deadline), deadline, protocol.patience
-        )
+        found = self._call(lambda: protocol.read(points, deadline), deadline, protocol.patience)
         for point, reading in found.items():
             why = reading if isinstance(reading, str) else self._against(point, reading)
             values[point] = (

@@ -105,7 +105,12 @@ class OpcUa(Protocol):
         never_linger(self._client.uaclient.protocol.transport)
         for point in points:
             try:
-                variant = await client.get_node(point.node).read_data_type_as_variant_type()
+                variant = await (
+                    node := client.get_node(point.node)
+                ).read_data_type_as_variant_type()
+                if variant.name not in _TYPES:  # An abstract type, such as Number.
+                    found: Any = await node.read_data_value(raise_on_bad_status=False)
+                    variant = found.Value.VariantType if found.Value else variant
             except ua.UaStatusCodeError as error:
                 raise Refused(f"{point.key}.node: {error}") from None
             if variant.name not in _TYPES:

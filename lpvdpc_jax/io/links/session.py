@@ -85,10 +85,11 @@ class Session:
         self._setpoints = file.setpoints if controls else {}
         self._places = file.signals | file.applied
         self._written = file.written(list(moved)) if moved else []
-        read = [*self._places.values(), *self._setpoints.values(), file.auto, *self._written]
-        self._points = list(dict.fromkeys(each for each in read if isinstance(each, Point)))
+        read = [*self._places.values(), *self._setpoints.values(), file.auto]
+        self._points = [each for each in read if isinstance(each, Point)]
         self._troubles: dict[str, int] = {}  # Those that last, and for how many samples they have.
         self._spells = Counter[str]()
+        self._unseen: set[Point] = set()  # Lost for too long, although the device answers.
         self._waiting: tuple[int, dict[str, float], list[object]] | None = None
         self._auto, self._toggle, self._sent = False, False, dict[str, float]()
         for point in filter(lambda each: each.type, self._written):
@@ -122,7 +123,8 @@ class Session:
             stack.enter_context(self.beat.undisturbed())
             self._messages = Messages()
             stack.callback(self._messages.finish)
-            link = Link(self.file.protocol, self._points, self.beat.dt, self.file.give_up)
+            points = list(dict.fromkeys(self._points + self._written))
+            link = Link(self.file.protocol, points, self.beat.dt, self.file.give_up)
             self._link = stack.enter_context(closing(link))
             self._begin()
             if self._log is not None and self.beat.caught is None:
@@ -144,8 +146,9 @@ class Session:
         end, address = perf_counter() + self.file.give_up, self.file.protocol.address
         while self.beat.caught is None:
             try:
-                values, lost = self._link.read(perf_counter() + min(self.file.timeout, 0.5))
-                lost.pop(self.file.heartbeat, None)  # pyright: ignore[reportCallIssue, reportArgumentType]
+                values, lost = self._link.read(
+                    self._points, perf_counter() + min(self.file.timeout, 0.5)
+                )
                 why = "; ".join(f"{point.key} is lost: {why}" for point, why in lost.items())
             except Refused as error:
                 raise OSError(f"{address} refuses: {error}. Nothing was written.") from None
@@ -194,15 +197,18 @@ class Session:
 
     def _read(self, number: int, deadline: float) -> tuple[Sample, bool]:
         try:
-            (values, lost), trouble = self._link.read(deadline), ""
+            (values, lost), trouble = self._link.read(self._points, deadline), ""
         except Unreached as error:
             values, lost, trouble = dict.fromkeys(self._points, math.nan), {}, str(error)
         address = self.file.protocol.address
         self.lasts("link", trouble, f"{address} is lost: {trouble}.", f"{address} is back.")
         for point in () if trouble else self._points:
             words = f"{point.key} is lost: {lost.get(point)}.", f"{point.key} is back."
-            self.lasts(point.key, point in lost and point is not self.file.heartbeat, *words)
-        self.lost += bool(trouble or lost.keys() - {self.file.heartbeat})
+            if self.lasts(point.key, point in lost, *words):
+                self._unseen.add(point)
+            else:
+                self._unseen.discard(point)
+        self.lost += bool(trouble or lost)
         flag = 1.0 if self.file.auto is None else values[self.file.auto]
         auto = None if math.isnan(flag) else bool(flag)
         if auto is not None and auto != self._auto:
@@ -215,12 +221,14 @@ class Session:
         return Sample(number, signals, setpoints, auto, self._sent), not trouble
 
     def _beyond(self, sample: Sample) -> str:
-        """A limit that is passed while the plant is ours."""
+        """The reason to stop at a limit, while the plant is ours."""
         for name, point in self.file.signals.items() if self.moved and self._auto else ():
             value = sample.signals[name]
             if name not in self.moved and (value < point.min or value > point.max):
                 limit = point.min if value < point.min else point.max
                 return f"{name} is {value:g}, beyond its limit of {limit:g}."
+            if point in self._unseen and math.isfinite(min(point.max, -point.min)):
+                return f"{name} has been lost for too long, so its limit cannot be watched."
         return ""
 
     def _write(self, inputs: dict[str, float], deadline: float) -> str:
@@ -264,7 +272,7 @@ class Session:
         self._link.write({point: self._stored(point, value)}, deadline)
         low, high = self.moved[point.name].bounds
         if not self.file.protocol.confirms:
-            found = self._link.read(deadline)[0][point]
+            found = self._link.read([point], deadline)[0][point]
             if not abs(found - value) <= _ECHO * (high - low):
                 raise Unreached(f"{point.key} does not read back as that")
 

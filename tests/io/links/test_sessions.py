@@ -142,6 +142,7 @@ def test_each_signal_ends_on_the_safe_inputs(name, device, saved, command):
         ("", -300.0, "FAULT. For"),
         (", stale = 0.2", 50.0, "it has not changed for 0.2 s"),
         (", max = 52", 53.0, "temp is 53, beyond its limit of 52"),
+        (", max = 52", np.nan, "its limit cannot be watched"),
     ],
 )
 def test_a_fault_ends_on_the_safe_inputs(keys, sensor, words, device, saved, command):
@@ -149,7 +150,7 @@ def test_a_fault_ends_on_the_safe_inputs(keys, sensor, words, device, saved, com
         writes(device.heater, 3)
         device.heater.sensor = sensor
 
-    flags = ["--link", device.link_file(temp=keys), "--write"]
+    flags = ["--link", device.link_file("give_up = 0.5", keys), "--write"]
     code, _, said = command("run", saved, *flags, script=script, end=None)
     assert code == 1 and words in said and left_safe(device.heater)
 
