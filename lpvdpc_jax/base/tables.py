@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from html import escape
 
 RESPELL = "lpvdpc.respell"  # A handler for the letters that a code page lacks.
-_PLAINER = {"→": "->", "−": "-", "…": "...", "µ": "u", "²": "^2", "±": "+-"}
+_PLAINER = {"→": "->", "−": "-", "…": "...", "µ": "u", "π": " pi", "²": "^2", "±": "+-"}
 
 
 def _respelled(error: UnicodeError) -> tuple[str, int]:

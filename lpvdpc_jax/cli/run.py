@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -97,10 +98,10 @@ class _Pilot:
             loop._follow(self.held)
         reference = np.array([sample.setpoints.get(n, 0.0) for n in self.y])
         given = {"p": p, "disturbance": u[list(self.controller.measured)], "applied": self.held}
-        given = {name: values for name, values in given.items() if values.size}
+        present: Any = {name: values for name, values in given.items() if values.size}
         # Without its flag the plant may be anyone's, which must not go on for ever either.
         seen = y if sample.auto is not None or not session.moved else y * math.nan
-        answer, status = loop.step(seen, reference, time=sample.number * self.dt, **given)
+        answer, status = loop.step(seen, reference, time=sample.number * self.dt, **present)
         predicted, health = np.asarray(loop._doubts.expected), loop.health or 0.0
         if status != Status.FAULT:
             errors = between(y, predicted, self.periods)

@@ -37,4 +37,4 @@ def summary(
     data = data | {"samples": beat.taken, "lost": session.lost, "skipped": beat.skipped}
     data |= {"lateness": late, "log": log, "unlogged": dropped}
     data |= {"ending": ending.reason, "safe": ending.safe}
-    return Report(Table(ending.reason, rows, notes=[ending.words]).text(), data, ending.code)
+    return Report(Table("Summary", rows).text(), data, ending.code)

@@ -261,7 +261,7 @@ class RealTime:
     @property
     def _doubts(self) -> Doubts:
         """The guard's, about the last readings. Unlike `plan`, this takes no time."""
-        return Doubts(*map(np.array, self._state._watch.doubts))
+        return jax.tree.map(np.array, self._state._watch.doubts)
 
     @property
     def _snapshot(self) -> State:

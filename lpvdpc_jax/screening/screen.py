@@ -208,7 +208,7 @@ def screen(experiments: Sequence[Trajectory], feedthrough: bool = False) -> Scre
         feedback = feedback_share(signals, lengths)
         delays, responds = dead_times(signals, lengths)
     repairs = notes + [
-        f"Output {name!r} wraps, with jumps of {period:g}{' (2 pi)' * (period == 2 * np.pi)}. "
+        f"Output {name!r} wraps, with jumps of {period:g}{' (2π)' * (period == 2 * np.pi)}. "
         "It is unwrapped, and a controller takes the short way round."
         for name, period in zip(names.y, periods, strict=True)
         if period

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from time import perf_counter
@@ -52,7 +52,6 @@ class Ending(NamedTuple):
     code: int
     reason: str
     safe: bool | None  # Whether the safe inputs were written. `None` if it was not for us to.
-    words: str  # About that.
 
 
 class Session:
@@ -139,16 +138,14 @@ class Session:
             safe, words = self._make_safe()
             self.tell(words)
             self._note(None)
-        return Ending(NOT_SAFE if safe is False else code, reason, safe, words)
+        return Ending(NOT_SAFE if safe is False else code, reason, safe)
 
     def _begin(self) -> None:
         """Wait for one whole reading, as a board that resets needs, and check what will be sent."""
         end, address = perf_counter() + self.file.give_up, self.file.protocol.address
         while self.beat.caught is None:
             try:
-                values, lost = self._link.read(
-                    self._points, perf_counter() + min(self.file.timeout, 0.5)
-                )
+                values, lost = self._link.read(self._points, perf_counter() + self.file.timeout)
                 why = "; ".join(f"{point.key} is lost: {why}" for point, why in lost.items())
             except Refused as error:
                 raise OSError(f"{address} refuses: {error}. Nothing was written.") from None
@@ -276,15 +273,23 @@ class Session:
             if not abs(found - value) <= _ECHO * (high - low):
                 raise Unreached(f"{point.key} does not read back as that")
 
+    def _in_manual(self) -> bool:
+        """Asked anew, since an operator may have taken over while the link was lost."""
+        if (flag := self.file.auto) is not None:
+            with suppress(Refused, Unreached):
+                value = self._link.read([flag], perf_counter() + self.file.timeout)[0][flag]
+                self._auto = self._auto and value != 0
+        return not self._auto
+
     def _make_safe(self) -> tuple[bool | None, str]:
         if not self.moved or not self.beat.taken:
             return None, "Nothing was written to the plant."
-        if not self._auto:
-            return None, "The plant is in manual, so its inputs were left alone."
         points = {self.file.signals[name]: each.safe for name, each in self.moved.items()}
         end, failed = perf_counter() + self.file.give_up, dict[Point, str]()
         # One by one, so that an input which is refused does not keep the others from safety.
         while True:
+            if self._in_manual():
+                return None, "The plant is in manual, so its inputs were left alone."
             for point in failed.copy() or points:
                 try:
                     self._leave(point, points[point])

@@ -45,12 +45,16 @@ def as_changes(
             return None
         rows = rows[np.r_[np.diff(times.values[rows]) > 0, True]]  # The last word on each instant.
         one = Series(clock, times, values, loaded.places, held=True).take(rows)
-        # A blank that stands for "as before" is never followed by the same value.
-        if (~np.isfinite(values)).sum() > _MANY and (np.diff(one.values) == 0).mean() > _REPEATS:
+        # Many blanks stand for "as before", and are never followed by that value. A few are losses.
+        blanks = times.values[~np.isfinite(values)]
+        if len(blanks) > _MANY and (np.diff(one.values) == 0).sum() > _REPEATS * len(rows):
             return None
         if index in outputs and not _goes_on(one):
             return None
-        series[index] = _with_outages(one) if index in outputs else one
+        lost = blanks if blank.sum() <= _MANY else []
+        series[index] = _missing_from(
+            one, np.append(lost, _outages(one) if index in outputs else [])
+        )
     return None if _repeats(source, loaded) else series
 
 
@@ -80,15 +84,21 @@ def _goes_on(output: Series) -> bool:
     return bool(small and growth < (_GROWTH if coarse else 1 / _GROWTH))
 
 
-def _with_outages(output: Series) -> Series:
-    """With a missing value at the start of each gap that the output did not wait out."""
+def _outages(output: Series) -> np.ndarray:
+    """The start of each gap that the output did not wait out."""
     times, moves = output.times.values, np.abs(np.diff(output.values))
     steps = np.diff(times)
     usual = np.quantile(steps, 0.25, method="lower")
     leaps = (steps > 2.5 * usual) & (moves > 2 * np.quantile(moves[moves > 0], 0.99))
-    after = np.flatnonzero(leaps | (steps > np.ptp(times) / 4)) + 1
-    return output._replace(
-        times=output.times._replace(values=np.insert(times, after, times[after - 1] + usual)),
-        values=np.insert(output.values, after, np.nan),
-        places=np.insert(output.places, after, output.places[after]),
+    return times[:-1][leaps | (steps > np.ptp(times) / 4)] + usual
+
+
+def _missing_from(signal: Series, starts: np.ndarray) -> Series:
+    """With no value from each of these times until its next sample."""
+    times = signal.times.values
+    at = np.searchsorted(times, starts := np.setdiff1d(starts, times))
+    return signal._replace(
+        times=signal.times._replace(values=np.insert(times, at, starts)),
+        values=np.insert(signal.values, at, np.nan),
+        places=np.insert(signal.places, at, signal.places[np.minimum(at, len(times) - 1)]),
     )

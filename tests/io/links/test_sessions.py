@@ -156,6 +156,22 @@ def test_a_fault_ends_on_the_safe_inputs(keys, sensor, words, device, saved, com
 
 
 @modbus
+def test_an_operator_who_took_over_while_the_link_was_lost_is_left_alone(device, saved, command):
+    def script():
+        writes(device.heater, 2)
+        device.kill()
+        time.sleep(0.1)
+        device.heater.values |= {"auto": 0.0, "power": 44.0}
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(0.2)
+        device.start()
+
+    flags = ["--link", device.link_file(flags=True), "--write"]
+    assert "left alone" in command("run", saved, *flags, script=script, end=None)[2]
+    assert device.heater.values["power"] == 44
+
+
+@modbus
 def test_an_exception_ends_on_the_safe_inputs(device, saved, command, monkeypatch):
     def script():
         writes(device.heater, 2)

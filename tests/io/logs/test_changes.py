@@ -51,6 +51,12 @@ def test_an_outage_still_splits_it():
     assert abs(len(first) - 3000) < 20 and abs(len(second) - (6000 - end)) < 20
 
 
+def test_a_lone_missing_value_is_not_held_over():
+    frame = changes(plant()).copy()
+    frame.loc[row := frame.index[900], "y"] = np.nan
+    assert len(read_log(frame, u="u", y="y").experiments[0]) == row
+
+
 @pytest.mark.parametrize(("noise", "digits"), [(0.2, 6), (0.0, 6), (0.0, 2), (0.03, 1)])
 def test_lost_rows_and_cells_are_not_filled_in(noise, digits):
     whole, kept = plant(noise, digits), np.random.default_rng(2).random(6000) > 0.1
