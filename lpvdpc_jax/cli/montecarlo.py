@@ -63,7 +63,7 @@ def _built_in(args: argparse.Namespace) -> _Setting:
             f"{given[0]} is for a saved design or twin. Leave it out, or give its file."
         )
     if args.controller:
-        controller = load_controller(args.controller)
+        controller = load_controller(args.controller, trusted=False)
     else:
         controller = example_named(args.plant, args.record).controller
     noise = float(as_nonnegative(0.005 if args.noise is None else args.noise, "--noise"))
@@ -86,7 +86,7 @@ def _saved(args: argparse.Namespace) -> _Setting:
             "'lpvdpc design --save-design'."
         )
     if args.controller:
-        controller = load_controller(args.controller)
+        controller = load_controller(args.controller, trusted=False)
     elif isinstance(found, Design):
         controller = found.controller
     else:

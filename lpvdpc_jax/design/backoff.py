@@ -30,6 +30,8 @@ _WASTEFUL = 0.5  # A bound below this share of the risk says that a smaller marg
 # which throws the output far inside. So where it stays that many deviations off, try this one.
 _FAR, GENTLE = 3, 100.0
 _EVENTS = 200  # Blocks beyond the limit that a round of runs would have at the risk.
+# Each lasts a dead time at least. With fewer, only a margin that no run passes could be confirmed.
+_EXCURSIONS = 12
 _FEWEST_RUNS, _STAY, _CAPACITY = 40, 300, 32
 _BEYOND = (0.05, 0.5)  # How far the set point lies past the limit, as a share of the range.
 _NEAR = 0.05  # Of the recorded range.
@@ -198,7 +200,8 @@ def find_margins(
     if not seen:
         return controller, unseen
     drive = _Drive(twin, [margin.face for margin in seen], key, 0)
-    drive = drive._replace(runs=max(_FEWEST_RUNS, round(_EVENTS * twin.every / risk / drive.stay)))
+    beyond = max(_EVENTS, _EXCURSIONS * int(np.max(twin.delays))) * twin.every
+    drive = drive._replace(runs=max(_FEWEST_RUNS, round(beyond / risk / drive.stay)))
     shared = without_record(_with(controller, seen))
     search = _Search(drive, Batch(drive.one, shared, _CAPACITY, devices_like(shared)), risk)
     margins = search.settle(controller, seen, 0)

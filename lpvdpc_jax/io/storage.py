@@ -157,9 +157,9 @@ def load(path: StrPath, schedule: Callable[..., Any] | None = None) -> Any:
     return _loaded(path, schedule, whole=True)
 
 
-def load_controller(path: StrPath) -> Controller:
-    """One to run. That of a design is taken without making the rest, if it is trusted."""
-    if not isinstance(found := _loaded(path, None, whole=False), Controller):
+def load_controller(path: StrPath, trusted: bool = True) -> Controller:
+    """That of a design is taken without making the rest. To run a plant, it must be `trusted`."""
+    if not isinstance(found := _loaded(path, None, False, trusted), Controller):
         raise ValueError(
             f"{path} holds a twin, and no controller. Give a controller's or a design's file."
         )
@@ -175,7 +175,9 @@ def controller_and_identity(path: StrPath) -> tuple[Controller, str]:
     return controller, owner
 
 
-def _loaded(path: StrPath, schedule: Callable[..., Any] | None, whole: bool) -> Any:
+def _loaded(
+    path: StrPath, schedule: Callable[..., Any] | None, whole: bool, trusted: bool = True
+) -> Any:
     require_float64("Loading a controller")
     others = {name: _VERSIONS[name] for name in ("design", "twin")}
     header, arrays = read_archive(path, "controller", _VERSIONS["controller"], **others)
@@ -185,7 +187,7 @@ def _loaded(path: StrPath, schedule: Callable[..., Any] | None, whole: bool) -> 
             warnings.simplefilter("ignore", DataWarning)  # They were given when it was built.
             tree = header[kind]
             if kind == "design" and not whole:
-                if tree["arguments"]["_work"]["arguments"]["objections"]:
+                if trusted and tree["arguments"]["_work"]["arguments"]["objections"]:
                     raise _Mistake(
                         "This design is not trusted, and its report says why. To run it anyway, "
                         "save its controller alone, as 'lpvdpc design --force' does."

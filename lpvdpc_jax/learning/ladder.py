@@ -78,9 +78,9 @@ class Ladder:
         self.linear = functools.cache(self._best_linear)
 
     def relocated(self) -> "Ladder":
-        """About a longer dead time, for as long as the record shows one."""
+        """About a longer dead time of its one input, for as long as the record shows one."""
         ladder = self
-        while ladder.small and (found := ladder._later()) is not None:
+        while self.record.nu == 1 and ladder.small and (found := ladder._later()) is not None:
             later = Ladder(self.record, [found], self.least_delay)
             if later.most_delay <= ladder.most_delay:
                 break
@@ -89,10 +89,10 @@ class Ladder:
 
     def _later(self) -> tuple[int, ...] | None:
         size, rung = self.linear()
-        if max(delays := rung.model.delays) == self.most_delay:
+        delays, passes = rung.model.delays, self.record.passes()
+        if size is not None and delays[0] == self.most_delay:
             return delays
-        passes = self.record.passes()
-        if size is None or self.record.nu > 1 or delays[0] <= _LATER or passes < RICH:
+        if size is None or delays[0] <= _LATER or passes < RICH:
             return None
         # A lacking curve blurs the start of a response, so a bent equation has the last word.
         best = self._bent(self.fitted(size._replace(order=2, longer=True)), passes)

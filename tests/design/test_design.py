@@ -20,6 +20,7 @@ from lpvdpc_jax.cli.oven import oven
 from lpvdpc_jax.design.backoff import find_margins, share_bound
 from lpvdpc_jax.design.rehearsal import Stage, script_for
 from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
+from lpvdpc_jax.io.storage import load_controller
 from lpvdpc_jax.simulation.loop import close_loop
 
 HOSTILE = "<script>$x^$</script>"
@@ -168,6 +169,7 @@ def test_nothing_is_saved_of_a_controller_that_is_not_trusted_unless_forced(narr
     kept = narrow.folder / "design.npz"
     run(*narrow.flags, "--save-design", kept, result=narrow.result)
     assert dpc.load(kept).findings == narrow.result.findings
+    assert load_controller(kept, trusted=False).every == 1  # As `montecarlo --controller` does.
     assert "not trusted" in run("export", kept, "-o", narrow.folder).data["error"]
     assert run(*narrow.flags, "--force", result=narrow.result).code == 1
     assert dpc.load(narrow.folder / "c.npz").predictor.horizon == 8
