@@ -1,6 +1,7 @@
 """The whole route on each link, and then ten minutes of `lpvdpc run` at 20 Hz. It needs Linux."""
 
 import contextlib
+import gc
 import json
 import subprocess
 import sys
@@ -59,6 +60,7 @@ def measure(folder: Path) -> str:
             _result(_start(device, "design", *flags, *_LIMITS))
             device.heater.writes.clear()
             device.heater.values["target"] = _GOAL
+        gc.freeze()  # Or collecting the servers' objects would stall them.
         flags = ("c.npz", *_LINK, "--seconds", _SECONDS, "--log", "run.csv")
         children, memory = [_start(device, "run", *flags) for device in devices], []
         for share in (0.1, 0.89):

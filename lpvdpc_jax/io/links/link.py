@@ -87,6 +87,16 @@ def _words(error: BaseException) -> str:
     return _NO_ANSWER if isinstance(error, TimeoutError) else str(error) or type(error).__name__
 
 
+async def _awaited(work: Awaitable[Answer]) -> Answer:
+    """A library cancels the requests of a connection that ends. That is just a failure."""
+    try:
+        return await work
+    except asyncio.CancelledError:
+        if (task := asyncio.current_task()) is None or task.cancelling():
+            raise
+        raise ConnectionError("the connection has ended") from None
+
+
 class Link:
     """A connection that is kept up. Deadlines are times of `perf_counter`."""
 
@@ -109,7 +119,7 @@ class Link:
             began = perf_counter()
             try:
                 async with asyncio.timeout(limit):
-                    await self._protocol.connect(self._points, self._dt)
+                    await _awaited(self._protocol.connect(self._points, self._dt))
             except Exception as error:
                 self._trouble = _words(error)
                 if isinstance(error, Refused) and not self._was_up:
@@ -128,7 +138,7 @@ class Link:
 
     async def _closed(self, politely: bool) -> None:
         with contextlib.suppress(Exception):
-            await asyncio.wait_for(self._protocol.close(politely), 1.0)
+            await asyncio.wait_for(_awaited(self._protocol.close(politely)), 1.0)
 
     async def _exchange(
         self, work: Callable[[], Awaitable[Answer]], deadline: float, patience: float
@@ -140,7 +150,7 @@ class Link:
                 begun = perf_counter() < deadline
                 if not begun:
                     raise TimeoutError
-                answer = await work()
+                answer = await _awaited(work())
         except Refused:
             raise
         except Exception as error:

@@ -1,5 +1,6 @@
 """`record` and `run` against real servers. Each waits for events, not for times."""
 
+import asyncio
 import json
 import os
 import signal
@@ -14,6 +15,7 @@ import pytest
 
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.control.realtime import RealTime
+from lpvdpc_jax.io.links.modbus import Modbus
 from lpvdpc_jax.io.logs.reader import read_log
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="it needs a pseudo-terminal and signals")
@@ -169,6 +171,25 @@ def test_an_operator_who_took_over_while_the_link_was_lost_is_left_alone(device,
     flags = ["--link", device.link_file(flags=True), "--write"]
     assert "left alone" in command("run", saved, *flags, script=script, end=None)[2]
     assert device.heater.values["power"] == 44
+
+
+@modbus
+def test_a_request_that_its_library_cancels_is_a_lost_reading(device, saved, command, monkeypatch):
+    def once(name):
+        async def cancelled(*_):
+            monkeypatch.setattr(Modbus, name, own)
+            raise asyncio.CancelledError
+
+        own = getattr(Modbus, name)
+        monkeypatch.setattr(Modbus, name, cancelled)
+
+    def script():
+        writes(device.heater, 2)
+        once("connect"), once("read")
+        writes(device.heater, 5)
+
+    code, result, _ = command("run", saved, "--link", device.link_file(), "--write", script=script)
+    assert code == 143 and result["lost"] >= 1 and left_safe(device.heater)
 
 
 @modbus
