@@ -120,14 +120,15 @@ def test_case_3_limits_that_are_left_out(solver, limits):
     np.testing.assert_allclose(first_plan(controller).u, expected, atol=1e-8)
 
 
-def test_output_limits_count_from_their_onset(solver):
+def test_output_limits_count_from_their_onset(solver, tmp_path):
     """For the box each output has its own. A face takes the earliest of its outputs'."""
     early = np.arange(HORIZON)[:, None] < [3, 2]
     box = (-INF, np.where(early, INF, [0.3, 0.2]))
     wanted = SYSTEM.mpc(REST, np.zeros(2), [1, 1], P[:HORIZON], 1.0, 0.05, y=box)
     faces = (np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([0.3, 0.2, INF]))
     controller = build(solver, y=(-INF, [0.3, INF]), y_polytope=faces, onset=[3, 2])
-    plan = first_plan(controller, reference=(1.0, 1.0))
+    dpc.save(tmp_path / "c.npz", controller)
+    plan = first_plan(dpc.load(tmp_path / "c.npz"), reference=(1.0, 1.0))
     np.testing.assert_allclose(plan.u, wanted, atol=1e-8)
     assert plan.status == dpc.Status.RELAXED and plan.excess[:3].any() and not plan.excess[3:].any()
 

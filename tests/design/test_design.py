@@ -18,9 +18,11 @@ from lpvdpc_jax.cli import design as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.oven import oven
 from lpvdpc_jax.design.backoff import find_margins, share_bound
+from lpvdpc_jax.design.horizon import onset_of
 from lpvdpc_jax.design.rehearsal import Stage, script_for
 from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
 from lpvdpc_jax.io.storage import load_controller
+from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.simulation.loop import close_loop
 
 HOSTILE = "<script>$x^$</script>"
@@ -205,6 +207,14 @@ def test_margins_keep_the_risk_on_the_true_plant(demo):
     assert (inside < 0).mean(1).max() < 0.04 and inside.mean(1).max() < 5 * 0.3
     failed = [margins[0]._replace(after=margins[0].before)]
     assert "No margin was found" in next(objections_to_margins(failed, 0.02)).reason
+
+
+def test_the_onset_is_where_the_true_oven_begins_to_answer(demo):
+    work, every = demo.result._work, demo.result.controller.every
+    blocks, advance = sizes_of(demo.result.controller.predictor).horizon, oven()
+    rise = np.array([advance(50.0) - 20 for _ in range(blocks * every)])
+    (onset,) = onset_of(work.family.own, work.twin, blocks, 0.1)
+    assert abs(onset - np.argmax(rise > 0.1 * rise[-1]) / every) <= 1.5
 
 
 def test_the_confidence_bound_holds_for_correlated_samples():

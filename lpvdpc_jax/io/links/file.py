@@ -83,9 +83,8 @@ def _protocol(kind: str) -> type[Protocol]:
 
 
 def _from(content: dict[str, Any], path: Path) -> LinkFile:
-    link = keys.checked(content, "", dict.fromkeys(_SECTIONS, keys.TABLE), "link", "signals")[
-        "link"
-    ]
+    rules = dict.fromkeys(_SECTIONS, keys.TABLE) | {"version": keys.VERSION}
+    link = keys.checked(content, "", rules, "link", "signals")["link"]
     keys.checked({k: link[k] for k in link if k == "kind"}, "link.", {"kind": keys.KIND}, "kind")
     keys.checked(link, "link.", keys.LINK[link["kind"]], "address")
     protocol = _protocol(link["kind"])(link, path.parent)

@@ -26,6 +26,7 @@ def _among(*choices: str) -> Rule:
 
 
 NUMBER = Rule(lambda x: type(x) in (int, float) and math.isfinite(x), "a number")
+VERSION = Rule(lambda x: type(x) is int and x == 1, "1 for this release of lpvdpc-jax")
 TABLE = Rule(lambda x: isinstance(x, dict), "a table")
 KIND = _among("modbus", "opcua", "serial")
 _TEXT = Rule(lambda x: isinstance(x, str) and bool(x.strip()), "a text in quotes")

@@ -16,6 +16,7 @@ from lpvdpc_jax.io.links import session
 from lpvdpc_jax.io.links.file import read_link_file
 from lpvdpc_jax.io.links.points import NUMBERS, TEXT, Point
 from lpvdpc_jax.io.links.serial import cells_in
+from tests.support.samples import SAMPLES
 
 GOOD = """[link]
 kind = "modbus"
@@ -37,6 +38,7 @@ HEAD = 'kind = "modbus"\naddress = "127.0.0.1:5020"'
         (":5020", ":port", "link.address must be a host and a port"),
         ('"modbus"', '"profinet"', "link.kind must be one of"),
         ('"modbus"', "modbus", "line 2"),
+        ("[link]", "version = 2\n[link]", "version must be 1"),
         ("[setpoints]", "[setpoint]", "Did you mean setpoints?"),
         ("register = 0", "regster = 0", "signals.temp.regster is not a known key"),
         ("register = 0", "register = 9", "signals.power overlaps signals.temp"),
@@ -65,6 +67,15 @@ def test_a_mistake_is_named_with_its_key(old, new, words, saved, tmp_path, capsy
     assert main(["run", str(saved), "--link", str(path), "--write"]) == 2
     said = capsys.readouterr().err
     assert words in said and "hunter2" not in said
+
+
+def test_the_kept_sample_means_what_it_did():
+    file = read_link_file(SAMPLES / "link-v1.toml")
+    temp, power = file.signals.values()
+    assert (file.timeout, file.give_up, temp.min, temp.max, temp.stale) == (0.5, 8, -10, 250, 30)
+    assert (temp.table, temp.words, file.setpoints["temp"].words) == ("input", "low", "high")
+    assert (power.value(400), power.safe, file.applied["power"].value(400)) == (5, 5, 40)
+    assert (file.auto.type, file.heartbeat.register) == ("bool", 1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
