@@ -115,7 +115,12 @@ def code_in(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_in(page)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+LONG = ("by-hand.md", "tuning.md")
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, id=x.name, marks=[pytest.mark.long] * (x.name in LONG)) for x in PAGES]
+)
 def test_the_manuals_code_runs_without_a_warning(page, tmp_path, quick_subprocesses):
     command = [sys.executable, "-W", "error::UserWarning", "-c", code_in(page)]
     environment = os.environ | {"MPLBACKEND": "Agg"}

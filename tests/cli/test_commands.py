@@ -180,6 +180,7 @@ def test_the_papers_demos(lpvdpc, tmp_path, name, distance):
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
+@pytest.mark.long
 def test_the_rig_and_tune_demos(lpvdpc, measured):
     assert lpvdpc("demo", "rig", measured / "rigs" / "disc.csv")[1]["rms_error"] <= 0.17
     found = lpvdpc("demo", "tune")[1]

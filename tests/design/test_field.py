@@ -69,6 +69,7 @@ def test_control_dt_gives_a_controller_for_that_rate():
 
 
 @pytest.mark.parametrize(("name", "late"), [("routine operation", 1), ("drum level", 0)])
+@pytest.mark.long
 def test_a_log_under_feedback_gives_a_controller_as_good_as_the_best_pid(name, late):
     case = CASES[name]
     u, y = case.record()

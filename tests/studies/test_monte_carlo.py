@@ -236,6 +236,7 @@ def test_a_study_on_three_devices_is_killed_and_resumed_on_one(disc, undisturbed
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
     from distributed import Client, LocalCluster
 

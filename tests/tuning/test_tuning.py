@@ -123,6 +123,7 @@ def test_failed_runs_are_counted_and_a_bad_step_is_never_returned(academic):
     assert uphill.controller is controller
 
 
+@pytest.mark.long
 def test_a_stiff_solver_leaves_out_the_runs_that_diverge_and_no_others(monkeypatch):
     def is_bad(key):
         return jax.random.uniform(key) < 0.3
