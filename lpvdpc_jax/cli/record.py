@@ -27,8 +27,7 @@ def _played(path: str, dt: float | None, file: LinkFile) -> tuple[dict[str, np.n
         raise ValueError(f"{path} has no time column. Give --dt.")
     unnamed = tuple(names) == channel_names(None, u=len(names), y=0, p=0).u
     if unnamed and not set(names) <= set(file.signals):
-        inputs = [name for name, point in file.signals.items() if point.safe is not None]
-        if len(inputs) != len(names):
+        if len(inputs := file.inputs) != len(names):
             raise ValueError(
                 f"{path} has {len(names)} unnamed inputs, and {file.path} has {len(inputs)} "
                 "with a safe value. Give each input one, or name the columns as the signals."
@@ -72,9 +71,7 @@ def run(args: argparse.Namespace) -> Report:
         raise ValueError(
             "Give an input file to play. To log alone, give --dt, and no --write or limit."
         )
-    inputs = list(played) or [
-        name for name, point in file.signals.items() if point.safe is not None
-    ]
+    inputs = list(played) or file.inputs
     outputs = [name for name in file.signals if name not in inputs]
     if not outputs:
         raise ValueError(f"{file.path}: [signals] has only inputs. Add the outputs to record.")

@@ -16,10 +16,10 @@ from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.evidence import health_in_words, in_words
 from lpvdpc_jax.control.guard import Guard
 from lpvdpc_jax.control.initial_input import at_rest
-from lpvdpc_jax.control.parts import first_limits
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.data.angles import between
+from lpvdpc_jax.io.export.kernel import input_box
 from lpvdpc_jax.io.links.file import LinkFile, read_link_file
 from lpvdpc_jax.io.links.session import STOPPED, Decision, Moved, Sample, Session
 from lpvdpc_jax.io.storage import controller_and_identity
@@ -29,8 +29,8 @@ _OVERRULED = 0.05  # Of an input's range.
 
 
 def _moved(controller: Controller, index: int, file: LinkFile, name: str) -> Moved:
-    point, box, thresholds = file.signals[name], first_limits(controller).u, controller._thresholds
-    low, high = (-math.inf, math.inf) if box is None else np.array(box)[:, 0, index].tolist()
+    point, thresholds = file.signals[name], controller._thresholds
+    low, high = input_box(controller)[:, index].tolist()
     if not math.isfinite(high - low):
         raise ValueError(f"The controller does not limit {name}. Make it with --u-min and --u-max.")
     safe = point.safe

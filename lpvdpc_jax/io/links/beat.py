@@ -21,7 +21,7 @@ class Beat:
     """Sample k is due at `start + k * dt`, however long the others took."""
 
     def __init__(self, dt: float) -> None:
-        self.dt, self.start, self.skipped = dt, 0.0, 0
+        self.dt, self.skipped = dt, 0
         self.caught: signal.Signals | None = None
         self._counts = np.zeros(_BINS + 1, int)
 
@@ -49,9 +49,9 @@ class Beat:
 
     def samples(self, count: float) -> Iterator[tuple[int, float]]:
         """The number and the time of each, until the last has lasted its while."""
-        self.start, number = perf_counter(), 0
+        start, number = perf_counter(), 0
         while self.caught is None:
-            late = (perf_counter() - (due := self.start + number * self.dt)) / self.dt
+            late = (perf_counter() - (due := start + number * self.dt)) / self.dt
             if late < 0:
                 time.sleep(min(-late * self.dt, _NAP))
             elif number >= count:

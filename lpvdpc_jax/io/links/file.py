@@ -32,6 +32,11 @@ class LinkFile:
     auto: Point | None
     heartbeat: Point | None
 
+    @property
+    def inputs(self) -> list[str]:
+        """The signals that have a safe value."""
+        return [name for name, point in self.signals.items() if point.safe is not None]
+
     def find(self, name: str, role: str) -> str:
         """The signal for a channel, whose name may have a unit that the file leaves out."""
         alike = [own for own in self.signals if split_unit(own)[0] == split_unit(name)[0]]

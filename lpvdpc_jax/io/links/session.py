@@ -88,7 +88,6 @@ class Session:
         self._points = [each for each in read if isinstance(each, Point)]
         self._troubles: dict[str, int] = {}  # Those that last, and for how many samples they have.
         self._spells = Counter[str]()
-        self._unseen: set[Point] = set()  # Lost for too long, although the device answers.
         self._waiting: tuple[int, dict[str, float], list[object]] | None = None
         self._auto, self._toggle, self._sent = False, False, dict[str, float]()
         for point in filter(lambda each: each.type, self._written):
@@ -110,7 +109,10 @@ class Session:
             self._spells[trouble] = spells = self._spells[trouble] + 1
             if spells <= _SAID or spells % _SAID**2 == 0:
                 self.tell(words + f" That has now happened {spells:,} times." * (spells >= _SAID))
-        return count > max(_FEWEST, self.file.give_up / self.beat.dt)
+        return self._too_long(trouble)
+
+    def _too_long(self, trouble: str) -> bool:
+        return self._troubles.get(trouble, 0) > max(_FEWEST, self.file.give_up / self.beat.dt)
 
     def _stored(self, point: Point, value: float) -> float:
         bounds = (0, 1) if point is self.file.heartbeat else self.moved[point.name].bounds
@@ -201,10 +203,7 @@ class Session:
         self.lasts("link", trouble, f"{address} is lost: {trouble}.", f"{address} is back.")
         for point in () if trouble else self._points:
             words = f"{point.key} is lost: {lost.get(point)}.", f"{point.key} is back."
-            if self.lasts(point.key, point in lost, *words):
-                self._unseen.add(point)
-            else:
-                self._unseen.discard(point)
+            self.lasts(point.key, point in lost, *words)
         self.lost += bool(trouble or lost)
         flag = 1.0 if self.file.auto is None else values[self.file.auto]
         auto = None if math.isnan(flag) else bool(flag)
@@ -224,7 +223,7 @@ class Session:
             if name not in self.moved and (value < point.min or value > point.max):
                 limit = point.min if value < point.min else point.max
                 return f"{name} is {value:g}, beyond its limit of {limit:g}."
-            if point in self._unseen and math.isfinite(min(point.max, -point.min)):
+            if self._too_long(point.key) and math.isfinite(min(point.max, -point.min)):
                 return f"{name} has been lost for too long, so its limit cannot be watched."
         return ""
 
