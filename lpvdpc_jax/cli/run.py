@@ -123,8 +123,8 @@ class _Pilot:
         session, self.statuses[status.name] = self.session, self.statuses[status.name] + 1
         if status not in _TOLD_ELSEWHERE and self.statuses[status.name] == 1:
             session.tell(f"{status.name}: {status.message}")
-        if worn := health_in_words(self.loop.health or 0.0):
-            session.lasts("health", True, " ".join(worn))
+        if worn := " ".join(health_in_words(self.loop.health or 0.0)):
+            session.lasts("health", True, worn)
         for name, sent in sample.sent.items():
             low, high = session.moved[name].bounds
             off = abs(sample.signals[name] - sent) > _OVERRULED * (high - low)

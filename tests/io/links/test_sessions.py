@@ -193,6 +193,17 @@ def test_a_request_that_its_library_cancels_is_a_lost_reading(device, saved, com
 
 
 @modbus
+def test_a_health_that_falls_is_told_of_once(device, saved, command, monkeypatch):
+    def script():
+        writes(device.heater, 2)
+        monkeypatch.setattr(RealTime, "health", 0.3)
+        writes(device.heater, 4)
+
+    said = command("run", saved, "--link", device.link_file(), "--write", script=script)[2]
+    assert said.count("the health is 0.30") == 1
+
+
+@modbus
 def test_an_exception_ends_on_the_safe_inputs(device, saved, command, monkeypatch):
     def script():
         writes(device.heater, 2)
