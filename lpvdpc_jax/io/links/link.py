@@ -93,7 +93,9 @@ async def _awaited(work: Awaitable[Answer]) -> Answer:
         return await work
     except asyncio.CancelledError:
         if (task := asyncio.current_task()) is None or task.cancelling():
-            raise
+            # For a reply that comes with its deadline, asyncua raises a subclass of this,
+            # which `asyncio.timeout` of Python 3.11 does not take for its own.
+            raise asyncio.CancelledError from None
         raise ConnectionError("the connection has ended") from None
 
 

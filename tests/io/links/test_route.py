@@ -24,8 +24,8 @@ def start(*words, **options):
 def on_each(servers, *words):
     """Side by side, since they mostly wait."""
     flags = [*words, "--link", "plant.toml", "--write", "--json"]
-    for child in [start(*flags, cwd=device.folder) for device in servers.values()]:
-        out, err = child.communicate()
+    children = [start(*flags, cwd=device.folder) for device in servers.values()]
+    for child, (out, err) in [(child, child.communicate()) for child in children]:
         assert child.returncode == 0 and json.loads(out)["safe"], err
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ import pytest
 
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.control.realtime import RealTime
+from lpvdpc_jax.io.links.file import read_link_file
+from lpvdpc_jax.io.links.link import Link, Unreached
 from lpvdpc_jax.io.links.modbus import Modbus
 from lpvdpc_jax.io.logs.reader import read_log
 
@@ -190,6 +193,23 @@ def test_a_request_that_its_library_cancels_is_a_lost_reading(device, saved, com
 
     code, result, _ = command("run", saved, "--link", device.link_file(), "--write", script=script)
     assert code == 143 and result["lost"] >= 1 and left_safe(device.heater)
+
+
+@pytest.mark.parametrize("device", ["modbus", "opcua"], indirect=True)
+def test_a_reply_that_comes_with_its_deadline_is_at_worst_lost(device, monkeypatch):
+    async def stalled(points, deadline):
+        """So that the event loop finds the reply and the timeout in one turn."""
+        asyncio.get_running_loop().call_soon(time.sleep, max(0, deadline - time.perf_counter()))
+        return await own(points, deadline)
+
+    file = read_link_file(device.link_file())
+    own, point = file.protocol.read, file.signals["power"]
+    with closing(Link(file.protocol, [point], 10.0, 30.0)) as link:
+        link.read([point], time.perf_counter() + 30)
+        with monkeypatch.context() as patch, suppress(Unreached):
+            patch.setattr(file.protocol, "read", stalled)
+            link.read([point], time.perf_counter() + 0.1)
+        assert link.read([point], time.perf_counter() + 30) == ({point: 30}, {})
 
 
 @modbus
