@@ -44,13 +44,17 @@ def open_mat4(path: Path) -> Arrays:
 
 
 def open_mat5(path: Path) -> Arrays:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     with decoding(".mat"):
         size = _unpacked_size(path)
     limits.check_size(size, "The unpacked data")
     with decoding(".mat"), open(path, "rb") as file:
-        content = loadmat(file)
+        try:
+            content = loadmat(file)
+        except OSError:  # SciPy reads past the end of a function handle that is empty.
+            names = [name for name, _, kind in whosmat(file) if kind != "function"]
+            content = loadmat(file, variable_names=names)
     objects = "__function_workspace__" in content  # SciPy's name for where MATLAB keeps them.
     return open_structs(_tree(content), "mat v5", path if objects else None)
 

@@ -67,6 +67,17 @@ def test_v4_vectors(path):
         read(path, u="volts", y="speed")
 
 
+def test_an_empty_function_handle_is_no_damage(path):
+    savemat(path, {"t": T, "volts": U, "speed": Y})
+    # Its flags, its size of 0 x 0 and its name, with nothing after them.
+    handle = struct.pack("<10I2H4s", 14, 40, 6, 8, 16, 0, 5, 8, 0, 0, 1, 1, b"f")
+    path.write_bytes((signals := path.read_bytes()) + handle)
+    assert_record(path, 0.002)
+    path.write_bytes(signals[:-50])
+    with pytest.raises(ValueError, match="damaged or incomplete"):
+        read(path, u="volts", y="speed")
+
+
 @pytest.mark.parametrize(("order", "machine"), [("<", 0), (">", 1000)])
 def test_v4_of_a_real_time_target(path, order, machine):
     """A 'To File' block appends a column for each instant."""
