@@ -9,6 +9,7 @@ import pytest
 
 import lpvdpc_jax as dpc
 from tests.support.oracles import System, central_differences
+from tests.support.samples import SAMPLES
 
 HORIZON, STEPS, INF = 5, 24, np.inf
 SYSTEM = System.random(0)
@@ -128,9 +129,11 @@ def test_output_limits_count_from_their_onset(solver, tmp_path):
     faces = (np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([0.3, 0.2, INF]))
     controller = build(solver, y=(-INF, [0.3, INF]), y_polytope=faces, onset=[3, 2])
     dpc.save(tmp_path / "c.npz", controller)
-    plan = first_plan(dpc.load(tmp_path / "c.npz"), reference=(1.0, 1.0))
-    np.testing.assert_allclose(plan.u, wanted, atol=1e-8)
-    assert plan.status == dpc.Status.RELAXED and plan.excess[:3].any() and not plan.excess[3:].any()
+    for path in (tmp_path / "c.npz", SAMPLES / "controller-v3-onset.npz"):
+        plan = first_plan(dpc.load(path), reference=(1.0, 1.0))
+        np.testing.assert_allclose(plan.u, wanted, atol=1e-8)
+        assert plan.status == dpc.Status.RELAXED
+        assert plan.excess[:3].any() and not plan.excess[3:].any()
 
 
 def test_case_4_all_zero(solver):

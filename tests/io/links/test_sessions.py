@@ -20,6 +20,7 @@ from lpvdpc_jax.io.links.file import read_link_file
 from lpvdpc_jax.io.links.link import Link, Unreached
 from lpvdpc_jax.io.links.modbus import Modbus
 from lpvdpc_jax.io.logs.reader import read_log
+from tests.support.samples import SAMPLES
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="it needs a pseudo-terminal and signals")
 modbus = pytest.mark.parametrize("device", ["modbus"], indirect=True)
@@ -335,3 +336,13 @@ def test_the_log_outlasts_a_kill_and_a_later_run_adds_to_it(device, saved, comma
     command("run", saved, *flags, script=lambda: writes(heater, 8))
     found = read_log(log, u="power", y="temp")
     assert found.rows > len(rows) + 5 and {each.dt for each in found.experiments} == {0.05}
+
+
+@modbus
+def test_the_kept_log_is_read_and_added_to(device, saved, command, tmp_path):
+    (log := tmp_path / "run.csv").write_text(kept := (SAMPLES / "log-v1.csv").read_text())
+    (found,), rows = read_log(log, u="power", y="temp").experiments, pd.read_csv(log)
+    np.testing.assert_allclose(np.hstack([found.u, found.y]), rows[["power", "temp"]])
+    assert found.dt == pytest.approx(0.1)
+    command("run", saved, "--link", device.link_file(), "--log", log, "--seconds", 0.5)
+    assert log.read_text().startswith(kept) and pd.read_csv(log)["mode"].iloc[-1] == "shadow"
