@@ -11,12 +11,12 @@ from benchmarks.report import MEASURED, table
 _HOLD, _LAST = 80, 20
 
 
-def settled_error(example: Any, predictor: Any, scheduling: Any) -> float:
+def settled_error(example: Any, predictor: Any, scheduling: Any, observer: Any = None) -> float:
     """The worst RMS error over the end of a set point."""
     options = {"predictor": predictor, "scheduling": scheduling, "offset_free": True}
     plant, reference = example.scenario.plant, example.scenario.reference
     scenario = dpc.Scenario(plant, reference, resolution=2 * np.pi / 2000, preview=False)
-    run = dpc.simulate(example.controller.replace(**options), scenario)
+    run = dpc.simulate(example.controller.replace(**options, observer=observer), scenario)
     ends = np.reshape(run.y - run.reference, (-1, _HOLD))[:, -_LAST:]
     return float(np.sqrt((ends**2).mean(1)).max())
 
@@ -29,7 +29,8 @@ def measure(folder: Path) -> str | None:
     data, horizon = dpc.Trajectory(data.u, data.y, dt=data.dt), given.predictor.horizon
     learned, lti = dpc.learn(data, horizon), dpc.select(data, horizon, schedules={})
     routes = {
-        "`learn`": (learned.predictor, learned.scheduling),
+        "`learn`": (learned.predictor, learned.scheduling, learned.observer),
+        "Without its observer": (learned.predictor, learned.scheduling),
         "sinc of the angle, picked by hand": (given.predictor, given.scheduling),
         "LTI": (lti.predictor, dpc.Frozen(None)),
     }

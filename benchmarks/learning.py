@@ -23,7 +23,9 @@ def outcomes(name: str) -> np.ndarray:
         for schedules in (None, {}):
             chosen = dpc.select(data, plant.horizon, schedules=schedules, progress=False)
             routes.append((chosen.predictor, dpc.Frozen(chosen.schedule)))
-        found.append([outcome(plant, controller_for(plant, *route), seed) for route in routes])
+        controllers = [controller_for(plant, *route) for route in routes]
+        controllers.insert(0, controllers[0].replace(observer=learned.observer))
+        found.append([outcome(plant, controller, seed) for controller in controllers])
     return np.array(found) / [ideal_cost(name), 1]
 
 
@@ -35,4 +37,5 @@ def measure(folder: Path) -> str:
             for costs, settled in found.transpose(1, 2, 0)
         )
         rows.append((name, ideal_cost(name), *cells))
-    return table(("Plant", "Ideal cost", "`learn`", "`select`", "LTI"), rows)
+    header = ("Plant", "Ideal cost", "`learn`", "Without its observer", "`select`", "LTI")
+    return table(header, rows)
