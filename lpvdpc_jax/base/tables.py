@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import sys
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
@@ -45,6 +46,16 @@ def csv_line(cells: Sequence[object]) -> str:
     return text.getvalue()
 
 
+def _width(text: str) -> int:
+    """In a terminal, where a Chinese letter takes two places and a separate accent none."""
+    spacing = [letter for letter in text if not unicodedata.combining(letter)]
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in spacing)
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))
+
+
 @dataclass(frozen=True)
 class Table:
     """A title, rows of cells, and sentences below them."""
@@ -60,8 +71,8 @@ class Table:
 
     def text(self) -> str:
         cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+        lines = ["  " + "  ".join(map(_padded, row, widths)).rstrip() for row in cells]
         return "\n".join([self.title, *lines, *self.notes])
 
     def html(self) -> str:
