@@ -3,11 +3,13 @@
 import argparse
 import dataclasses
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from lpvdpc_jax.base.checks import as_nonnegative
+from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.sessions import samples_in, signals_for, summary
 from lpvdpc_jax.data.trajectory import channel_names
@@ -23,6 +25,8 @@ def _played(path: str, dt: float | None, file: LinkFile) -> tuple[dict[str, np.n
     log = read_log(path, u=names, y=names[:1], dt=dt)
     if len(data := log.experiments[0]) != log.rows:
         raise ValueError(f"{path} cannot be played. {log.notes[-1]} Fill in what is missing.")
+    for note in log.notes:
+        warnings.warn(f"{path}: {note}", DataWarning, stacklevel=1)
     if data.dt is None:
         raise ValueError(f"{path} has no time column. Give --dt.")
     unnamed = tuple(names) == channel_names(None, u=len(names), y=0, p=0).u

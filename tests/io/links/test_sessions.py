@@ -271,6 +271,21 @@ def test_record_stops_at_a_limit_and_moves_nothing_unasked(device, command, tmp_
 
 
 @modbus
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("t,u\nstart,9\n0.1,10\n0.2,20\n0.3,30\n0.4,40\n", "Line 2 holds both text and numbers"),
+        ("t,u\n0.1,10\n0.2,20\n0.3,30\n0.4,40\nthe end\n", "follows the data and was skipped"),
+        ("t,u\n100,10\n200,20\n300,30\n400,40\n", "'t' has no unit"),
+    ],
+)
+def test_record_tells_of_doubts_about_its_input_file(text, words, device, command, tmp_path):
+    (played := tmp_path / "input.csv").write_text(text)
+    _, _, said = command("record", played, "--link", device.link_file(), "-o", tmp_path / "a.csv")
+    assert f"warning: {played}: " in said and words in said and not device.heater.reads
+
+
+@modbus
 def test_record_alone_logs_an_input_on_the_row_from_which_it_acts(device, command, tmp_path):
     def script():
         until(lambda: device.heater.reads > 10)
