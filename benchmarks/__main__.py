@@ -10,7 +10,7 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SECTIONS = (
     *("machine", "speed", "lti", "ipopt", "realtime", "first_calls", "scaling", "gradients"),
-    *("tuning", "precision", "tube", "risk"),
+    *("gpu", "tuning", "precision", "tube", "risk"),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
     *("field", "logs", "design", "verdicts", "faults", "units", "guard", "export", "osqp_c"),
     "links",
@@ -33,7 +33,10 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as cache:  # Compile times are those of a first call.
             os.environ["LPVDPC_CACHE"] = cache
             text = importlib.import_module(f"benchmarks.{name}").measure(DOCS)
-        print(f"## {name}\n\n{text or 'Skipped: the measured records are absent.'}\n", flush=True)
+        print(
+            f"## {name}\n\n{text or 'Skipped: its records or its GPU are absent.'}\n",
+            flush=True,
+        )
         block = re.compile(rf"(<!-- benchmark: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
         for page in DOCS.glob("*.md") if text else ():
             found = block.search(old := page.read_text(encoding="utf-8"))

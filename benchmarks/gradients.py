@@ -10,6 +10,7 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.report import best_of, in_fresh_process, peak_gib, table, timed
+from lpvdpc_jax.backends.choice import Demand
 from lpvdpc_jax.tuning.gradient import Evaluator
 from lpvdpc_jax.tuning.parameters import Parameters
 
@@ -60,7 +61,7 @@ def measure(folder: Path) -> str:
     parameters = Parameters(controller, None)
     evaluate = Evaluator(parameters, draw, dpc.losses.tracking(), RUNS)
     job = dpc.monte_carlo(controller, draw, RUNS, KEY)._job
-    batch, shared = job.batch(RUNS, None), job.shared()
+    batch, shared = job.batch("cpu", Demand(chunk=RUNS)), job.shared()
     both = functools.partial(evaluate, np.zeros(2), 1.0, KEY, RUNS)
     rows.append(_row("Inside `tune`", lambda: batch.gather(shared, 0, RUNS), both, timed(both)[0]))
     header = (

@@ -23,10 +23,7 @@ def measure(folder: Path) -> str:
             )
             for p in ("float64", "float32")
         ]
-        jobs = [study._job for study in studies]
-        exact, single = (
-            job.batch(50, None, whole=True).gather(job.shared(), 0, runs)[0] for job in jobs
-        )
+        exact, single = (study._job.signals(runs)[0] for study in studies)
         error = float(np.abs(single - exact).max() / np.ptp(np.array(case.controller.limits.u)))
         losses = [study.to_pandas()["loss"] for study in studies]
         other = runs * problems.STEPS - studies[1].summary().steps_by_status["SOLVED"]

@@ -66,11 +66,12 @@ class Race:
     def compiled(self, name: str, solver: Any, share: float = 1.0, rounds: int = _ROUNDS) -> None:
         case, runs = self.case, max(4, int(share * self.case.runs))
         controller = case.controller.replace(solver=solver)
-        study = functools.partial(dpc.monte_carlo, controller, case.draw, key=KEY, progress=False)
+        study = functools.partial(
+            dpc.monte_carlo, controller, case.draw, key=KEY, progress=False, devices="cpu"
+        )
         compiling, first = timed(lambda: study(4))
         pace, ratio = self._alternate(lambda: study(runs), runs, rounds)
-        job, checked = first._job, min(_CHECKED, runs)
-        inputs = job.batch(checked, None, whole=True).gather(job.shared(), 0, checked)[0]
+        inputs = first._job.signals(min(_CHECKED, runs))[0]
         self._add(name, pace, ratio, compiling, self._error(inputs))
 
     def in_c(self) -> None:

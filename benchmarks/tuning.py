@@ -9,8 +9,8 @@ import numpy as np
 
 import lpvdpc_jax as dpc
 from benchmarks.report import table
+from lpvdpc_jax.backends.batch import Batch
 from lpvdpc_jax.base.keys import run_key
-from lpvdpc_jax.studies.batch import Batch
 from lpvdpc_jax.tuning.gradient import Evaluator
 from lpvdpc_jax.tuning.parameters import Parameters
 
@@ -29,7 +29,7 @@ def _simulator(parameters: Parameters) -> Any:
     def shared(vector: Any, key: Any, seeded: float = 1.0) -> Any:
         return evaluator._shared(vector, seeded, key)
 
-    batch = Batch(value, shared(parameters.zero, jax.random.key(0)), _RUNS, jax.local_devices())
+    batch = Batch(value, shared(parameters.zero, jax.random.key(0)), _RUNS)
     return lambda vector, key, runs, seeded=1.0: batch.gather(
         shared(vector, key, seeded), 0, runs
     ).mean()

@@ -17,7 +17,17 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.cli.flags import build_parser
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["base", "compiler", "plotting", "qp", "data", "prediction", "control", "screening"]
+LAYERS = [
+    "base",
+    "compiler",
+    "backends",
+    "plotting",
+    "qp",
+    "data",
+    "prediction",
+    "control",
+    "screening",
+]
 LAYERS += [
     "learning",
     "plants",

@@ -56,6 +56,11 @@ def in_any_run(flag: Array) -> Array:
     return _kernel("any_run", flag, flag) if for_machine.value else flag
 
 
+def seldom(flag: Array) -> Array:
+    """`flag`, for a branch that most steps do not take. A GPU's code for it is short, not quick."""
+    return _kernel("seldom", flag, flag) if for_machine.value else flag
+
+
 def by_precision(like: Any, double: float, single: float) -> float:
     """A tolerance that suits the floating type of `like`."""
     return double if like.dtype == jnp.float64 else single

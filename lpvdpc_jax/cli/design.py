@@ -51,7 +51,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     options = {"horizon": args.horizon, "risk": args.risk, "key": jax.random.key(args.seed % 2**63)}
     options |= {"control_dt": args.control_dt, "u_before": values(args, "u_before", len(names.u))}
     options["safe"] = values(args, "safe", len(names.u), only=Only(moved, 0.0))
-    options |= {"measured": measured, "zones": zones}
+    options |= {"measured": measured, "zones": zones, "devices": args.devices}
     try:
         result = design(
             source.experiments, limits, cost=_cost(args, source.experiments, limits), **options
@@ -75,6 +75,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
         lines.append(f"The whole design is in {args.save_design}")
     if measured:
         lines.append(f"Each step needs disturbance: {', '.join(names.u[i] for i in measured)}.")
+    data["device"] = result.device
     data |= {"design": args.save_design, "inputs": names.u, "outputs": names.y}
     data |= {"trusted": result.trusted, "findings": result.findings, "report": report}
     data |= {"predictor": describe(result.learned.predictor), "external": names.p}

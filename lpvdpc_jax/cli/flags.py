@@ -89,6 +89,11 @@ def _solver_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _devices_flag(parser: argparse.ArgumentParser) -> None:
+    text = "where the closed loops run (default: on the GPU only if that saves time)"
+    parser.add_argument("--devices", choices=("cpu", "gpu"), help=text)
+
+
 def _weight_flags(parser: argparse.ArgumentParser, weights: Mapping[str, str]) -> None:
     add = parser.add_argument_group("weights and limits").add_argument
     for flag, text in {**weights, "terminal": "added to Q on the last sample", **_LIMITS}.items():
@@ -121,6 +126,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--risk", type=float, help="share of samples that may be beyond an output limit, as 0.01")
     add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")
     add("--force", action="store_true", help="save the controller even if it is not trusted")
+    _devices_flag(parser)
     _weight_flags(parser, _TUNED_WEIGHTS)
 
 
@@ -278,6 +284,7 @@ def _montecarlo(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
     add("--figure", metavar="FILE", help="save a fan chart and a histogram")
     add("--table", metavar="FILE", help="save a row for each run as CSV, up to 100,000")
+    _devices_flag(parser)
     add = parser.add_argument_group("spreads, for a design or a twin").add_argument
     add("--gain", type=float, help="from this many times less gain to as many times more, as 1.4")
     add("--delay", type=float, metavar="SAMPLES", help="up to this much more dead time")

@@ -130,9 +130,11 @@ def run(args: argparse.Namespace) -> Report:
     setting = _built_in(args) if args.plant in _DRAWS else _saved(args)
     began, key = time.perf_counter(), jax.random.key(args.seed)
     options = {"precision": args.precision, "checkpoint": args.checkpoint, "loss": setting.loss}
-    study = monte_carlo(setting.controller, setting.draw, args.runs, key, **options)
+    study = monte_carlo(
+        setting.controller, setting.draw, args.runs, key, devices=args.devices, **options
+    )
     seconds = time.perf_counter() - began
-    lines = [str(study), f"Took {seconds:.1f} s, with any compiling."]
+    lines = [str(study), f"Took {seconds:.1f} s on the {study.device.upper()}, with any compiling."]
     if args.table:
         _write_table(args.table, study, setting, key)
         lines.append(
@@ -145,5 +147,5 @@ def run(args: argparse.Namespace) -> Report:
         study.histogram(axes[-1])
         save_figure(figure, args.figure)
         lines.append(f"Saved {args.figure}")
-    data = {"seconds": seconds, "figure": args.figure, "table": args.table}
+    data = {"seconds": seconds, "device": study.device, "figure": args.figure, "table": args.table}
     return Report("\n".join(lines), study.summary().to_dict() | data)

@@ -16,6 +16,7 @@ from lpvdpc_jax.compiler import scalars
 from lpvdpc_jax.compiler.settings import rare_collections
 from lpvdpc_jax.compiler.translation import Form, Layout, translate
 from lpvdpc_jax.compiler.values import Unsupported
+from lpvdpc_jax.compiler.work import Work
 
 
 class Code:
@@ -30,7 +31,7 @@ class Code:
             cache.keep(name, entry := _compile(llvm, target, *write()))
         header, _, code = entry.partition(b"\n")
         layout, needed = json.loads(header)
-        self.layout = Layout(*layout)
+        self.layout = Layout._make([*layout[:-1], layout[-1] and Work(*layout[-1])])
         self._engine = llvm.create_mcjit_compiler(_parse(llvm, target, ""), target)
         # Held from outside, because collecting a cycle could free its context before the engine.
         weakref.finalize(self, self._engine.close).atexit = False

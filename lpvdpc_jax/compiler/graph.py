@@ -60,6 +60,13 @@ class Op:
     def inputs(self) -> list[Var]:
         return [*self.operands, *(var for region in self.regions for var in region.captured)]
 
+    def is_seldom(self, region: Block) -> bool:
+        """Whether that is the branch of a case which `linalg.seldom` has marked."""
+        source = self.operands[0].op
+        while source is not None and source.name == "convert":
+            source = source.operands[0].op
+        return source is not None and source.name == "lpvdpc_seldom" and region is self.regions[-1]
+
 
 @functools.lru_cache(maxsize=4096)
 def _type_of(text: str) -> tuple[Shape, str]:

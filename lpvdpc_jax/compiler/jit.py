@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lpvdpc_jax.compiler.devices import device_of
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.program import Program, on_host, reason
 from lpvdpc_jax.compiler.settings import Settings, current_settings, is_plain_call
 from lpvdpc_jax.compiler.values import Unsupported
@@ -19,7 +19,10 @@ _KEPT = 64  # Programs for each function.
 
 
 def machine_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that returns only arrays. Under a transformation, XLA runs it."""
+    """For a function that returns only arrays. It runs on the CPU, wherever its arguments are.
+
+    Under a transformation it is JAX's business, and XLA runs it.
+    """
     ordinary = eqx.filter_jit(function)
 
     @functools.lru_cache(_KEPT)
@@ -34,12 +37,14 @@ def machine_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         except Exception as error:
             why = reason(error)
         eqx.filter_eval_shape(function, *eqx.combine(arrays, static))  # It may be at fault itself.
-        warnings.warn(f"XLA compiles this, because of {why}.", RuntimeWarning, stacklevel=4)
+        warnings.warn(f"XLA compiles this, because of {why}.", RuntimeWarning, stacklevel=6)
         return None
 
     def call(*args: Any) -> Any:
-        if not is_plain_call() or device_of(args).platform != "cpu":
-            return ordinary(*args)
+        return plain(*args) if is_plain_call() else ordinary(*args)
+
+    @on_cpu()
+    def plain(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         kinds = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
         if not (found := slot(tree, kinds, current_settings())):

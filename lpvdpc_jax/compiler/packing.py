@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpvdpc_jax.compiler.devices import cpus
 from lpvdpc_jax.compiler.program import Machine, reason
 
 
@@ -40,16 +41,11 @@ class Packing:
 class SharedBuffer:
     """A vector `host`, and `run()`, which replaces its start by `function` of it.
 
-    `fallback` is None if the function runs as our own machine code, and else says why XLA runs it,
-    on `device`.
+    `fallback` is None if the function runs as our own machine code, and else says why XLA runs it.
     """
 
     def __init__(
-        self,
-        function: Callable[[Any], Any],
-        size: int,
-        device: Any = None,
-        recipe: str | None = None,
+        self, function: Callable[[Any], Any], size: int, recipe: str | None = None
     ) -> None:
         self.fallback: str | None = None
         try:
@@ -60,6 +56,6 @@ class SharedBuffer:
             self.host, self.run = machine.host, machine.run
             return
         self.host = host = np.zeros(size)
-        compiled = jax.jit(function).lower(jax.device_put(host, device)).compile()
+        compiled = jax.jit(function).lower(jax.device_put(host, cpus()[0])).compile()
         start = host[: jax.eval_shape(function, host).size]
         self.run: Callable[[], None] = lambda: np.copyto(start, compiled(host))

@@ -18,6 +18,7 @@ from lpvdpc_jax.compiler.memory import ALIGNMENT
 from lpvdpc_jax.compiler.settings import constants_embedded, rare_collections, using
 from lpvdpc_jax.compiler.translation import Form, Layout
 from lpvdpc_jax.compiler.values import WIDTH, Unsupported
+from lpvdpc_jax.compiler.work import Work
 
 SWITCHED_OFF = "LPVDPC_NATIVE=0"
 
@@ -58,9 +59,12 @@ def _require_switched_on() -> None:
         raise Unsupported(SWITCHED_OFF)
 
 
-def _block(layout: Layout) -> np.ndarray:
+def block_with(layout: Layout, offsets: list[int], values: list[np.ndarray]) -> np.ndarray:
     memory = np.zeros(sum(layout.sizes.values()) + ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % ALIGNMENT :]
+    block = memory[-memory.ctypes.data % ALIGNMENT :]
+    for offset, value in zip(offsets, values, strict=True):
+        _array(block, offset, value.shape, value.dtype)[...] = value
+    return block
 
 
 def _array(block: np.ndarray, offset: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -103,14 +107,13 @@ class Program:
         form = Form(len(jax.tree.leaves(shared)), capacity, lanes)
         code = code_for(lambda: staged.compiler_ir("stablehlo"), form)
         self._layout, self._steps = code.layout, [code.function(n) for n in ("prepare", "run")]
+        self.work = code.layout.work or Work()
 
     def __call__(self, shared: list[np.ndarray], own: list[np.ndarray]) -> Any:
         """From the results of `on_host`. `own` and the results have a row for each run."""
         layout, count = self._layout, len(own[0]) if own else 1
-        block = _block(layout)
-        offsets = [layout.runs, *layout.arguments]
-        for offset, value in zip(offsets, [np.array(count, np.int64), *shared, *own], strict=True):
-            _array(block, offset, value.shape, value.dtype)[...] = value
+        values = [np.array(count, np.int64), *shared, *own]
+        block = block_with(layout, [layout.runs, *layout.arguments], values)
         for step in self._steps:
             step(block.ctypes.data)
         pairs = zip(layout.results, self._results, strict=True)
@@ -139,7 +142,7 @@ class Machine:
 
         _require_switched_on()
         code = code_for(lower, Form(in_place=True), recipe)
-        block, step = _block(code.layout), code.function("run", brief=True)
+        block, step = block_with(code.layout, [], []), code.function("run", brief=True)
         code.function("prepare")(block.ctypes.data)
         self.host = _array(block, code.layout.arguments[0], (size,), np.float64)
         step.block = block  # It must last as long as `run` does.

@@ -36,6 +36,7 @@ _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)  # Multiples of the first 
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 # LLVM calls these for an intrinsic that the processor lacks.
 C_FUNCTIONS = {*_LIBM.values(), "sqrt", "floor", "ceil", "fma", "round", "rint"}
+CALLED = {*_LIBM, "logistic"}
 NAMES = {*_ON_BOOLS, *_ON_FLOATS, *_INTRINSICS, *_LIBM, *_SHIFTS}
 NAMES |= {"not", "sign", "rsqrt", "logistic", "square", "is_finite", "clamp", "select"}
 

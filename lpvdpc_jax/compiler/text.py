@@ -56,6 +56,7 @@ class Text:
         self._frames = [_Frame(0)]
         self._block = "start"
         self._clock = 0
+        self.loop_note = ""  # Metadata for the branch that repeats a loop.
         self._floor: int | None = None  # The frame of the nest that is open.
         self._depths: dict[str, int] = {}
 
@@ -114,8 +115,10 @@ class Text:
             self._floor, self._depths = None, {}
 
     @contextlib.contextmanager
-    def function(self, name: str) -> Iterator[None]:
-        self.do(f"define void @{name}(ptr noalias %memory) nounwind {{")
+    def function(
+        self, name: str, parameters: str = "ptr noalias %memory", returns: str = "void"
+    ) -> Iterator[None]:
+        self.do(f"define {returns} @{name}({parameters}) nounwind {{")
         with self.frame(repeats=True):
             self.begin("start")
             yield
@@ -171,7 +174,7 @@ class Text:
             counter = f"{index} = phi i64 [{start}, %{before}], [{following}, %{last}]"
             self._frames[-1].lines[2:2] = [counter, *phis(carried, loop.values, last)]
             more = self.let(f"icmp slt i64 {following}, {stop}")
-            self.do(f"br i1 {more}, label %{body}, label %{after}")
+            self.do(f"br i1 {more}, label %{body}, label %{after}{self.loop_note}")
             self.begin(after)
             if not fixed:
                 finals, loop.values = loop.values, fresh(values, 0)

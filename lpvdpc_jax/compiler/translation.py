@@ -16,10 +16,12 @@ from lpvdpc_jax.compiler.kernels import KERNELS
 from lpvdpc_jax.compiler.regions import WITH_REGION
 from lpvdpc_jax.compiler.simplify import simplified
 from lpvdpc_jax.compiler.values import BOOL, WIDTH, Tensor, Unsupported, Value, filled, is_register
+from lpvdpc_jax.compiler.work import Work, work_of
 from lpvdpc_jax.compiler.writer import Writer
 
 _LONGEST_EXPRESSION = 24  # Operations in one loop. Writing them recurses.
 _LANES_UP_TO = 40  # Rows of a factorisation. Beyond it, four runs' matrices outgrow the caches.
+_LONG_BODY = 200  # Operations, beside which one more load costs nothing.
 _FRESH = ("concatenate", "pad", "while", "lpvdpc_invert")  # Their results have memory of their own.
 
 
@@ -40,6 +42,7 @@ class Layout(NamedTuple):
     runs: int  # An int64: how many runs to make.
     arguments: list[int]
     results: list[int]
+    work: Work | None = None
 
 
 def translate(module: Any, form: Form) -> tuple[str, Layout]:
@@ -50,8 +53,7 @@ def translate(module: Any, form: Form) -> tuple[str, Layout]:
     width = WIDTH if form.lanes and max(sizes, default=0) <= _LANES_UP_TO else 1
     if width > 1:
         lanes.spread(run)
-    walk = _Walk(prologue, run, form.plain)
-    out = walk.out
+    walk = Walk(out := Writer(form.plain), prologue, run)
 
     def ports(variables: Sequence[Var], *runs: int) -> list[Tensor]:
         return [out.allocate((*runs, *var.shape), var.kind, kept=True) for var in variables]
@@ -59,6 +61,7 @@ def translate(module: Any, form: Form) -> tuple[str, Layout]:
     count = out.allocate((), "i64", kept=True)
     shared, given = ports(prologue.arguments), ports(run.arguments, form.capacity)
     results = given if form.in_place else ports(run.returned, form.capacity)
+    kept = shared + given + ([] if form.in_place else results)
     with out.function("prepare"):
         walk.prepare(prologue, shared)
     with out.function("run"):
@@ -72,7 +75,9 @@ def translate(module: Any, form: Form) -> tuple[str, Layout]:
     def offsets(tensors: Sequence[Tensor]) -> list[int]:
         return [x.memory.buffer.offset for x in tensors if x.memory]
 
-    return text, Layout(sizes, offsets([count])[0], offsets(shared + given), offsets(results))
+    places = offsets([count])[0], offsets(shared + given), offsets(results)
+    frame = (sum(sizes.values()) - sum(x.memory.buffer.size for x in kept if x.memory)) // width
+    return text, Layout(sizes, *places, work_of(run, frame))
 
 
 def _count_uses(block: Block, uses: collections.Counter[Var]) -> None:
@@ -86,9 +91,11 @@ def _count_uses(block: Block, uses: collections.Counter[Var]) -> None:
                 uses.update(region.captured)
 
 
-class _Walk:
-    def __init__(self, prologue: Block, run: Block, plain: bool) -> None:
-        self.out = Writer(plain)
+class Walk:
+    """Writes blocks, for whichever processor `out` is for."""
+
+    def __init__(self, out: Writer, prologue: Block, run: Block) -> None:
+        self.out = out
         self.alive: Value = 1  # The lanes that hold a run.
         self._tensors: dict[Var, Tensor] = {}
         self._scattered: set[Var] = set()  # Bound to one lane of a wide array.
@@ -206,6 +213,8 @@ class _Walk:
             case "while":
                 with self._gathered(op.regions):
                     return self._while(op, operands)
+            case "lpvdpc_seldom":
+                return operands
             case "lpvdpc_any_run":
                 return [self._any_run(*operands)]
         kind = "a call of" if "call_target_name" in op.attributes else "the operation"
@@ -265,7 +274,7 @@ class _Walk:
         out.do(f"switch i32 {choice.at([])}, label %{labels[-1]} [{table}]")
         for label, region in zip(labels, op.regions, strict=True):
             out.begin(label)
-            with self._gathered([region] if region.ops else []):
+            with self._gathered([region] if region.ops else []), out.branch(op.is_seldom(region)):
                 for result, x in zip(results, self.block(region, []), strict=True):
                     out.write(result, x)
             out.do(f"br label %{after}")
@@ -297,7 +306,9 @@ class _Walk:
             go_on = self.block(condition, carry)[0].at([])
             out.do(f"br i1 {go_on}, label %{again}, label %{after}")
             out.begin(again)
+            if sum(len(block.ops) for block in body.walk()) > _LONG_BODY:
+                out.may_stop()
             out.assign(carry, self.block(body, carry, unrolling.most_in(op, body)))
-            out.do(f"br label %{test}")
+            out.do(f"br label %{test}{out.loop_note}")
             out.begin(after)
         return carry

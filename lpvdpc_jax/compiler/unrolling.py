@@ -81,7 +81,7 @@ def _is_lookup(op: Op) -> bool:
     return rows and last and table.op is not None and table.op.name == "constant"
 
 
-def _terms(op: Op) -> int:
+def terms_of(op: Op) -> int:
     axes = stablehlo.DotDimensionNumbers(op.attributes["dot_dimension_numbers"])
     return math.prod(op.operands[0].shape[k] for k in axes.lhs_contracting_dimensions)
 
@@ -97,7 +97,7 @@ def _work(op: Op) -> float:
         return op.operands[0].size if _fold_of(op) else math.inf
     if name == "dot_general" and op.results[0].kind in FLOATS:
         alike = {var.kind for var in op.operands} == {op.results[0].kind}
-        return size * _terms(op) if alike else math.inf
+        return size * terms_of(op) if alike else math.inf
     alike = name != "bitcast_convert" or op.operands[0].shape == op.results[0].shape
     return size if name in ELEMENTWISE and alike else math.inf
 

@@ -26,7 +26,7 @@ from lpvdpc_jax.compiler.values import (
 )
 
 
-def _in_memory(kind: str) -> str:
+def in_memory(kind: str) -> str:
     return "i8" if kind == BOOL else kind
 
 
@@ -38,19 +38,22 @@ class Writer(Text):
 
     def __init__(self, plain: bool) -> None:
         super().__init__()
-        self.plain = plain
+        self.plain, self._alignment = plain, 1 if plain else ALIGNMENT
         self._buffers: dict[Buffer, int] = {}
 
     def finish(self) -> tuple[str, dict[str, int]]:
         """The text, and the size of each block. Buffers have their offsets from now on."""
-        buffers, alignment = list(self._buffers), 1 if self.plain else ALIGNMENT
+        buffers = list(self._buffers)
         sizes = {
-            kind: arrange((buffer for buffer in buffers if buffer.kind == kind), alignment)
+            kind: arrange((buffer for buffer in buffers if buffer.kind == kind), self._alignment)
             for kind in sorted({buffer.kind for buffer in buffers})
         }
-        code = "\n".join(self._frames[0].lines)
-        code = re.sub(r"#(\d+)", lambda found: str(buffers[int(found[1])].offset), code)
-        return "\n".join([*self._globals.values(), code]), sizes
+        return self._module(self._frames[0].lines), sizes
+
+    def _module(self, lines: Sequence[str]) -> str:
+        buffers = list(self._buffers)
+        code = re.sub(r"#(\d+)", lambda found: str(buffers[int(found[1])].offset), "\n".join(lines))
+        return "\n".join([*self._globals.values(), code])
 
     def offset(self, shape: Shape, index: Index) -> Position:
         """An entry's number in row-major order."""
@@ -70,20 +73,36 @@ class Writer(Text):
                 raise NotWide
             offset = offset.first
         self.touch(buffer)
-        start = buffer.name or self.let(
-            f"getelementptr inbounds i8, ptr %memory, i64 #{self._buffers[buffer]}"
+        start = buffer.name or self._start(buffer)
+        return self._entry(buffer, start, kind, self.add(place.offset, offset, place.step)), several
+
+    def _start(self, buffer: Buffer) -> str:
+        return self.let(f"getelementptr inbounds i8, ptr %memory, i64 #{self._buffers[buffer]}")
+
+    def _entry(self, buffer: Buffer, start: str, kind: str, offset: Value) -> str:
+        if offset == 0:
+            return start
+        return self.let(
+            f"getelementptr inbounds {spelled(in_memory(kind))}, ptr {start}, i64 {offset}"
         )
-        if (offset := self.add(place.offset, offset, place.step)) == 0:
-            return start, several
-        text = f"getelementptr inbounds {spelled(_in_memory(kind))}, ptr {start}, i64 {offset}"
-        return self.let(text), several
+
+    def _load(self, buffer: Buffer, address: str, kind: str, several: bool) -> Value:
+        return self.let(f"load {spelled(kind, several)}, ptr {address}, align 1", several)
+
+    def _store(self, buffer: Buffer, address: str, kind: str, value: Value) -> None:
+        self.do(f"store {spelled(kind, isinstance(value, Wide))} {value}, ptr {address}, align 1")
+
+    def branch(self, seldom: bool) -> contextlib.AbstractContextManager[None]:
+        """Around the code of one case."""
+        return contextlib.nullcontext()
+
+    def may_stop(self) -> None:
+        """Here a long loop turns. A CPU's calls are short, so they need no way out."""
 
     def view(self, place: Place, shape: Shape, kind: str, wide: bool = False) -> Tensor:
         def at(index: Index) -> Value:
             address, several = self._address(place, shape, kind, index)
-            several |= wide
-            text = f"load {spelled(_in_memory(kind), several)}, ptr {address}, align 1"
-            value = self.let(text, several)
+            value = self._load(place.buffer, address, in_memory(kind), several or wide)
             return self.cast("trunc", "i8", BOOL, value) if kind == BOOL else value
 
         found, buffer = Tensor(shape, kind, at, wide, flat=True, memory=place), {place.buffer}
@@ -118,9 +137,13 @@ class Writer(Text):
         step = WIDTH if wide else 1
         size = math.prod(shape) * step * dtype_of(kind).itemsize
         buffer = Buffer(size, *((0, math.inf) if kept else (self._clock, self._clock)))
-        buffer.kind = spelled(_in_memory(kind)) if self.plain else ""
-        self._buffers[buffer] = len(self._buffers)
+        self._house(buffer, kind)
         return self.view(Place(buffer, 0, step), shape, kind, wide)
+
+    def _house(self, buffer: Buffer, kind: str) -> None:
+        """Give it its block."""
+        buffer.kind = spelled(in_memory(kind)) if self.plain else ""
+        self._buffers[buffer] = len(self._buffers)
 
     def constant(self, values: np.ndarray, shape: Shape, kind: str) -> Tensor:
         name, data = f"@{self.name()}", values.astype(dtype_of(kind)).tobytes()
@@ -138,8 +161,7 @@ class Writer(Text):
         value = self.splat(target.kind, value) if several else value
         if target.kind == BOOL:
             value = self.cast("zext", BOOL, "i8", value)
-        kind = spelled(_in_memory(target.kind), several)
-        self.do(f"store {kind} {value}, ptr {address}, align 1")
+        self._store(target.memory.buffer, address, in_memory(target.kind), value)
 
     def _columns(self, shape: Shape, once: bool) -> Iterator[Index]:
         axis = long_axes(shape)[-1]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_real, require_float64, require_type
-from lpvdpc_jax.compiler.devices import device_of
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.compiler.program import tracing
@@ -113,6 +113,7 @@ class RealTime:
         loop._set_up(controller, history, repr((identity, jax.__version__, current_settings())))
         return loop
 
+    @on_cpu()
     def _set_up(self, controller: Controller, history: Trajectory, recipe: str | None) -> None:
         self._compile(controller, controller.init(history), recipe)
         if self.fallback is not None:
@@ -121,7 +122,7 @@ class RealTime:
                 "goes through JAX's runtime instead, which gives the same results more slowly. "
                 "Check that it keeps up with your sampling time.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _compile(self, controller: Controller, start: State, recipe: str | None = None) -> None:
@@ -141,7 +142,7 @@ class RealTime:
             state, _, given = packing.unpack(vector)
             return packing.pack(advanced(given, state))
 
-        self._buffer = SharedBuffer(step, packing.size, device_of(controller), recipe)
+        self._buffer = SharedBuffer(step, packing.size, recipe)
         self._state, planned, views = packing.views(self._buffer.host)
         self._y, self._reference, self._p, self._disturbance = (
             _Slot(name, views[name], optional=False)
@@ -170,6 +171,7 @@ class RealTime:
         # The code and the views belong to one vector, so a copy must make its own.
         return self._controller, self._buffer.host.copy(), self._snapshot, self._planned
 
+    @on_cpu()
     def __setstate__(self, saved: tuple[Controller, np.ndarray, State, bool]) -> None:
         require_float64("RealTime")
         controller, host, state, planned = saved
@@ -183,6 +185,7 @@ class RealTime:
         """Why each step goes through JAX's runtime, or None if it is our own machine code."""
         return self._buffer.fallback
 
+    @on_cpu()
     def reset(self, history: Trajectory) -> None:
         """Start again from another history, without compiling."""
         self._load(self._controller.init(history))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvdpc_jax.backends.choice import Devices
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.compiler.parallel import in_threads
@@ -71,11 +72,13 @@ def _runs(controller: Controller, twin: Replica) -> int:
     return 16 if twin.hold / twin.every * solves * max(1, size) ** 2 < 600 else 8
 
 
-def attempt(model: Modelled, family: Family, before: Attempt | None, progress: bool) -> Attempt:
+def attempt(
+    model: Modelled, family: Family, before: Attempt | None, progress: bool, devices: Devices
+) -> Attempt:
     """All attempts share the first one's draws and its baseline."""
     brief, twin, _ = model
     key, runs = run_key(brief.key, 3), _runs(family.start, twin)
-    script = before.script if before else script_for(twin, key, loss_of(brief, twin), runs)
+    script = before.script if before else script_for(twin, key, loss_of(brief, twin), runs, devices)
 
     def tuning() -> tuple[Stage, Tuned | None]:
         stage = Stage(script, close_loop, family.at(np.zeros(family.size)))
@@ -100,7 +103,9 @@ def concluded(model: Modelled, chosen: Attempt) -> tuple[Controller, Stability, 
     margins, experiments = [], brief.screening.experiments
     if brief.risk is not None:
         recorded, key = np.asarray(joined(experiments)[1]), run_key(brief.key, 4)
-        controller, margins = find_margins(controller, twin, recorded, brief.risk, key)
+        controller, margins = find_margins(
+            controller, twin, recorded, brief.risk, key, script.devices
+        )
     clear = clear_of_margins(twin, controller)
     if controller is not chosen.controller or not clear.all():
         twin = twin.keeping(clear) if clear.sum() >= FEWEST_POINTS else twin

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from lpvdpc_jax.backends.batch import Batch
+from lpvdpc_jax.backends.choice import Devices
 from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.linalg import entry, mm
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.parts import first_limits, without_record
@@ -19,7 +20,6 @@ from lpvdpc_jax.design.output_limits import Face, faces_of, with_margins
 from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.loop import close_loop
-from lpvdpc_jax.studies.batch import Batch
 
 LEAST_RISK = 1e-4  # A smaller one would take hours of runs to confirm.
 CONFIDENCE = 0.95
@@ -186,7 +186,12 @@ def _with(controller: Controller, margins: list[Margin]) -> Controller:
 
 
 def find_margins(
-    controller: Controller, twin: Replica, recorded: np.ndarray, risk: float, key: Any
+    controller: Controller,
+    twin: Replica,
+    recorded: np.ndarray,
+    risk: float,
+    key: Any,
+    devices: Devices = None,
 ) -> tuple[Controller, list[Margin]]:
     """The controller with its margins. `recorded` are the outputs of the twin's record."""
     seen, unseen = [], []
@@ -203,7 +208,7 @@ def find_margins(
     beyond = max(_EVENTS, _EXCURSIONS * int(np.max(twin.delays))) * twin.every
     drive = drive._replace(runs=max(_FEWEST_RUNS, round(beyond / risk / drive.stay)))
     shared = without_record(_with(controller, seen))
-    search = _Search(drive, Batch(drive.one, shared, _CAPACITY, devices_like(shared)), risk)
+    search = _Search(drive, Batch(drive.one, shared, _CAPACITY, devices), risk)
     margins = search.settle(controller, seen, 0)
     far = any(m.after and not m.after.pinned and m.after.distance > _FAR * m.noise for m in margins)
     if far and controller.limits.slack_weight == Limits().slack_weight:

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpvdpc_jax.backends.batch import Batch
+from lpvdpc_jax.backends.choice import Devices
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.linalg import entry
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.design.responses import pairing
 from lpvdpc_jax.plants.replica import Replica, Wrong
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.losses import Loss, overall, parts_of
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.studies.batch import Batch
 from lpvdpc_jax.studies.tally import steps_by_status
 from lpvdpc_jax.tuning.gradient import Evaluation
 
@@ -68,6 +68,7 @@ class Script(NamedTuple):
     loss: Loss
     runs: int  # Of each kind, and three times as many noisy ones.
     pairs: tuple[np.ndarray, np.ndarray, np.ndarray]  # As `pairing` gives them.
+    devices: Devices = None  # By default the CPU: a few runs at a time never pay for a GPU.
 
     @property
     def ends(self) -> np.ndarray:
@@ -115,8 +116,8 @@ class Script(NamedTuple):
         return replaced(scenario, disturbance=load, reference=reference)
 
 
-def script_for(twin: Replica, key: Any, loss: Loss, runs: int) -> Script:
-    return Script(twin, key, loss, runs, pairing(twin))
+def script_for(twin: Replica, key: Any, loss: Loss, runs: int, devices: Devices = None) -> Script:
+    return Script(twin, key, loss, runs, pairing(twin), devices)
 
 
 class Stage:
@@ -135,7 +136,7 @@ class Stage:
             )
             return Runs(u, y, reference, steps_by_status(run), outside, parts)
 
-        self._batch = Batch(one, first, _CAPACITY, devices_like((first, twin)))
+        self.batch = Batch(one, first, _CAPACITY, script.devices)
 
     def summary(self, runs: Runs) -> Evaluation:
         good = np.isfinite(runs.parts).all(1)
@@ -146,9 +147,9 @@ class Stage:
     def trial(self, controller: Any, held_out: bool = False) -> Evaluation:
         """On plants that are wrong: the tuning's, or the rehearsal's."""
         first = int(self.script.ends[-1]) - held_out * self.script.runs
-        return self.summary(self._batch.gather(controller, first, first + self.script.runs))
+        return self.summary(self.batch.gather(controller, first, first + self.script.runs))
 
     def rehearse(self, controller: Any) -> Rehearsal:
         ends = self.script.ends
-        parts = (np.split(x, ends[:-1]) for x in self._batch.gather(controller, 0, int(ends[-1])))
+        parts = (np.split(x, ends[:-1]) for x in self.batch.gather(controller, 0, int(ends[-1])))
         return Rehearsal(*(Runs(*kind) for kind in zip(*parts, strict=True)))

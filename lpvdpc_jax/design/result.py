@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lpvdpc_jax.backends.choice import Devices, checked
 from lpvdpc_jax.base.archive import StrPath
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import require_float64, require_type
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.design.aims import weights_of
@@ -55,6 +57,11 @@ class Design(Tabular):
         return not self._work.objections
 
     @property
+    def device(self) -> str:
+        """Where its closed loops were tuned: "cpu" or "gpu"."""
+        return self.tuned.device if self.tuned else "cpu"
+
+    @property
     def set_points(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most of each output for which the verdict holds."""
         levels = self._work.twin.set_points
@@ -84,12 +91,14 @@ class Design(Tabular):
         figures = self._work.figures
         return plot_stairs(figures.stairs, figures.pid_stairs, self.controller, ax)
 
+    @on_cpu()
     def retune(
         self,
         loss: Loss | Callable[[Run], Any] | None = None,
         *,
         cost: Cost | None = None,
         progress: bool = True,
+        devices: Devices = None,
     ) -> "Design":
         """Tune, rehearse and judge again, without learning again. The horizon stays.
 
@@ -97,6 +106,7 @@ class Design(Tabular):
             loss: As in `design`. The earlier one is not kept.
             cost: The same.
             progress: Whether to show a progress bar.
+            devices: As in `design`.
         """
         require_float64("retune")
         require_type(cost, "cost", Cost | None, "a Cost")
@@ -104,7 +114,7 @@ class Design(Tabular):
         model = model._replace(brief=model.brief._replace(loss=loss, cost=cost))
         family = self._work.family.costing(cost, weights_of(model.brief, model.twin))
         controller, stability, work = concluded(
-            model, chosen := attempt(model, family, None, progress)
+            model, chosen := attempt(model, family, None, progress, checked(devices))
         )
         found = {"controller": controller, "tuned": chosen.tuned, "stability": stability}
         return replace(self, **found, twin=as_twin(work.twin), _work=work)

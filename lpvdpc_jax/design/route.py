@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from lpvdpc_jax.backends.choice import Devices, checked, named
 from lpvdpc_jax.base.checks import as_array, as_count, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key, generator
 from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.settings import rare_collections
 from lpvdpc_jax.control.controller import indices_of
 from lpvdpc_jax.control.cost import Cost
@@ -49,12 +51,14 @@ def modelled(brief: Brief, explored: Exploration, progress: bool) -> Modelled:
     return Modelled(brief, twin.keeping(allowed) if holds else twin, objections)
 
 
-def best_attempt(model: Modelled, explored: Exploration, progress: bool) -> tuple[Fit, Attempt]:
+def best_attempt(
+    model: Modelled, explored: Exploration, progress: bool, devices: Devices
+) -> tuple[Fit, Attempt]:
     """A loop that fails on the twin may be a large equation's fault, so simpler ones follow."""
 
     def tried(fit: Fit, before: Attempt | None) -> tuple[Fit, Attempt]:
         family = family_of(model.brief, explored, fit, model.twin)
-        return fit, attempt(model, family, before, progress)
+        return fit, attempt(model, family, before, progress, devices)
 
     def rank(found: tuple[Fit, Attempt]) -> tuple[int, Any]:
         return len(found[1].objections), np.median(found[1].rehearsal.wrong.loss)
@@ -75,6 +79,7 @@ def finished(model: Modelled, explored: Exploration, fit: Fit, chosen: Attempt) 
     return Design(controller, as_twin(work.twin), learned, chosen.tuned, stability, work, notes)
 
 
+@on_cpu()
 @one_blas_thread()
 @rare_collections()
 def design(
@@ -92,6 +97,7 @@ def design(
     safe: Any = None,
     measured: Sequence[int | str] = (),
     zones: Sequence[int | str] = (),
+    devices: Devices = None,
 ) -> Design:
     """Screen the record, learn from it, tune on its twin, rehearse, and give a verdict.
 
@@ -121,9 +127,12 @@ def design(
         measured: The inputs, by name or index, that cannot be moved. The controller is given
             their values at each step, as `disturbance`. They need no limits.
         zones: The outputs that have no set point, and only keep to their limits.
+        devices: Where the twin's closed loops run, as in `monte_carlo`. The default is the CPU,
+            which is quicker for their few runs at a time. `Design.device` tells.
     """
     require_float64("design")
     require_type(cost, "cost", Cost | None, "a Cost")
+    named((devices := checked(devices)) or "cpu")  # A missing GPU is told before the work.
     experiments = as_experiments(data, "data")
     key = as_key(jax.random.key(0) if key is None else key)
     names = experiments[0].names
@@ -148,6 +157,6 @@ def design(
     stage(2, "Making the twin")
     model = modelled(brief, explored, progress)
     stage(3, "Tuning on the twin, and rehearsing on fresh draws")
-    fit, chosen = best_attempt(model, explored, progress)
+    fit, chosen = best_attempt(model, explored, progress, devices)
     stage(4, "Finding the margins")
     return finished(model, explored, fit, chosen)

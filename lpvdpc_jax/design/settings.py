@@ -165,6 +165,6 @@ def tuned_on(stage: Stage, family: Family, tick: Callable[[], object]) -> Tuned 
     evaluate(best, last := stage.trial(family.at(best), held_out=True))
     if not best_row(history := np.array(rows)):
         best, last = zero, first
-    return (
-        summed_up(family.controller(best), history, first, last) if np.isfinite(last.loss) else None
-    )
+    if not np.isfinite(last.loss):
+        return None
+    return summed_up(family.controller(best), history, first, last, stage.batch)

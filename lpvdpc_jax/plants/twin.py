@@ -12,6 +12,7 @@ from lpvdpc_jax.base.checks import as_nonnegative, as_preview, as_signal, requir
 from lpvdpc_jax.base.keys import generator, run_key
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.control.controller import indices_of
 from lpvdpc_jax.data.dictionary import as_experiments
 from lpvdpc_jax.data.trajectory import Trajectory
@@ -65,10 +66,11 @@ class Twin(Tabular, AbstractPlant):
     ) -> None:
         require_float64("A Twin")
         key = jax.random.key(0) if key is None else key
-        explored = explore(screen(as_experiments(data, "data")), None, generator(key), progress)
-        explored.screening.tell(explored.usual_horizon * explored.every)
-        explored.warn()
-        self._replica = replica_of(explored, key, progress)
+        with on_cpu():
+            explored = explore(screen(as_experiments(data, "data")), None, generator(key), progress)
+            explored.screening.tell(explored.usual_horizon * explored.every)
+            explored.warn()
+            self._replica = replica_of(explored, key, progress)
 
     @property
     def dt(self) -> float | None:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -16,6 +16,7 @@ from lpvdpc_jax.base.linalg import (
     for_each,
     inverse_spd,
     mm,
+    seldom,
     sweep,
 )
 from lpvdpc_jax.qp.optimality import is_optimal, proves_infeasible
@@ -222,7 +223,7 @@ def _attempt(
             _point(problem, end)[0],
         )
 
-    infeasible = lax.cond(end.stuck, certify, lambda: end.stuck)
+    infeasible = lax.cond(seldom(end.stuck), certify, lambda: end.stuck)
     x, dual = jnp.where(end.stuck, start.x, x), jnp.where(end.stuck, 0, dual)
     # A weakly active row's multiplier may round to the wrong sign. The check judges the zero.
     dual = jnp.where(dual * end.side < 0, 0, dual)
@@ -260,7 +261,9 @@ def pivot_to_optimum(
     )
     start = free._replace(iterations=first.iterations)
     return lax.cond(
-        first.solved, lambda: first, lambda: _with_all_rows(problem, start, inverse, None, limit)
+        seldom(~first.solved),
+        lambda: _with_all_rows(problem, start, inverse, None, limit),
+        lambda: first,
     )
 
 
@@ -302,5 +305,5 @@ def _with_all_rows(
     # The branch keeps XLA from moving the rescue's preparations into every step.
     start = (jnp.zeros((), int), quick)
     return lax.cond(
-        unsettled(start), lambda: lax.while_loop(unsettled, rescue, start)[1], lambda: quick
+        seldom(unsettled(start)), lambda: lax.while_loop(unsettled, rescue, start)[1], lambda: quick
     )

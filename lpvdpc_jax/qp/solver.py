@@ -20,6 +20,7 @@ from lpvdpc_jax.base.linalg import (
     in_any_run,
     inverse_spd,
     mm,
+    seldom,
     solve_spd,
 )
 from lpvdpc_jax.qp.bounds import Box, Held, settle
@@ -108,7 +109,7 @@ def _optimum(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm:
         found = _within_bounds(problem, x, min(limit, _CHANGES * n))
         found = found._replace(solved=found.solved & sound)
         found = jax.tree.map(lambda a, b: jnp.where(broken, a, b), found, free())
-        return lax.cond(broken & ~found.solved, lambda: pivoted(False), lambda: found)
+        return lax.cond(seldom(broken & ~found.solved), lambda: pivoted(False), lambda: found)
 
     limit, broken = solver._iteration_limit(m), _breaks(problem, x)
     # XLA has no lanes to keep together, and would only compile for longer.

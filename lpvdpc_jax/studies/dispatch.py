@@ -2,54 +2,35 @@
 
 import dataclasses
 import functools
-import itertools
 import threading
 import time
-from collections import deque
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from lpvdpc_jax.backends.base import Part
+from lpvdpc_jax.backends.batch import AHEAD, RECOUNT, Batch, Parts, in_order
+from lpvdpc_jax.backends.choice import Demand, Devices
+from lpvdpc_jax.compiler.devices import local, on_cpu
 from lpvdpc_jax.compiler.settings import Settings, using
-from lpvdpc_jax.studies.batch import Batch, spans
 from lpvdpc_jax.studies.job import Job
 
+Bars = Callable[[], np.ndarray | None]
+
 _CHUNKS_IN_A_TASK = 8  # A cluster's task must outweigh its scheduling.
-_AHEAD = 4  # Chunks under way for each thread, which bounds the memory.
-_RECOUNT = 0.5  # Seconds between two counts of a cluster's threads.
 _compiling = threading.Lock()
 
 
-def _in_order(
-    submit: Callable[..., Any], chunks: Iterator[tuple[int, int]], threads: Callable[[], int]
-) -> Iterator[np.ndarray]:
-    pending: deque[Any] = deque()
-    try:
-        while True:
-            room = max(0, _AHEAD * threads() - len(pending))
-            pending.extend(submit(*span) for span in itertools.islice(chunks, room))
-            if not pending:
-                return
-            try:
-                # Workers that join during a long wait must get their share too.
-                pending[0].exception(_RECOUNT)
-            except TimeoutError:
-                continue
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+class Local:
+    def __init__(self, job: Job, devices: Devices, demand: Demand) -> None:
+        self._batch, self._shared = job.batch(devices, demand), job.shared()
+        self.close = self._batch.close
 
-
-def locally(job: Job, chunk: int, devices: Any, start: int, stop: int) -> Iterator[np.ndarray]:
-    """The outcomes of the runs from `start` to `stop`, chunk by chunk."""
-    batch = job.batch(chunk, devices)
-    placed = batch.place(job.shared())
-    with batch.pool() as pool:
-        submit = functools.partial(pool.submit, batch, placed)
-        chunks = spans(start, stop, batch.capacity, batch.workers)
-        yield from _in_order(submit, chunks, lambda: batch.workers)
+    def parts(self, start: int, stop: int, bars: Bars) -> Parts:
+        """The runs from `start` to `stop`, as `Batch.parts` gives them."""
+        return self._batch.parts(self._shared, start, stop, bars)
 
 
 def _thread_count(client: Any) -> Callable[[], int]:
@@ -59,7 +40,7 @@ def _thread_count(client: Any) -> Callable[[], int]:
     def during(period: float) -> int:
         return max(1, sum(client.nthreads().values()))  # Waiting tasks make a cluster grow.
 
-    return lambda: during(time.monotonic() // _RECOUNT)
+    return lambda: during(time.monotonic() // RECOUNT)
 
 
 def _tasks(
@@ -68,33 +49,83 @@ def _tasks(
     """They start small and grow, which leaves work for the workers that are yet to come."""
     first, count = start, 0
     while first < stop:
-        chunks = min(_CHUNKS_IN_A_TASK, 1 + count // (_AHEAD * threads()))
+        chunks = min(_CHUNKS_IN_A_TASK, 1 + count // (AHEAD * threads()))
         last = min(stop, first + min(chunks * chunk, -(-(stop - start) // threads())))
         yield first, last
         first, count = last, count + 1
 
 
-def on_cluster(job: Job, chunk: int, client: Any, start: int, stop: int) -> Iterator[np.ndarray]:
-    """The same, from a client's workers."""
-    import cloudpickle  # How Dask sends any function to its own workers.
+class Cluster:
+    """The same, from a client's workers. One of them chooses the device for all, by its share."""
 
-    recipe = cloudpickle.dumps(dataclasses.replace(job, source=job.shared()[0] or job.source))
-    submit = functools.partial(client.submit, _compute, recipe, job.settings, chunk, pure=False)
-    threads = _thread_count(client)
-    return _in_order(submit, _tasks(start, stop, chunk, threads), threads)
+    def __init__(self, job: Job, devices: Devices, demand: Demand, client: Any) -> None:
+        import cloudpickle  # How Dask sends any function to its own workers.
+
+        recipe = cloudpickle.dumps(dataclasses.replace(job, source=job.shared()[0] or job.source))
+        self._submit = functools.partial(client.submit, pure=False)
+        self._threads, self._notes = _thread_count(client), set[str]()
+        demand = demand._replace(runs=-(-demand.runs // max(1, len(client.nthreads()))))
+        chosen = self._submit(_choose, recipe, job.settings, devices, demand).result()
+        device, self._chunk, notes = chosen
+        self._given = (recipe, job.settings, device, demand)
+        self._tell(notes)
+
+    def _tell(self, notes: list[str]) -> None:
+        for note in set(notes) - self._notes:
+            self._notes.add(note)
+            warnings.warn(f"On a worker: {note}", RuntimeWarning, stacklevel=2)
+
+    def parts(self, start: int, stop: int, bars: Bars) -> Parts:
+        def submit(*span: int) -> Any:
+            return self._submit(_compute, *self._given, bars(), *span)
+
+        tasks = _tasks(start, stop, self._chunk, self._threads)
+        for parts, notes in in_order(submit, tasks, self._threads):
+            self._tell(notes)
+            yield from parts
+
+    def close(self) -> None:
+        """The workers keep what they have compiled."""
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(recipe: bytes, capacity: int) -> tuple[Batch, Any]:
+def _job(recipe: bytes) -> Job:
     import cloudpickle
 
-    job = cloudpickle.loads(recipe)
-    batch = job.batch(capacity, None)
-    return batch, batch.place(job.shared())
+    return cloudpickle.loads(recipe)
 
 
-def _compute(recipe: bytes, settings: Settings, capacity: int, start: int, stop: int) -> np.ndarray:
-    """One task of a cluster. It carries its recipe, so that losing a worker loses nothing."""
-    with _compiling, using(settings):
-        batch, placed = _unpacked(recipe, capacity)
-    return np.vstack([batch(placed, *span) for span in spans(start, stop, capacity, 1)])
+@functools.lru_cache(maxsize=1)  # It may hold a GPU's memory.
+def _unpacked(recipe: bytes, devices: Devices, demand: Demand) -> tuple[Batch, Any]:
+    job = _job(recipe)
+    return job.batch(devices, demand), job.shared()
+
+
+def _batch(
+    recipe: bytes, settings: Settings, devices: Devices, demand: Demand
+) -> tuple[Batch, Any]:
+    """Each task carries its recipe, so that losing a worker loses nothing."""
+    with _compiling, using(settings), on_cpu():
+        return _unpacked(recipe, devices, demand)
+
+
+def _choose(*given: Any) -> tuple[str, int, list[str]]:
+    batch = _batch(*given)[0]
+    return batch.backend.device, batch.backend.capacity, batch.notes
+
+
+def _compute(
+    recipe: bytes,
+    settings: Settings,
+    device: str,
+    demand: Demand,
+    bars: np.ndarray | None,
+    start: int,
+    stop: int,
+) -> tuple[list[Part], list[str]]:
+    lacking = device == "gpu" and not local("gpu")
+    batch, shared = _batch(
+        recipe, settings, "gpu" if device == "gpu" and not lacking else "cpu", demand
+    )
+    notes = ["The runs take the CPU, because JAX sees no GPU there."] * lacking
+    return list(batch.parts(shared, start, stop, lambda: bars, workers=1)), notes + batch.notes

@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from lpvdpc_jax.backends.batch import Batch
+from lpvdpc_jax.backends.choice import Demand, Devices
 from lpvdpc_jax.base.checks import require_type
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.modules import in_float32
-from lpvdpc_jax.compiler.devices import devices_like
+from lpvdpc_jax.compiler.devices import cpus
 from lpvdpc_jax.compiler.settings import Settings, current_settings, using
 from lpvdpc_jax.compiler.values import WIDTH
 from lpvdpc_jax.control.controller import Controller
@@ -19,9 +21,8 @@ from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.studies.batch import Batch, cached_batch
 from lpvdpc_jax.studies.identity import Identical, traced
-from lpvdpc_jax.studies.tally import outcome
+from lpvdpc_jax.studies.tally import COUNTING, outcome
 
 Draw = Callable[[Any], Scenario]
 Source = Controller | Callable[[Any], Controller]
@@ -88,24 +89,32 @@ class Job:
         """What else than the loop may be at fault if runs diverge."""
         return self._inspection[2]
 
-    def chunk(self, devices: Sequence[Any] | None) -> int:
-        """Runs at a time: some 50 ms on a CPU core, and enough to fill an accelerator."""
-        devices = devices or devices_like(self.shared())
-        budget = 100_000 if devices[0].platform == "cpu" else 2_000_000
-        runs = int(np.clip(budget // self._inspection[1], WIDTH, 16_384))
-        return len(devices) * (runs - runs % WIDTH)  # An empty lane takes as long as a full one.
+    def chunk(self) -> int:
+        """Runs at a time on a CPU: some 50 ms of a core."""
+        runs = int(np.clip(100_000 // self._inspection[1], WIDTH, 16_384))
+        return len(cpus()) * (runs - runs % WIDTH)  # An empty lane takes as long as a full one.
 
-    def batch(self, capacity: int, devices: Sequence[Any] | None, whole: bool = False) -> Batch:
-        """Compiled to give each run's outcome or, if `whole`, its inputs and outputs."""
-
+    def _computing(self, keep: Callable[[Run], Any]) -> Callable[[Any, Any], Any]:
         def compute(shared: tuple[Controller | None, Any], index: Any) -> Any:
             fixed, key = shared
-            run = dataclasses.replace(self, source=fixed or self.source, key=key).run(index)
-            return (run.u, run.y, run.reference) if whole else outcome(run, self.loss)
+            return keep(dataclasses.replace(self, source=fixed or self.source, key=key).run(index))
 
+        return compute
+
+    def batch(self, devices: Devices, demand: Demand) -> Batch:
+        """Compiled to give each run's outcome."""
+        compute = self._computing(functools.partial(outcome, loss=self.loss))
         with using(self.settings):
-            identity = (self._inspection[0], "whole" if whole else self.loss)
-            return cached_batch(identity, compute, self.shared(), capacity, devices)
+            identity, capacity = (self._inspection[0], self.loss), demand.chunk or self.chunk()
+            return Batch(compute, self.shared(), capacity, devices, demand, COUNTING, identity)
+
+    def signals(self, runs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The inputs, outputs and references of the first runs."""
+        compute = self._computing(lambda run: (run.u, run.y, run.reference))
+        with using(self.settings):
+            identity = (self._inspection[0], "signals")
+            batch = Batch(compute, self.shared(), min(self.chunk(), 256), identity=identity)
+        return batch.gather(self.shared(), 0, runs)
 
     def digest(self) -> str:
         return traced(lambda: outcome(self.run(0), self.loss))[0]

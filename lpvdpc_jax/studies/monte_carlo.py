@@ -1,31 +1,35 @@
 """Monte-Carlo studies: many closed loops, summarised as they finish."""
 
+import contextlib
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
+from lpvdpc_jax.backends.choice import Demand, Devices, checked
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import as_count, require_choice, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key
 from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.simulation.losses import Loss, as_loss
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.studies.dispatch import locally, on_cluster
+from lpvdpc_jax.studies.dispatch import Cluster, Local
 from lpvdpc_jax.studies.identity import require_same, stamp
 from lpvdpc_jax.studies.job import Draw, Job, Source
 from lpvdpc_jax.studies.study import Comparison, Study
-from lpvdpc_jax.studies.tally import Tally
+from lpvdpc_jax.studies.tally import KEPT_RUNS, Tally
 
-_VERSION = 2
+_VERSION = 3
 _SAVE_EVERY = 1.0  # Seconds.
 _PROBE = 8  # Runs.
 _MOST_RUNS = 2**31 - 2**20
 
 
+@on_cpu()
 def monte_carlo(
     controller: Source,
     draw: Draw,
@@ -35,7 +39,7 @@ def monte_carlo(
     loss: Loss | Callable[[Run], Any] | None = None,
     precision: Literal["float64", "float32"] = "float64",
     chunk: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Devices = None,
     client: Any = None,
     checkpoint: StrPath | None = None,
     progress: bool = True,
@@ -53,7 +57,8 @@ def monte_carlo(
         loss: The cost of one run. The default is `losses.tracking()`.
         precision: That of the closed loop. Draws and fits are always in float64.
         chunk: Runs computed in one call. By default it suits the problem and the device.
-        devices: JAX devices to shard over. The default is all local ones.
+        devices: `"cpu"`, `"gpu"`, or JAX devices to share the runs. By default the GPUs take a
+            study if they save more time than compiling for them costs. `Study.device` tells.
         client: A `dask.distributed.Client`, to compute on its workers instead.
         checkpoint: A file that keeps the finished chunks. If it exists, the study resumes.
         progress: Whether to show a progress bar.
@@ -62,15 +67,17 @@ def monte_carlo(
     require_choice(precision, "precision", ("float64", "float32"))
     if (runs := as_count(runs, "runs")) > _MOST_RUNS:
         raise ValueError(f"runs is limited to {_MOST_RUNS}. Split the study over several keys.")
-    if client is not None and (devices is not None or not hasattr(client, "nthreads")):
-        raise ValueError("client must be a dask.distributed.Client, and then takes no devices.")
+    devices = checked(devices)
+    if client is not None and (isinstance(devices, tuple) or not hasattr(client, "nthreads")):
+        raise ValueError(
+            "client must be a dask.distributed.Client, and then devices can only be 'cpu' or 'gpu'."
+        )
     job = Job(controller, draw, as_loss(loss), as_key(key), precision == "float32")
-    chunk = job.chunk(devices) if chunk is None else as_count(chunk, "chunk")
+    chunk = None if chunk is None else as_count(chunk, "chunk")
 
-    def compute(start: int, stop: int) -> Iterator[np.ndarray]:
-        if client is None:
-            return locally(job, chunk, devices, start, stop)
-        return on_cluster(job, chunk, client, start, stop)
+    def workers(devices: Devices, runs: int) -> contextlib.closing[Local | Cluster]:
+        given = (job, devices, Demand(runs, chunk=chunk))
+        return contextlib.closing(Local(*given) if client is None else Cluster(*given, client))
 
     tally, header = Tally(), {}
     if checkpoint is not None:
@@ -79,26 +86,33 @@ def monte_carlo(
             "key": jax.random.key_data(job.key).tolist(),
             "precision": precision,
         }
-        header = stamp(settings, job.digest(), np.vstack(list(compute(0, _PROBE)))[:, :3])
+        with workers("cpu", _PROBE) as probing:  # A GPU rounds differently.
+            probe = np.vstack([part.results for part in probing.parts(0, _PROBE, lambda: None)])
+        header = stamp(settings, job.digest(), probe[:, :3])
         if Path(checkpoint).exists():
             stored, arrays = read_archive(checkpoint, "study", _VERSION)
             require_same(checkpoint, stored, header)
-            tally = Tally.from_arrays(arrays)
+            tally = Tally.from_arrays(arrays, stored.get("device", "cpu"))
 
     def save() -> float:
         if checkpoint is not None:
-            write_archive(checkpoint, "study", _VERSION, header, tally.to_arrays())
+            whole = header | {"device": tally.device}
+            write_archive(checkpoint, "study", _VERSION, whole, tally.to_arrays())
         return time.monotonic()
 
-    if client is None:
-        job.batch(chunk, devices)  # Compile first, so that the bar shows the true pace.
-    saved = save()  # A path that cannot be written fails before the work, not after it.
-    with progress_bar(runs, tally.runs, "run", progress) as bar:
-        for rows in compute(tally.runs, runs):
-            tally.add(rows)
-            bar.update(len(rows))
-            if time.monotonic() - saved > _SAVE_EVERY:
-                saved = save()
+    if tally.runs == runs:
+        return Study(job, tally)
+    with workers(devices, runs) as working:  # It compiles first, so that the bar shows the pace.
+        saved = save()  # A path that cannot be written fails before the work, not after it.
+        with progress_bar(runs, tally.runs, "run", progress) as bar:
+            # Every row of the first runs is kept. They set the bars that a later one must pass.
+            for stop, bars in ((min(runs, KEPT_RUNS), lambda: None), (runs, tally.bars)):
+                with contextlib.closing(working.parts(tally.runs, stop, bars)) as parts:
+                    for part in parts:
+                        tally.add(part)
+                        bar.update(part.runs)
+                        if time.monotonic() - saved > _SAVE_EVERY:
+                            saved = save()
     save()
     return Study(job, tally)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import as_count
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.settings import using
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
@@ -108,11 +109,16 @@ class Study(Tabular):
         self._job, self._tally = job, tally
         self._replay = eqx.filter_jit(lambda index: job.run(index))
 
+    @property
+    def device(self) -> str:
+        """Where it ran: "cpu" or "gpu". If that changed on the way, where its last runs did."""
+        return self._tally.device
+
     def summary(self) -> Summary:
         """The study in numbers."""
         tally = self._tally
         runs, diverged, broke, extrapolated = tally.counts.tolist()
-        means = tally.sums / (runs - diverged) if runs > diverged else np.full(2, np.nan)
+        means = tally.sums() / (runs - diverged) if runs > diverged else np.full(2, np.nan)
         return Summary(
             runs,
             diverged,
@@ -142,7 +148,7 @@ class Study(Tabular):
 
     def replay(self, index: int) -> Run:
         """Simulate one run again, alone."""
-        with using(self._job.settings):
+        with using(self._job.settings), on_cpu():
             return self._replay(self._index(index))
 
     def setting(self, index: int) -> tuple[Controller, Scenario]:
@@ -155,10 +161,7 @@ class Study(Tabular):
 
         Where the reference differs between runs, it shows the tracking error instead of y.
         """
-        runs, job = min(as_count(runs, "runs"), self._tally.runs), self._job
-        u, y, reference = job.batch(min(job.chunk(None), 256), None, whole=True).gather(
-            job.shared(), 0, runs
-        )
+        u, y, reference = self._job.signals(min(as_count(runs, "runs"), self._tally.runs))
         return plot_fan(u, y, reference, self.replay(0), ax)
 
     def histogram(self, ax: Any = None) -> "Figure":

@@ -1,21 +1,32 @@
 """Summaries of a study that are updated chunk by chunk, in bounded memory."""
 
-from dataclasses import dataclass, field, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lpvdpc_jax.backends.base import Counting, Part
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.studies import exact_sum
 
 KEPT_RUNS = 100_000
 WORST_RUNS = 20
 # Losses are counted in bins of this relative width, from 1e-40 to 1e40 and of either sign.
 _BIN = 1e-3
 _BINS = int(np.log(1e80) / _BIN)
+_SIZES = {
+    "counts": 4,  # Runs, and those that diverged, broke a limit, or left the record's range.
+    "status_steps": len(Status),
+    "status_runs": len(Status),
+    "digits": 2 * exact_sum.SLOTS,
+    "bins": 2 * _BINS + 1,
+}
+_ENDS = np.cumsum(list(_SIZES.values())).tolist()
+_PLACES = {name: slice(end - _SIZES[name], end) for name, end in zip(_SIZES, _ENDS, strict=True)}
+_SPARSE = ("digits", "bins")
 
 
 class Outcome(NamedTuple):
@@ -41,48 +52,84 @@ def outcome(run: Run, loss: Loss) -> Array:
     return jnp.concatenate([values, steps_by_status(run)]).astype(jnp.float64)
 
 
-def unpack(rows: np.ndarray) -> Outcome:
-    return Outcome._make([*rows.T[:5], rows[:, 5:]])
+def unpack(rows: Any) -> Outcome:
+    return Outcome._make([*(rows[..., k] for k in range(5)), rows[..., 5:]])
 
 
-@dataclass
+def _amounts(xp: Any, rows: Any) -> tuple[Any, Any, Any]:
+    """What runs add to the table, in NumPy or JAX: to its first slots, and to which others."""
+    found = unpack(rows)
+    diverged, steps = found.diverged > 0, found.steps.astype(np.int64)
+    broke = (found.excess > 0) | (diverged & xp.isnan(found.excess))
+    flags = xp.stack([xp.ones_like(broke), diverged, broke, found.extrapolated > 0], -1)
+    # A run that diverged adds nothing to the sums or to the histogram.
+    terms = xp.where(diverged[..., None], 0.0, xp.stack([found.loss, found.rms_error**2], -1))
+    slots, digits = exact_sum.digits_of(xp, terms)
+    loss = terms[..., :1]
+    level = xp.clip(xp.ceil(xp.log(xp.maximum(xp.abs(loss) * 1e40, 1)) / _BIN), 0, _BINS)
+    place = _PLACES["bins"].start + _BINS + (xp.sign(loss) * level).astype(np.int64)
+    return (
+        xp.concatenate([flags, steps, steps > 0], -1, dtype=np.int64),
+        xp.concatenate([_PLACES["digits"].start + slots, place], -1),
+        xp.concatenate([digits, ~diverged[..., None]], -1, dtype=np.int64),
+    )
+
+
+def _counted(row: Array, index: Array, bars: Array) -> tuple[Array, Array, Array]:
+    found, (first, slots, amounts) = unpack(row), _amounts(jnp, row)
+    worse = (found.loss > bars[0]) | (found.excess > bars[1])
+    notable = jnp.where(found.diverged > 0, bars[0] < np.inf, worse)
+    return notable, jnp.append(jnp.arange(len(first)), slots), jnp.append(first, amounts)
+
+
+COUNTING = Counting(_counted, sum(_SIZES.values()), bars=2)
+
+
 class Tally:
-    """The running summary. Chunks must come in the order of their runs."""
+    """The running summary. Parts must come in the order of their runs.
 
-    counts: np.ndarray = field(default_factory=lambda: np.zeros(4, np.int64))
-    sums: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    worst_excess: np.ndarray = field(default_factory=lambda: np.zeros(()))
-    status_steps: np.ndarray = field(default_factory=lambda: np.zeros(len(Status), np.int64))
-    status_runs: np.ndarray = field(default_factory=lambda: np.zeros(len(Status), np.int64))
-    bins: np.ndarray = field(default_factory=lambda: np.zeros(2 * _BINS + 1, np.int64))
-    worst: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # (index, loss)
-    kept: list[np.ndarray] = field(default_factory=list)
+    Its counts and sums are integers in one table, so they do not depend on who added which runs.
+    """
+
+    def __init__(self) -> None:
+        self._table = np.zeros(COUNTING.slots, np.int64)
+        self.counts, self.status_steps, self.status_runs, self._digits, self.bins = (
+            self._table[place] for place in _PLACES.values()
+        )
+        self.worst_excess, self.worst = 0.0, np.zeros((0, 2))  # (index, loss)
+        self.kept: list[np.ndarray] = []
+        self.device = "cpu"
 
     @property
     def runs(self) -> int:
         return int(self.counts[0])
 
-    def add(self, rows: np.ndarray) -> None:
-        first, found = self.runs, unpack(rows)
-        diverged = np.asarray(found.diverged) > 0
-        losses, excess = np.asarray(found.loss)[~diverged], np.asarray(found.excess)
-        broke = (excess > 0) | (diverged & np.isnan(excess))
-        self.counts += [len(rows), diverged.sum(), broke.sum(), int(found.extrapolated.sum())]
-        # One after the other, so that the rounding does not depend on the chunks.
-        terms = np.stack([losses, np.asarray(found.rms_error)[~diverged] ** 2], axis=1)
-        self.sums = np.cumsum(np.vstack([self.sums, terms]), axis=0)[-1]
-        self.worst_excess = np.maximum(self.worst_excess, excess[~diverged].max(initial=0))
-        self.status_steps += found.steps.sum(0).astype(np.int64)
-        self.status_runs += (found.steps > 0).sum(0)
-        with np.errstate(divide="ignore"):
-            level = np.clip(np.ceil(np.log(np.abs(losses) * 1e40) / _BIN), 0, _BINS)
-        np.add.at(self.bins, (_BINS + np.sign(losses) * level).astype(int), 1)
+    def sums(self) -> np.ndarray:
+        """Of the loss and of the squared RMS error."""
+        return exact_sum.totals(self._digits)
 
-        ranked = np.stack([first + np.arange(len(rows)), np.where(diverged, np.inf, found.loss)], 1)
-        ranked = np.vstack([self.worst, ranked])
+    def bars(self) -> np.ndarray:
+        """The loss and the excess that a later run must exceed to be among the worst."""
+        full = len(self.worst) == WORST_RUNS
+        return np.array([self.worst[-1, 1] if full else -np.inf, self.worst_excess])
+
+    def add(self, part: Part) -> None:
+        rows, found, self.device = part.results, unpack(part.results), part.device
+        if self.runs < KEPT_RUNS:
+            self.kept.append(rows[: KEPT_RUNS - self.runs].copy())
+        if part.counts is None:
+            with np.errstate(over="ignore"):
+                first, slots, amounts = _amounts(np, rows)
+            self._table[: first.shape[1]] += first.sum(0)
+            np.add.at(self._table, slots.ravel(), amounts.ravel())
+        else:
+            self._table[part.counts[0]] += part.counts[1]
+        diverged = np.asarray(found.diverged) > 0
+        self.worst_excess = float(np.max(found.excess[~diverged], initial=self.worst_excess))
+        losses = np.where(diverged, np.inf, found.loss)
+        worse = losses > self.bars()[0]
+        ranked = np.vstack([self.worst, np.stack([part.indices[worse], losses[worse]], 1)])
         self.worst = ranked[np.argsort(-ranked[:, 1], kind="stable")[:WORST_RUNS]]
-        if first < KEPT_RUNS:
-            self.kept.append(rows[: KEPT_RUNS - first].copy())
 
     def histogram(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the count of each occupied bin, in rising order."""
@@ -97,16 +144,29 @@ class Tally:
         return float(centres[position]) if position < len(centres) else np.inf
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {item.name: getattr(self, item.name) for item in fields(self)}
-        occupied = np.flatnonzero(self.bins)
+        arrays = {name: self._table[place] for name, place in _PLACES.items()}
+        for name in _SPARSE:
+            arrays[name] = np.stack(
+                [occupied := np.flatnonzero(arrays[name]), arrays[name][occupied]]
+            )
         kept = np.vstack([np.zeros((0, 5 + len(Status))), *self.kept])
-        return arrays | {"bins": np.stack([occupied, self.bins[occupied]]), "kept": kept}
+        return arrays | {
+            "worst_excess": np.array(self.worst_excess),
+            "worst": self.worst,
+            "kept": kept,
+        }
 
     @staticmethod
-    def from_arrays(arrays: dict[str, np.ndarray]) -> "Tally":
-        plain = {name: np.array(arrays[name]) for name in arrays.keys() - {"bins", "kept"}}
-        newer = len(Status) - len(plain["status_steps"])  # Statuses that version 1 lacks.
-        plain |= {name: np.pad(plain[name], (0, newer)) for name in ("status_steps", "status_runs")}
-        tally = Tally(**plain, kept=[np.pad(arrays["kept"], [(0, 0), (0, newer)])])
-        tally.bins[arrays["bins"][0]] = arrays["bins"][1]
+    def from_arrays(arrays: dict[str, np.ndarray], device: str) -> "Tally":
+        if "sums" in arrays:  # Versions 1 and 2 kept them rounded.
+            arrays = arrays | {"digits": np.stack(exact_sum.digits_of(np, arrays["sums"]))}
+        tally = Tally()
+        for name, place in _PLACES.items():  # An older release had fewer statuses.
+            slots, amounts = arrays[name] if name in _SPARSE else (slice(len(x := arrays[name])), x)
+            tally._table[place][slots] = amounts
+        tally.kept = [
+            np.pad(arrays["kept"], [(0, 0), (0, 5 + len(Status) - arrays["kept"].shape[1])])
+        ]
+        tally.worst_excess, tally.worst = float(arrays["worst_excess"]), np.array(arrays["worst"])
+        tally.device = device
         return tally

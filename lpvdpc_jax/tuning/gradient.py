@@ -12,18 +12,19 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from lpvdpc_jax.backends.batch import Batch
+from lpvdpc_jax.backends.choice import Demand, Devices
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.compiler.devices import devices_like
 from lpvdpc_jax.control.linearized import Linearized
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.studies.batch import Batch
 from lpvdpc_jax.studies.job import Draw
 from lpvdpc_jax.studies.tally import steps_by_status
 from lpvdpc_jax.tuning.parameters import Parameters
 
+_CAPACITY = 256  # Runs in one call on a core, after which Ctrl-C is noticed.
 _FORWARD_UP_TO = 5  # Parameters.
 _OUTLIER = 20.0  # A run's gradient is cut to this many times the mean size of the calmer ones.
 
@@ -39,7 +40,15 @@ class Evaluation(NamedTuple):
 class Evaluator:
     """Differentiates each run on its own, so that one NaN stays in its own run."""
 
-    def __init__(self, parameters: Parameters, draw: Draw, loss: Loss, capacity: int) -> None:
+    def __init__(
+        self,
+        parameters: Parameters,
+        draw: Draw,
+        loss: Loss,
+        runs: int,
+        calls: int = 1,
+        devices: Devices = None,
+    ) -> None:
         self.parameters, self.draw, self.loss = parameters, draw, loss
         self._fixed = parameters.start._without_record()
         self._fit = jax.jit(lambda vector, seeded: ravel_pytree(self._fitted(vector, seeded))[0])
@@ -48,12 +57,13 @@ class Evaluator:
         )
         start = (self._fixed.predictor, self._fixed._memory) if parameters.refits else ()
         self._unravel = ravel_pytree(eqx.filter(start, eqx.is_inexact_array))[1]
-        self._capacity = capacity
+        self._demand, self._devices = Demand(runs, calls), devices
 
     @functools.cached_property
-    def _batch(self) -> Batch:
-        shared = self._shared(self.parameters.zero, 0.0, jax.random.key(0))
-        rest = (shared, self._capacity, devices_like(self._fixed))
+    def batch(self) -> Batch:
+        # A kernel is tried on these. A little off the start, they are numbers that it can nudge.
+        shared = self._shared(np.asarray(self.parameters.zero) + 0.01, 1.0, jax.random.key(0))
+        rest = (shared, min(self._demand.runs, _CAPACITY), self._devices, self._demand)
         parameters = self.parameters
         few = len(parameters.zero) <= _FORWARD_UP_TO and not parameters.refits
         # Through the nested loops of this strategy, reverse mode compiles four times as long.
@@ -111,7 +121,7 @@ class Evaluator:
 
     def __call__(self, vector: Any, seeded: float, key: Any, runs: int) -> Evaluation:
         shared = self._shared(vector, seeded, key)
-        parts, gradients, steps = self._batch.gather(shared, 0, runs)
+        parts, gradients, steps = self.batch.gather(shared, 0, runs)
         good, steps = np.isfinite(parts).all(1), steps.sum(0)
         if not good.any():
             return Evaluation(np.inf, np.zeros(len(vector)), runs, 0, steps)

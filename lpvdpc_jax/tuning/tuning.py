@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from lpvdpc_jax.backends.batch import Batch
+from lpvdpc_jax.backends.choice import Devices, checked
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import as_count, as_nonnegative, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key, run_key
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.plotting.studies import plot_history
@@ -62,6 +65,7 @@ class Tuned(Tabular):
         initial_steps_by_status: For each status, its steps in the starting controller's held-out
             runs.
         steps_by_status: The same for `controller`.
+        device: Where the runs were made: "cpu" or "gpu".
     """
 
     controller: Controller
@@ -71,6 +75,7 @@ class Tuned(Tabular):
     history: dict[str, np.ndarray] = field(repr=False)
     initial_steps_by_status: dict[str, int] = field(default_factory=dict)
     steps_by_status: dict[str, int] = field(default_factory=dict)
+    device: str = "cpu"
 
     def plot(self, ax: Any = None) -> "Figure":
         """The losses against the step."""
@@ -114,14 +119,15 @@ def history_row(
 
 
 def summed_up(
-    controller: Controller, history: np.ndarray, first: Evaluation, best: Evaluation
+    controller: Controller, history: np.ndarray, first: Evaluation, best: Evaluation, batch: Batch
 ) -> Tuned:
     """From rows of `history_row`, and the held-out runs of the start and of the best row."""
     columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, history.T, strict=True))
     columns |= {name: columns[name].astype(int) for name in ("step", "failed")}
     row = best_row(history)
     losses = float(history[0, _LOSS]), float(history[row, _LOSS])
-    return Tuned(controller, *losses, row, columns, _by_name(first.steps), _by_name(best.steps))
+    steps = _by_name(first.steps), _by_name(best.steps)
+    return Tuned(controller, *losses, row, columns, *steps, batch.backend.device)
 
 
 def _default_optimizer(learning_rate: float, steps: int) -> Any:
@@ -147,6 +153,7 @@ def _stalled(history: np.ndarray, patience: int) -> bool:
     return now[_FAILED] == then[_FAILED] and now[_LOSS] >= wanted
 
 
+@on_cpu()
 def tune(
     controller: Controller,
     draw: Draw,
@@ -162,6 +169,7 @@ def tune(
     optimizer: Any = None,
     checkpoint: StrPath | None = None,
     progress: bool = True,
+    devices: Devices = None,
 ) -> Tuned:
     """Tune a controller for a loss, on fresh scenarios at each step.
 
@@ -188,6 +196,7 @@ def tune(
         optimizer: An optax optimiser to use instead of Adam with a cosine schedule.
         checkpoint: A file that keeps the progress. If it exists, tuning resumes.
         progress: Whether to show a progress bar.
+        devices: As in `monte_carlo`. By default a GPU is taken only for thousands of `runs`.
     """
     began = time.perf_counter()
     require_float64("tune")
@@ -204,7 +213,10 @@ def tune(
     rate = float(as_nonnegative(learning_rate, "learning_rate", zero=False))
     optimizer = optimizer or _default_optimizer(rate, steps)
     update = jax.jit(optimizer.update)
-    evaluate = Evaluator(parameters, draw, as_loss(loss), runs)
+    # It may stop after `patience` steps, and a GPU must have paid by then.
+    evaluate = Evaluator(
+        parameters, draw, as_loss(loss), runs, min(steps, patience), checked(devices)
+    )
 
     def validate(vector: np.ndarray, seeded: float = 1.0) -> Evaluation:
         return evaluate(vector, seeded, run_key(key, 0), validation_runs)
@@ -260,10 +272,11 @@ def tune(
 
     row = best_row(history)
     result = parameters.controller(jax.numpy.asarray(best)) if row else controller
-    tuned = summed_up(result, history, first, validate(best) if row else first)
+    tuned = summed_up(result, history, first, validate(best) if row else first, evaluate.batch)
+    evaluate.batch.close()
     if not row and np.all((tuned.history["failed"] + tuned.history["no_gradient"])[1:] == runs):
         message = (
             f"No training run had a finite gradient, so tune returns its start. {_NO_GRADIENT}"
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return tuned

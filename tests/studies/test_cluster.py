@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import lpvdpc_jax as dpc
-from lpvdpc_jax.studies.batch import cached_batch
-from lpvdpc_jax.studies.dispatch import on_cluster
+from lpvdpc_jax.backends.batch import Batch
+from lpvdpc_jax.backends.choice import Demand
+from lpvdpc_jax.studies.dispatch import Cluster
 from lpvdpc_jax.studies.job import Job
 from tests.support.programs import first_order_controller
 
@@ -28,8 +29,12 @@ class Queue:
         return dict.fromkeys("abcd", 4) if self.tasks else {}
 
     def submit(self, function, *arguments, pure):
-        self.tasks.append(future := Future())
-        self.waiting.append((future, np.arange(*arguments[-2:])))
+        future = Future()
+        if function.__name__ == "_choose":
+            future.set_result(("cpu", 10, []))
+            return future
+        self.tasks.append(future)
+        self.waiting.append((future, ([np.arange(*arguments[-2:])], [])))
         if len(self.tasks) >= 16 or self.patience.finished.is_set():
             self.finish()
         return future
@@ -44,7 +49,9 @@ class Queue:
 
 def test_workers_that_join_late_all_get_work():
     client, job = Queue(), Job(first_order_controller(), dpc.examples.draw_disc, None, KEY, False)
-    found = np.concatenate(list(on_cluster(job, 10, client, 5, 400)))
+    found = np.concatenate(
+        list(Cluster(job, None, Demand(400), client).parts(5, 400, lambda: None))
+    )
     assert client.at_once == 16
     np.testing.assert_array_equal(found, np.arange(5, 400))
 
@@ -84,5 +91,5 @@ def test_a_batch_is_not_reused_under_other_settings():
 
     for choice in (True, False):
         with jax.threefry_partitionable(choice):
-            found = cached_batch(value, value, KEY, 1, None).gather(KEY, 0, 1)
+            found = Batch(value, KEY, 1, identity=value).gather(KEY, 0, 1)
             np.testing.assert_array_equal(found[0], value(KEY, 0))

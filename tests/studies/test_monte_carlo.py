@@ -15,25 +15,18 @@ import pytest
 from scipy.stats import binomtest
 
 import lpvdpc_jax as dpc
+from lpvdpc_jax.backends.choice import Demand
+from lpvdpc_jax.backends.cpu import Cpu
 from lpvdpc_jax.base.archive import read_archive
-from lpvdpc_jax.compiler.program import Program
 from lpvdpc_jax.examples import draw_disc
 from tests.support.programs import (
     first_order_controller,
     hoists_constants,
     long_horizon,
+    rough,
 )
 
 KEY = jax.random.key(0)
-
-
-def rough(key):
-    """Some runs break a limit, and about one plant in twenty is unstable."""
-    first, second = jax.random.split(key)
-    like = draw_disc(first, steps=40)
-    damping = jnp.where(jax.random.uniform(second) < 0.05, -30.0, 1.7)
-    plant = dpc.plants.UnbalancedDisc(damping=damping)
-    return dpc.Scenario(plant, 1.5 * like.reference, like.x0, noise=like.noise)
 
 
 @pytest.fixture(scope="module")
@@ -63,13 +56,13 @@ def test_the_summary_is_that_of_the_solo_runs(disc, study):
 
 
 def test_chunks_change_nothing_and_a_second_study_compiles_nothing(disc, study):
-    from lpvdpc_jax.studies.batch import _batches
+    from lpvdpc_jax.backends.batch import _compiled
 
     assert dpc.monte_carlo(disc.controller, rough, 200, KEY, chunk=7).summary() == study.summary()
-    compiled = list(_batches.values())
+    compiled = {key: dict(built) for key, built in _compiled.items()}
     other = disc.controller.replace(cost=dpc.Cost(1.0, 0.05))
     both = dpc.compare({"paper": disc.controller, "<fast>": other}, rough, 30, KEY)
-    assert set(_batches.values()) == set(compiled)
+    assert compiled == dict(_compiled)
     np.testing.assert_array_equal(both.to_pandas()["paper"], study.to_pandas()["loss"][:30])
     assert both["<fast>"].summary().mean_loss != both["paper"].summary().mean_loss
     assert "&lt;fast&gt;" in both._repr_html_()
@@ -99,7 +92,7 @@ def test_a_study_of_a_stiff_plant_names_the_remedy():
 
 @pytest.mark.newest
 def test_the_loop_is_machine_code_and_an_obstacle_is_named(study):
-    assert isinstance(study._job.batch(study._job.chunk(None), None)._compiled, Program)
+    assert isinstance(study._job.batch(None, Demand()).backend, Cpu)
 
     def draw(key):
         plant = dpc.plants.InputOutput(dpc.InputOutputModel([[-0.3]], [[0.5]]))
@@ -119,7 +112,7 @@ def test_at_horizon_20_too_and_with_another_default_backend(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda backend="gpu": local(backend=backend))
     found = dpc.monte_carlo(controller, lambda key: scenario, 3, KEY, chunk=2)
-    assert isinstance(found._job.batch(2, None)._compiled, Program)
+    assert isinstance(found._job.batch(None, Demand(chunk=2)).backend, Cpu)
     np.testing.assert_allclose(found.to_pandas()["rms_error"], expected, 1e-9)
 
 
@@ -172,14 +165,15 @@ def test_a_draw_with_a_stack_of_factorisations_does_not_hang():
 
 
 def test_float32_is_close_and_the_vectorised_path_is_equal(disc, study, monkeypatch):
-    from lpvdpc_jax.studies import batch
+    from lpvdpc_jax.backends import xla
 
     expected = study.to_pandas()
     calm = ~expected["diverged"]
     single = dpc.monte_carlo(disc.controller, rough, 200, KEY, precision="float32")
     assert single.replay(0).u.dtype == np.float32
     np.testing.assert_allclose(single.to_pandas()["loss"][calm], expected["loss"][calm], 1e-2)
-    monkeypatch.setattr(batch, "_is_serial", lambda device: False)  # As on an accelerator.
+    monkeypatch.setattr(xla, "_is_serial", lambda device: False)  # As on an accelerator.
+    monkeypatch.setenv("LPVDPC_NATIVE", "0")
     wide = dpc.monte_carlo(disc.controller, rough, 200, KEY, chunk=64).to_pandas()
     np.testing.assert_allclose(wide["loss"][calm], expected["loss"][calm], 1e-9)
 
@@ -211,7 +205,7 @@ def test_a_study_on_three_devices_is_killed_and_resumed_on_one(disc, undisturbed
     path = tmp_path / "study.npz"
 
     def done():
-        return read_archive(path, "study", 2)[1]["counts"][0] if path.exists() else 0
+        return read_archive(path, "study", 3)[1]["counts"][0] if path.exists() else 0
 
     with subprocess.Popen([sys.executable, "-c", SCRIPT, path], stderr=subprocess.DEVNULL) as child:
         while not done() and child.poll() is None:
@@ -250,7 +244,7 @@ def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
 
         def kill_once_under_way():
             for _ in range(6000):
-                if path.exists() and (runs := read_archive(path, "study", 2)[1]["counts"][0]):
+                if path.exists() and (runs := read_archive(path, "study", 3)[1]["counts"][0]):
                     os.kill(victim, 9)
                     return killed.append(runs)
                 time.sleep(0.02)
@@ -263,7 +257,7 @@ def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
     assert found.summary() == undisturbed
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_kept_checkpoints_resume(tmp_path, version):
     from tests.support.samples import SAMPLES, sample_study  # The newest JAX's tests lack CVXPY.
 

@@ -22,6 +22,22 @@ def first_order_controller(**options):
     return dpc.Controller(predictor, dpc.Cost(1.0, 0.1), **{"solver": dpc.ActiveSet()} | options)
 
 
+def first_order_draw(key):
+    """A plant for it. About one in three hundred is unstable."""
+    pole, level = jax.random.uniform(key, (2,))
+    model = dpc.InputOutputModel(-jnp.where(pole < 0.003, 30, pole).reshape(1, 1), [[0.5]])
+    return dpc.Scenario(dpc.plants.InputOutput(model), jnp.full(8, 0.1 + 0.4 * level))
+
+
+def rough(key):
+    """Some runs break a limit, and about one plant in twenty is unstable."""
+    first, second = jax.random.split(key)
+    like = dpc.examples.draw_disc(first, steps=40)
+    damping = jnp.where(jax.random.uniform(second) < 0.05, -30.0, 1.7)
+    plant = dpc.plants.UnbalancedDisc(damping=damping)
+    return dpc.Scenario(plant, 1.5 * like.reference, like.x0, noise=like.noise)
+
+
 def tabled_sinc(y):
     return jnp.interp(y, ANGLES, np.sinc(ANGLES / np.pi))
 

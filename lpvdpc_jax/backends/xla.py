@@ -1,4 +1,4 @@
-"""A batch through XLA: for accelerators, and for what our own compiler cannot translate."""
+"""XLA: for accelerators other than NVIDIA's, and for what our own compiler cannot translate."""
 
 import contextlib
 import functools
@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from lpvdpc_jax.backends.base import Backend, Part
+from lpvdpc_jax.base.threads import cores, one_blas_thread
 
 _BATCHED_LAPACK = re.compile(r'= \(?\w+\[\d+,\d+,\d.*custom_call_target="lapack_')
 # Callers keep every core busy with runs of their own, so splitting one operation only adds waits.
@@ -31,28 +34,34 @@ def _must_run_alone(compiled: Any) -> bool:
     return jax.__version_info__ < (0, 12) and bool(_BATCHED_LAPACK.search(compiled.as_text()))
 
 
-class Sharded:
+def _is_serial(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+class Xla(Backend):
     """`one(arrays, index)` for up to `capacity` indices, of which each device takes a share.
 
-    If `serial`, a device's runs follow each other, so that none waits for a slower one. Otherwise
+    On a CPU, a device's runs follow each other, so that none waits for a slower one. Otherwise
     they are vectorised.
     """
 
     def __init__(
-        self,
-        one: Callable[[Any, Any], Any],
-        arrays: Any,
-        capacity: int,
-        devices: Sequence[Any],
-        serial: bool,
+        self, one: Callable[[Any, Any], Any], arrays: Any, capacity: int, devices: Sequence[Any]
     ) -> None:
-        self._one, self._serial = jax.jit(one), serial
+        self._one, self._serial = jax.jit(one), _is_serial(devices[0])
+        self.device = devices[0].platform
         self._compile(arrays, capacity, devices)
         self._turn: Any = contextlib.nullcontext()
         if _must_run_alone(self._compiled):
             if self.shards > 1:
                 self._compile(arrays, capacity, devices[:1])
             self._turn = _alone
+        # XLA leaves one CPU device's other cores idle on work this small, so threads feed them.
+        self.workers = cores() if self._serial and self.shards == 1 else 1
+
+    def working(self) -> contextlib.AbstractContextManager[Any]:
+        """Each core has a worker, so BLAS gets no threads of its own."""
+        return one_blas_thread()
 
     def _shard(self, arrays: Any, indices: Any) -> Any:
         one = self._one
@@ -85,7 +94,7 @@ class Sharded:
     def place(self, arrays: Any) -> Any:
         return jax.device_put(arrays, self._everywhere)
 
-    def __call__(self, placed: Any, start: int, stop: int) -> Any:
+    def __call__(self, placed: Any, start: int, stop: int, bars: np.ndarray | None = None) -> Part:
         # Deal the indices out like cards, so that a short chunk still uses every device.
         indices = np.arange(start, start + self.capacity, dtype=np.int32)
         dealt = np.where(indices < stop, indices, -1).reshape(-1, self.shards).T.ravel()
@@ -97,4 +106,6 @@ class Sharded:
             column = column.reshape(self.shards, len(column) // self.shards, *column.shape[1:])
             return column.swapaxes(0, 1).reshape(self.capacity, *column.shape[2:])[: stop - start]
 
-        return jax.tree.map(collect, results)
+        return Part(
+            stop - start, indices[: stop - start], jax.tree.map(collect, results), self.device
+        )

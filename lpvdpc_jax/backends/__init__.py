@@ -1,0 +1,1 @@
+"""Where one function runs for many indices: on the CPU, on CUDA GPUs, or through XLA."""

@@ -1,0 +1,1 @@
+"""The same translation as one CUDA kernel, in which each run has a thread."""
