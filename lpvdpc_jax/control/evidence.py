@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 HEALTHY = 0.5
+SPANS = 5  # Of the record, beyond which a set point counts as lost.
 
 
 class Evidence(enum.IntEnum):
@@ -46,6 +47,15 @@ def in_words(doubts: Doubts, names: Sequence[str]) -> Iterator[str]:
         if evidence:
             sentence = _SENTENCES[Evidence(int(evidence))]
             yield sentence.format(name=name, reading=reading, expected=expected, steps=int(steps))
+
+
+def lost_in_words(lost: Array | np.ndarray, names: Sequence[str]) -> Iterator[str]:
+    """For outputs whose set points are `lost`, or are not."""
+    for index in np.flatnonzero(lost):
+        yield (
+            f"The set point of {names[index]!r} counts as lost, so the last good one is held. It "
+            f"must be a number within {SPANS} spans of the record, or within that output's limits."
+        )
 
 
 def health_in_words(health: float) -> Iterator[str]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lpvdpc_jax.base.frames import signal_frame
 from lpvdpc_jax.control.clock import ON_TIME
-from lpvdpc_jax.control.evidence import Doubts, health_in_words, in_words
+from lpvdpc_jax.control.evidence import Doubts, health_in_words, in_words, lost_in_words
 from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.plotting.runs import plot_plan
 
@@ -58,8 +58,9 @@ _MESSAGES = {
         "limits. Check the rate limit against the input limits and the applied input."
     ),
     Status.NONFINITE: (
-        "A measurement, reference, scheduling value or prediction was NaN or infinite. The plan "
-        "uses the last good values. Check the sensor, or whether the loop has diverged."
+        "A measurement, reference, scheduling value or prediction was NaN or infinite, or a guard "
+        "refused a set point. The plan uses the last good values. Check where they come from, or "
+        "whether the loop has diverged."
     ),
     Status.SUSPECT: (
         "A reading is not one that the plant can have given, so its prediction stands in for it. "
@@ -119,6 +120,7 @@ class Plan(eqx.Module):
     health: Float[Array, ""] | None = None
     _doubts: Doubts | None = None
     _lateness: Array | None = None  # In samples.
+    _lost_set_points: Bool[Array, " ny"] | None = None  # With a guard.
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -130,6 +132,8 @@ class Plan(eqx.Module):
         sentences = [Status(int(self.status)).message]
         if self._doubts is not None:
             sentences += in_words(self._doubts, self._names.y)
+        if self._lost_set_points is not None:
+            sentences += lost_in_words(self._lost_set_points, self._names.y)
         if self.status == Status.FAULT:
             return " ".join(sentences)
         if self._lateness is not None and abs(late := float(self._lateness)) > ON_TIME:

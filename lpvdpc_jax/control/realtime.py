@@ -155,7 +155,7 @@ class RealTime:
         self._clock, self._views = _Slot("time", self._time, optional=True), views
         self._own_bounds = {name: given[name] for name, _ in named_bounds(controller.limits)}
         self._limit(None)
-        self._health = planned.health
+        self._health, self._lost = planned.health, planned._lost_set_points
         self._u, self._status = planned.u[0], planned.status
         self._required = any(given[name].size for name in ("p", "disturbance"))
         self._stale = False  # Whether optional arguments of an earlier call are still in place.
@@ -262,6 +262,13 @@ class RealTime:
     def _doubts(self) -> Doubts:
         """The guard's, about the last readings. Unlike `plan`, this takes no time."""
         return jax.tree.map(np.array, self._state._watch.doubts)
+
+    @property
+    def _lost_set_points(self) -> np.ndarray:
+        """For each output, whether the guard took the last step's for lost. As quick."""
+        if self._lost is None or not self._planned:
+            return np.zeros(self._controller.predictor._shape.ny, bool)
+        return np.asarray(self._lost) != 0
 
     @property
     def _snapshot(self) -> State:

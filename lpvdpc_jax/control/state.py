@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     last: Array | None = None  # The input that a move starts from, if that is not `applied`.
     time: Array | None = None
     trim: Array | None = None  # Added to the reference.
-    sound: Array | bool = True  # Whether the limits could be used as they were given.
+    sound: Array | bool = True  # Whether limits and set points could be used as they were given.
 
 
 class Recent(NamedTuple):

@@ -197,8 +197,8 @@ class Stepper(eqx.Module):
             return recent, state._bias, y
         return self._observed(recent, state._bias, sample.y)
 
-    def _screen(self, state: State, recent: Recent, sample: Sample, screen: Screen) -> Sample:
-        """The sample without NaN, and with all of p as `external`."""
+    def _screen(self, recent: Recent, sample: Sample, screen: Screen) -> Sample:
+        """The sample without NaN in the plant's signals, and with all of p as `external`."""
         shape, schedule, y = self.predictor._shape, self.scheduling.schedule, sample.y
         computed = newest(schedule, _with_more(recent.u, recent.u[-1]), _with_more(recent.y, y))
         external = sample.external if self.scheduling._previews() else sample.external[:1]
@@ -208,11 +208,7 @@ class Stepper(eqx.Module):
         disturbance = sample.disturbance
         if self.measured:
             disturbance = screen(disturbance, recent.u[-1, np.array(self.measured)])
-        u_reference = sample.u_reference
-        u_reference = None if u_reference is None else screen(u_reference, recent.u[-1])
-        reference = screen(sample.reference, state._reference)
-        screened = {"reference": reference, "external": p, "disturbance": disturbance}
-        return sample._replace(**screened, u_reference=u_reference, limits=limits)
+        return sample._replace(external=p, disturbance=disturbance, limits=limits)
 
     def _learn(
         self, state: State, recent: Recent, bias: Array | None, y: Array, p: Array, clean: Array
@@ -243,9 +239,13 @@ class Stepper(eqx.Module):
             state, y = continued(self.predictor, scheduling.schedule, state, sample.y)
             sample = sample._replace(y=y)
         recent, bias, y = self._measure(state, sample, screen := Screen())
-        sample = self._screen(state, recent, sample._replace(y=y), screen)
+        sample = self._screen(recent, sample._replace(y=y), screen)
         clean, start = screen.clean, recent
         predictor, bias, memory = self._learn(state, recent, bias, y, sample.external[0], clean)
+        # Only now, since the offset must go on following a load while a set point is lost.
+        sample = sample._replace(reference=screen(sample.reference, state._reference))
+        if sample.u_reference is not None:
+            sample = sample._replace(u_reference=screen(sample.u_reference, recent.u[-1]))
         if self.observer is not None and not self.use_newest:  # The correction must wait too.
             start = recent._replace(y=state._recent.y, p=state._recent.p)
         offset = bias if self.use_newest or self.observer is None else state._bias
@@ -261,7 +261,7 @@ class Stepper(eqx.Module):
         previous = Guess(state._planned, state._expected)
         guess = jax.tree.map(lambda signal: push(signal, signal[-1]), previous)
         plan, warm = scheduling._plan(planner, held, guess, state._warm)
-        status = jnp.where(clean, plan.status, Status.NONFINITE).astype(jnp.int32)
+        status = jnp.where(screen.clean, plan.status, Status.NONFINITE).astype(jnp.int32)
         plan = replaced(plan, status=status)
 
         expected = jnp.where(jnp.isfinite(plan.y), plan.y, sample.y)

@@ -17,6 +17,7 @@ from lpvdpc_jax.control.guard import Thresholds
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.pacing import Pacer
 from lpvdpc_jax.control.plan import Plan, Status
+from lpvdpc_jax.control.set_points import believed_set_points
 from lpvdpc_jax.control.state import Recent, Sample, Screen, State
 from lpvdpc_jax.control.watch import Watcher
 from lpvdpc_jax.data.angles import between
@@ -93,8 +94,14 @@ class Supervisor(NamedTuple):
             clock, passed, lateness = clock.at(lax.stop_gradient(sample.time), shape)
             skipped = jnp.maximum(passed - 1, 0)
             state, overrun = pacer.skipped(state, skipped, acted, self.most_skipped)
-        watch, recent = state._watch, state._recent
-        wanted = jnp.where(np.isin(np.arange(shape.ny), self.zones), jnp.nan, sample.reference[0])
+        watch, recent, lost_set_points = state._watch, state._recent, None
+        if watcher is not None:
+            seen = lax.stop_gradient((recent.y[-1], sample.reference))
+            meant = believed_set_points(watcher.stepper, watcher.thresholds.jump, *seen)
+            reference, lost_set_points = jnp.where(meant, sample.reference, jnp.nan), ~meant.all(0)
+            sample = sample._replace(reference=reference, sound=sample.sound & meant.all())
+        wanted = Screen()(sample.reference[0], state._reference)
+        wanted = jnp.where(np.isin(np.arange(shape.ny), self.zones), jnp.nan, wanted)
         if watcher is not None:
             seen = lax.stop_gradient((state, sample.y, wanted, acted, limits))
             watch, believed = watcher.judged(*seen, skipped)
@@ -128,7 +135,8 @@ class Supervisor(NamedTuple):
             state = replaced(state, _clock=clock)
             mistimed = (status == Status.SOLVED) & (jnp.abs(lateness) > ON_TIME)
             status = jnp.where(mistimed, Status.MISTIMED, status)
-        return state, self._reported(state, plan, u, status, lateness)
+        plan = replaced(plan, _lateness=lateness, _lost_set_points=lost_set_points)
+        return state, self._reported(state, plan, u, status)
 
     def _carrying(self, u: Array, carried: Array, start: Array, limits: Limits) -> Array:
         further = self.pacer.towards(u + carried, start, limits)
@@ -138,10 +146,8 @@ class Supervisor(NamedTuple):
             wanted &= jnp.all((normals * jnp.where(wanted, further, u)).sum(1) <= offsets[0])
         return jnp.where(wanted, further, u)
 
-    def _reported(
-        self, state: State, plan: Plan, u: Array, status: Array, lateness: Array | None
-    ) -> Plan:
-        fields: dict[str, Any] = {"_lateness": lateness}
+    def _reported(self, state: State, plan: Plan, u: Array, status: Array) -> Plan:
+        fields: dict[str, Any] = {}
         if (watch := state._watch) is not None:
             suspect = jnp.any(watch.doubts.evidence == Evidence.SUSPECT)
             status = jnp.where(suspect, Status.SUSPECT, status)

@@ -104,6 +104,14 @@ def test_a_full_disk_is_said_once_and_stops_nothing(step, monkeypatch):
     assert sum("cannot be kept" in answer.get("message", "") for answer in answers) == 1
 
 
+def test_a_wild_set_point_is_named_and_the_last_good_one_held(step):
+    usual = step(LINES[:6], state=None)
+    wild = step([*LINES[:2], *(line | {"reference": [2.7e23]} for line in LINES[2:6])], state=None)
+    assert [each["u"] for each in wild] == [each["u"] for each in usual]
+    assert [each["status"] for each in wild] == ["SOLVED"] * 2 + ["NONFINITE"] * 4
+    assert "The set point of 'temp' counts as lost" in wild[-1]["message"]
+
+
 def test_limits_hold_for_their_line(step):
     limits = [{"u": [0, 55]}, {"u": [[60], None]}, {"u": [9, 1]}, {"u": 5}, {"speed": [0, 1]}, None]
     lines = [LINES[0] | {"reset": True, "limits": each} for each in limits]

@@ -107,6 +107,67 @@ def test_a_wild_reading_is_as_a_lost_one_and_a_short_loss_is_bridged(closed):
     assert np.abs(np.r_[wild.temp, gap.temp] - 130).max() < 0.5
 
 
+@pytest.mark.parametrize("wild", [2.7e23, 3276.7, -3276.8])
+def test_a_wild_set_point_is_as_a_lost_one_and_is_named(closed, loop, wild):
+    def under(value, steps):
+        return closed(reference=lambda k: value if 100 <= k < 200 else 140.0, steps=steps)
+
+    trace, null = under(wild, 300), under(np.nan, 300)
+    np.testing.assert_array_equal(trace.u, null.u)
+    assert np.flatnonzero(trace.status).tolist() == list(range(100, 200))
+    assert set(trace.status[100:200]) == {Status.NONFINITE}
+    assert np.abs(trace.temp[100:] - 140).max() < 0.5
+    for value, lost in ((wild, True), (400.0, False)):  # The record ends at 188.5.
+        assert under(value, 102).ok[-1] != lost
+        if isinstance(loop, Library):
+            assert loop.set_point_lost(0) == lost
+        else:
+            assert loop._lost_set_points.tolist() == [lost]
+            assert ("set point of 'temp' counts as lost" in loop.plan.explain()) == lost
+
+
+def test_a_lost_set_point_hides_no_reason_to_be_still(running, controller):
+    """A coarse sensor rests on the last good one, while the input works against a load."""
+    options = {"change": lambda k: {"loss": 0.7 * min(k, 600) / 600}, "steps": 700}
+    rest, coarse = oven.at_rest(controller), lambda k, y: 2.0 * round(y / 2)
+    good = oven.closed(running, rest, coarse, **options)
+    lost = oven.closed(running, rest, coarse, reference=lambda k: 9e9 if k else 130, **options)
+    np.testing.assert_allclose(lost.u, good.u, atol=1e-9)
+
+
+def test_only_set_points_that_cannot_be_meant_are_lost():
+    """The record lies about 1000. The last output has no weight, and the second a far limit."""
+    rng, y = np.random.default_rng(0), np.zeros((101, 3))
+    for k, u in enumerate(inputs := rng.uniform(-1, 1, (100, 3))):
+        y[k + 1] = 0.5 * y[k] + 0.5 * u
+    record = dpc.Trajectory(inputs, 1000 + y[:-1], names={"y": ["a", "b", "c"]})
+    controller = dpc.Controller(
+        dpc.Predictor(dpc.DataDictionary(record, 1, 3), affine=True),
+        dpc.Cost([1.0, 1.0, 0.0], 0.01),
+        dpc.Limits((-1, 1), y=(None, [1e20, 1100, np.inf])),
+        solver=dpc.ActiveSet(),
+        offset_free=True,
+        guard=dpc.Guard(),
+    )
+    rest = dpc.Trajectory(np.zeros((1, 3)), np.full((1, 3), 1000.0))
+    loop, usual = dpc.RealTime(controller, rest), [1000, 1000, 0]
+    for reference, lost in [
+        (usual, ""),
+        ([1004, 1100, 1e9], ""),
+        ([1100, 1000, 0], "a"),
+        ([1000, 1200, 0], "b"),
+        ([usual, usual, [0, 900, 0]], "ab"),
+    ]:
+        assert (loop.step(rest.y[0], reference)[1] == Status.NONFINITE) == bool(lost)
+        assert "".join(name for name in "abc" if f"of '{name}'" in loop.plan.explain()) == lost
+
+    loop.reset(rest)  # The offset still learns a load.
+    y = np.zeros(3)
+    for k in range(150):
+        y = 0.5 * y + 0.5 * loop.step(1000 + y, [0, 0, 0] if k else usual)[0] + 0.05
+    assert np.abs(y[:2]).max() < 1e-4
+
+
 @pytest.mark.parametrize(
     "surprise",
     [

@@ -95,6 +95,9 @@ class Library:
     def reading(self, output):
         return self.c.controller_reading(self.state.ctypes, output)
 
+    def set_point_lost(self, output):
+        return self.c.controller_set_point_lost(self.state.ctypes, output)
+
 
 class OnTarget(NamedTuple):
     failed_steps: int

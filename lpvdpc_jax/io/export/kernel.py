@@ -18,7 +18,7 @@ from lpvdpc_jax.compiler.values import dtype_of
 from lpvdpc_jax.control.calls import BOUNDS, advance, blank_arguments
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits, clip, is_sound
-from lpvdpc_jax.control.plan import Status
+from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.state import Screen
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.io.export.centring import Origin, bound_shift, centred
@@ -76,12 +76,14 @@ def _shifts(controller: Controller, origin: Origin) -> dict[str, np.ndarray]:
     return shifts | {"applied": origin.u, "u_reference": origin.u}
 
 
-def _answers(state: Any, u: Array, status: Array, extrapolated: Array) -> dict[str, Array]:
+def _answers(state: Any, u: Array, status: Array, plan: Plan | None = None) -> dict[str, Array]:
     watch, none = state._watch, jnp.zeros(state._shape.ny, jnp.int32)
+    lost = None if plan is None else plan._lost_set_points
     return {
         "u": u,
         "status": status,
-        "extrapolated": extrapolated,
+        "extrapolated": status < 0 if plan is None else plan.extrapolated,
+        "lost_set_points": none > 0 if lost is None else lost,
         "health": jnp.ones((), u.dtype) if watch is None else watch.health,
         "evidence": none if watch is None else watch.doubts.evidence,
     }
@@ -104,7 +106,7 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
         u, y, p = (jnp.tile(screen(x, 0.0), (past, 1)) for x in rest)
         state = controller.init(Trajectory(u, y, p))
         status = jnp.where(screen.clean, Status.SOLVED, Status.NONFINITE)
-        return state, _answers(state, given["applied"], status, status < 0)
+        return state, _answers(state, given["applied"], status)
 
     def step(given: dict[str, Array], state: Any) -> tuple[Any, dict[str, Array]]:
         if state._clock is not None:  # The time comes as that since the last call, to keep digits.
@@ -117,7 +119,7 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
             theirs = taken["u"] & ~np.isin(np.arange(box.shape[1]), controller.measured)
             ends = jnp.where(theirs, jnp.vstack([given["u_min"], given["u_max"]]), box)
         status = jnp.where(sound, plan.status, jnp.maximum(plan.status, Status.NONFINITE))
-        return state, _answers(state, clip(plan.u[0] + origin.u, *ends), status, plan.extrapolated)
+        return state, _answers(state, clip(plan.u[0] + origin.u, *ends), status, plan)
 
     printer, functions, sizes = Printer(narrow=single), [], dict[str, int]()
     with jax.enable_x64(not single):
