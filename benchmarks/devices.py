@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 HOST = "127.0.0.1"
-NAMES = ("temp", "target", "power", "auto", "heartbeat")
+NAMES = ("temp", "target", "power", "auto", "heartbeat", "reset", "fault")
+NAMES += ("applied", "most", "health", "word", "status")
+_SWITCHES, _WORDS = NAMES[3:7], NAMES[10:]
 
 
 class Heater:
@@ -22,6 +24,10 @@ class Heater:
     def __init__(self, lag: float = 0.5) -> None:
         self.lag, self.load, self.noise = lag, 0.0, 0.05
         self.values = {"target": 50.0, "power": 30.0, "auto": 1.0, "heartbeat": 0.0}
+        self.values |= {"reset": 0.0, "fault": 0.0, "most": 100.0}
+        self.values |= {"health": 0.0, "word": 0.0, "status": 0.0}
+        self.by_hand: float | None = None  # What acts in manual, if that is not `power`.
+        self.deaf = 0.0  # How many more powers it takes without a word, and forgets.
         self.writes: list[tuple[float, float]] = []
         self.beats, self.reads = 0, 0
         self.sensor: float | None = None  # What it reads instead of the truth.
@@ -29,11 +35,16 @@ class Heater:
         self._lock = threading.Lock()
 
     @property
+    def applied(self) -> float:
+        own = self.values["auto"] or self.by_hand is None
+        return self.values["power"] if own else self.by_hand
+
+    @property
     def temp(self) -> float:
         with self._lock:
             passed = time.perf_counter() - self._time
             (core, air), self._time = self._x, self._time + passed
-            goal, slow = 20 + self.values["power"] + self.load, np.exp(-passed / self.lag)
+            goal, slow = 20 + self.applied + self.load, np.exp(-passed / self.lag)
             carried = (core - goal) * 4 / 3
             air = goal + carried * slow + (air - goal - carried) * slow**4
             self._x = [goal + (core - goal) * slow, air]
@@ -46,10 +57,14 @@ class Heater:
     def get(self) -> dict[str, float]:
         self.reads += 1
         noisy = self.temp + self.noise * self._rng.normal()
-        return {"temp": noisy if self.sensor is None else self.sensor} | self.values
+        reading = noisy if self.sensor is None else self.sensor
+        return {"temp": reading, "applied": self.applied} | self.values
 
     def put(self, name: str, value: float) -> None:
         _ = self.temp
+        if name == "power" and self.deaf > 0:
+            self.deaf -= 1
+            return
         self.beats += name == "heartbeat" and value != self.values[name]
         self.values[name] = value
         if name == "power":
@@ -127,12 +142,17 @@ class Device:
     def head(self) -> str:
         raise NotImplementedError
 
-    def link_file(self, link: str = "", temp: str = "", flags: bool = False) -> Path:
+    def link_file(
+        self, link: str = "", temp: str = "", flags: bool = False, more: str = ""
+    ) -> Path:
+        """`more` goes at the end, with each place as its name in angle brackets."""
         at = dict(zip(NAMES, self.places, strict=True))
         text = f"[link]\n{self.head()}\n{link}\n[signals]\ntemp = {{ {at['temp']}{temp} }}\n"
         text += f"power = {{ {at['power']}, safe = 5 }}\n[setpoints]\ntemp = {{ {at['target']} }}\n"
         text += f"[flags]\nauto = {{ {at['auto']} }}\nheartbeat = {{ {at['heartbeat']} }}\n" * flags
-        (path := self.folder / "plant.toml").write_text(text)
+        for name, place in at.items():
+            more = more.replace(f"<{name}>", place)
+        (path := self.folder / "plant.toml").write_text(text + more)
         return path
 
 
@@ -141,9 +161,12 @@ class Modbus(Device):
         'register = 0, type = "float32"',
         'register = 2, type = "float32", words = "low"',
         'register = 10, type = "int16", scale = 0.01',
-        "register = 20",
-        "register = 21",
+        *(f"register = {20 + k}" for k in range(4)),
+        *(f'register = {24 + k}, type = "uint16", scale = 0.01' for k in range(3)),
+        "register = 27",
+        "register = 28",
     )
+    lacking = 0  # The code of a function that it does not have.
 
     def head(self) -> str:
         return f'kind = "modbus"\naddress = "{HOST}:{self.port}"'
@@ -153,17 +176,21 @@ class Modbus(Device):
         from pymodbus.server import ModbusTcpServer
         from pymodbus.simulator import DataType, SimData, SimDevice
 
+        scales = {name: 1 if name in _SWITCHES + _WORDS else 100 for name in NAMES}
+
         async def asked(*arguments: Any) -> Any:
-            _, _, address, _, registers, written = arguments
+            function, _, address, _, registers, written = arguments
+            if function == self.lacking:
+                return ExcCodes.ILLEGAL_FUNCTION
             if self.trouble == ("refusing" if written else "bad") and (written or address == 0):
                 return ExcCodes.DEVICE_FAILURE
             if written:
-                name, scale = {10: ("power", 100), 21: ("heartbeat", 1)}[address]
-                self.heater.put(name, written[0] / scale)
+                name = "power" if address == 10 else NAMES[address - 17]
+                self.heater.put(name, written[0] / scales[name])
             now = self.heater.get()
             words = np.array([now["temp"], now["target"]], ">f4").view(">u2")
             registers[:4], registers[10] = words[[0, 1, 3, 2]].tolist(), round(100 * now["power"])
-            registers[20:22] = int(now["auto"]), int(now["heartbeat"])
+            registers[20:29] = [round(scales[name] * now[name]) for name in NAMES[3:]]
             return None
 
         data = SimData(0, count=32, values=0, datatype=DataType.REGISTERS)
@@ -193,12 +220,14 @@ class OpcUa(Device):
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         await self.secure(server)
         await server.register_namespace("urn:heater")
-        kinds = dict.fromkeys(NAMES[:3], ua.VariantType.Float)
-        kinds |= dict.fromkeys(NAMES[3:], ua.VariantType.Boolean)
+        kinds = dict.fromkeys(NAMES, ua.VariantType.Float)
+        kinds |= dict.fromkeys(_SWITCHES, ua.VariantType.Boolean)
+        kinds |= dict.fromkeys(_WORDS, ua.VariantType.UInt16)
 
         def value_of(node: Any, _: Any) -> Any:
             name = node.Identifier
-            value = (bool if name in NAMES[3:] else float)(self.heater.get()[name])
+            typed = bool if name in _SWITCHES else int if name in _WORDS else float
+            value = typed(self.heater.get()[name])
             doubted = self.trouble == "bad" and name == "temp"
             status = ua.StatusCode(ua.StatusCodes.UncertainSensorNotAccurate * doubted)
             return ua.DataValue(ua.Variant(0.0 if doubted else value, kinds[name]), status)
@@ -235,6 +264,8 @@ class Serial(Device):
 
     places = tuple(f'label = "{name}"' for name in NAMES)
 
+    line = b""  # To print in place of its own.
+
     def head(self) -> str:
         return f'kind = "serial"\naddress = "{self.folder / "tty"}"'
 
@@ -260,7 +291,7 @@ class Serial(Device):
                 line = line[:6] + b"\xfe" + line[7:] if self.trouble == "garbled" else line
                 if self.trouble != "late":
                     with contextlib.suppress(BlockingIOError):
-                        os.write(board, line + b"\r\n")
+                        os.write(board, (self.line or line) + b"\r\n")
                 await asyncio.sleep(0.01)
 
         self._loop.add_reader(board, hear)

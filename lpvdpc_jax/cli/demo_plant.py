@@ -32,7 +32,8 @@ lpvdpc excite --samples 900 --hold 50 --dt 0.1 --u-min 0 --u-max 100 -o input.cs
 lpvdpc record input.csv --link {_FILE} --write -o log.csv
 lpvdpc design log.csv --u power --y temp --u-min 0 --u-max 100 -o oven.npz
 lpvdpc run oven.npz --link {_FILE} --seconds 10
-lpvdpc run oven.npz --link {_FILE} --seconds 30 --write --log run.csv"""
+lpvdpc run oven.npz --link {_FILE} --seconds 30 --write --log run.csv
+lpvdpc review run.csv -o review.html"""
 
 
 def _words(value: float) -> list[int]:

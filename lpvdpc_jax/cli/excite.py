@@ -1,11 +1,14 @@
 """`lpvdpc excite`."""
 
 import argparse
+import hashlib
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from lpvdpc_jax.base import cache
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import as_count, as_nonnegative
 from lpvdpc_jax.base.tables import csv_line
@@ -16,6 +19,22 @@ from lpvdpc_jax.data.trajectory import channel_names
 
 _NOISE_FACTOR = 10  # The rank condition is for exact data. Noise wants many times that.
 _MOST_VALUES = 50_000_000
+
+
+def _save(path: str, content: bytes) -> None:
+    """Over a file of its own alone. The cache knows those, since a mark would trouble readers."""
+    mark = f"excite-{hashlib.sha256(content).hexdigest()}"
+    if Path(path).is_file() and Path(path).stat().st_size:
+        with open(path, "rb") as file:
+            old = f"excite-{hashlib.file_digest(file, 'sha256').hexdigest()}"
+        if old != mark and cache.fetch(old) is None:
+            raise ValueError(
+                f"{path} exists, is not known to be from excite, and would be lost. Give another "
+                "name, or delete it."
+            )
+    with atomic_write(path) as file:
+        file.write(content)
+    cache.keep(mark, b"")
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -50,6 +69,5 @@ def run(args: argparse.Namespace) -> Report:
     data = {"samples": samples, "samples_needed": least, "output": args.output}
     if args.output is None:
         return Report(text, data | {"u": u})
-    with atomic_write(args.output) as file:
-        file.write(f"{text}\n".encode())
+    _save(args.output, f"{text}\n".encode())
     return Report(f"Saved {samples} samples in {args.output}. Exact data would need {least}.", data)

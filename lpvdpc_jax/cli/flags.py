@@ -195,6 +195,15 @@ def _run(parser: argparse.ArgumentParser) -> None:
     _controller_flag(parser)
     _link_flags(parser)
     parser.add_argument("--log", metavar="FILE", help="a CSV file, which a later run adds to")
+    text = "after a fault or a long outage, wait on the safe inputs for the link file's reset"
+    parser.add_argument("--stay", action="store_true", help=text)
+
+
+def _review(parser: argparse.ArgumentParser) -> None:
+    """Write one page on the log of a run: its trends, steps and faults, and what to do next."""
+    parser.add_argument("log", metavar="LOG", help="from 'lpvdpc run --log'")
+    text = "where to write the page (default: the log's name, with .html)"
+    parser.add_argument("-o", "--output", metavar="FILE", help=text)
 
 
 def _check(parser: argparse.ArgumentParser) -> None:
@@ -288,7 +297,7 @@ def build_parser() -> argparse.ArgumentParser:
     """Each command is run by the module of its name."""
     parser = _Parser(prog="lpvdpc", description="LPV data-driven predictive control.")
     commands = parser.add_subparsers(dest="command", required=True)
-    route = (_excite, _record, _design, _run, _export)
+    route = (_excite, _record, _design, _run, _review, _export)
     for configure in (*route, _demo, _check, _fit, _step, _montecarlo):
         name, text = configure.__name__[1:], configure.__doc__ or configure.__name__
         command = commands.add_parser(name, help=text.splitlines()[0], description=text)

@@ -13,8 +13,9 @@ from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.sessions import samples_in, signals_for, summary
 from lpvdpc_jax.data.trajectory import channel_names
+from lpvdpc_jax.io.links.drive import Moved
 from lpvdpc_jax.io.links.file import LinkFile, read_link_file
-from lpvdpc_jax.io.links.session import Decision, Moved, Sample, Session
+from lpvdpc_jax.io.links.session import Decision, Sample, Session
 from lpvdpc_jax.io.logs.reader import column_names, read_log
 from lpvdpc_jax.io.logs.units import is_time_name
 
@@ -88,14 +89,16 @@ def run(args: argparse.Namespace) -> Report:
 
     def decide(sample: Sample) -> Decision:
         if not session.beat.taken > 1:
-            session.tell(f"Playing {spans}, for {count * dt:g} s." if played else "Logging.")
+            doing = f"Playing {spans}, for {count * dt:g} s." if played else "Logging."
+            session.messages.tell(doing)
         lost = [name for name in outputs if math.isnan(sample.signals[name])]
         if played and sample.auto is False:
             return Decision({}, stop="the plant is in manual.")
-        if played and session.lasts("blind", lost or sample.auto is None, ""):
+        if played and session.messages.lasts("blind", lost or sample.auto is None):
             return Decision(
                 {}, stop=f"{', '.join(lost) or 'flags.auto'} has been lost for too long."
             )
-        return Decision({name: float(values[sample.number]) for name, values in played.items()})
+        now = {name: float(values[sample.number]) for name, values in played.items()}
+        return Decision(now, {"mode": f"playing to {count * dt:g} s" if played else "logging"})
 
     return summary(session, session.run(decide, count), args.output, [], {"inputs": inputs})

@@ -12,20 +12,22 @@ import numpy as np
 from lpvdpc_jax.base.tables import rounded
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.sessions import samples_in, signals_for, summary
+from lpvdpc_jax.cli.steering import Narrowing, judge_set_points, recorded
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.evidence import health_in_words, in_words
+from lpvdpc_jax.control.evidence import Evidence, health_in_words, in_words
 from lpvdpc_jax.control.guard import Guard
 from lpvdpc_jax.control.initial_input import at_rest
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.data.angles import between
 from lpvdpc_jax.io.export.kernel import input_box
+from lpvdpc_jax.io.links.columns import EVENT, STATE
+from lpvdpc_jax.io.links.drive import Moved
 from lpvdpc_jax.io.links.file import LinkFile, read_link_file
-from lpvdpc_jax.io.links.session import STOPPED, Decision, Moved, Sample, Session
+from lpvdpc_jax.io.links.session import STOPPED, Decision, Sample, Session
 from lpvdpc_jax.io.storage import controller_and_identity
 
 _TOLD_ELSEWHERE = (Status.SOLVED, Status.MISTIMED, Status.NONFINITE, Status.FAULT)
-_OVERRULED = 0.05  # Of an input's range.
 
 
 def _moved(controller: Controller, index: int, file: LinkFile, name: str) -> Moved:
@@ -49,7 +51,9 @@ def _moved(controller: Controller, index: int, file: LinkFile, name: str) -> Mov
 class _Pilot:
     """A controller, with the link file's names for its channels."""
 
-    def __init__(self, path: str, file: LinkFile, log: Path | None, write: bool) -> None:
+    def __init__(
+        self, path: str, file: LinkFile, log: Path | None, write: bool, stay: bool
+    ) -> None:
         controller, identity = controller_and_identity(path)
         if controller.guard is None:
             controller, identity = controller.replace(guard=Guard()), f"{identity} guarded"
@@ -66,16 +70,19 @@ class _Pilot:
             raise ValueError(f"{file.path}: setpoints.{name} is missing. Give a number or a place.")
         self.tracked, self.dt, self.periods = tracked, shape.dt, shape.periods
         moved = {name: _moved(controller, k, file, name) for name, k in self.moved.items() if write}
+        self.ranges = recorded(controller, self.y)
+        self.narrowing = Narrowing(controller, file, self.u, self.y)
         groups = {"reference": tracked, "proposed": self.moved, "predicted": self.y}
         columns = [f"{word}.{name}" for word, group in groups.items() for name in group]
-        columns += ["mode", "status", "health"]
-        self.session = Session(file, self.dt, moved, list(self.moved), log, columns, controls=True)
-        self.blank = [math.nan] * (len(columns) - 3)
+        columns += [f"{end}.{name}" for name, end in self.narrowing.sides]
+        columns += [*STATE, EVENT]
+        self.session = Session(file, self.dt, moved, list(self.moved), log, columns, True, stay)
 
         # All that compiles does so now, and not between two samples.
         rest = at_rest(controller, *(np.zeros(len(each)) for each in (self.u, self.y, self.p)))
         self.loop = RealTime._of_file(controller, rest, identity)
         self.held = np.zeros(shape.nu)  # The inputs that act, as far as is known.
+        self.mode, self.status = "", Status.SOLVED  # The last that were known.
         self.started, self.statuses = False, Counter[str]()
         self.squares, self.judged = np.zeros(shape.ny), np.zeros(shape.ny)
 
@@ -85,15 +92,31 @@ class _Pilot:
             np.array([sample.signals[n] for n in names]) for names in (self.u, self.y, self.p)
         )
         mode = {True: "auto", False: "manual", None: ""}[sample.auto] if session.moved else "shadow"
+        mode = "safe" if sample.waiting else mode
+        self.narrowing.update(sample.limits, session.messages)
+        # It has followed the plant while it waited, and so knows the load, unless it was misled.
+        reset = self.mode == "safe" and not sample.waiting
+        self.started &= not (reset and self.status == Status.SUSPECT)
+        news = reset or not (self.started or sample.waiting)
         if not self.started:
-            if not np.isfinite([*u, *y, *p, *sample.setpoints.values()]).all():
-                blind = session.lasts("start", session.moved, "")
-                return Decision(
-                    {}, [*self.blank, mode, "", math.nan], "readings stay lost." * blind
-                )
-            self._start(u, y, p, mode)
+            read = [*u, *y, *p, *sample.setpoints.values(), *sample.limits.values()]
+            lost = not np.isfinite(read).all()
+            blind = session.messages.lasts("start", lost and session.moved)
+            if lost:
+                return Decision({}, {"mode": mode}, "readings stay lost." * blind)
+            loop.reset(at_rest(self.controller, u, y, p))
+            self.started = True
+        elif (self.mode, mode) == ("manual", "auto"):
+            # Since the switch, a PLC may have passed on a command from before the manual spell.
+            stale = [name in self.moved and name in session.file.applied for name in self.u]
+            u = np.where(stale, self.held, u)
+        self.mode = mode or self.mode
         sent = np.array([sample.sent.get(name, math.nan) for name in self.u])
         self.held = np.where(np.isfinite(u), u, np.where(np.isfinite(sent), sent, self.held))
+        if news:
+            found = ", ".join(f"{name} = {self.held[k]:g}" for name, k in self.moved.items())
+            doing = {"shadow": "Watching", "auto": "Taking over"}.get(mode, "Waiting for auto")
+            session.messages.tell(f"{doing}, at {found}.")
         if not sample.sent:
             loop._follow(self.held)
         reference = np.array([sample.setpoints.get(n, 0.0) for n in self.y])
@@ -101,52 +124,62 @@ class _Pilot:
         present: Any = {name: values for name, values in given.items() if values.size}
         # Without its flag the plant may be anyone's, which must not go on for ever either.
         seen = y if sample.auto is not None or not session.moved else y * math.nan
-        answer, status = loop.step(seen, reference, time=sample.number * self.dt, **present)
-        predicted, health = np.asarray(loop._doubts.expected), loop.health or 0.0
-        if status != Status.FAULT:
-            errors = between(y, predicted, self.periods)
-            self.squares += np.nan_to_num(errors) ** 2
-            self.judged += np.isfinite(errors)
+        present |= {"time": sample.number * self.dt, "limits": self.narrowing.limits}
+        answer, status = loop.step(seen, reference, **present)
+        self.status, self.started, doubts = status, status != Status.FAULT, loop._doubts
+        errors = between(y, doubts.expected, self.periods)
+        counted = (
+            np.isfinite(errors)
+            & (doubts.evidence == Evidence.SOUND)
+            & self.started
+            & (not sample.waiting)
+        )
+        self.squares += np.where(counted, errors, 0) ** 2
+        self.judged += counted
+        refused = {self.y[k] for k in np.flatnonzero(loop._lost_set_points)}
+        wanted = {name: sample.setpoints[name] for name in self.tracked}
+        judge_set_points(wanted, refused, self.ranges, session.messages)
+
         inputs = {name: float(answer[k]) for name, k in self.moved.items()}
-        cells = [*map(sample.setpoints.get, self.tracked), *inputs.values(), *predicted.tolist()]
-        return Decision(inputs, [*cells, mode, status.name, health], self._judged(sample, status))
+        # An angle is predicted on the turn of its reading.
+        predicted = np.where(np.isfinite(errors) & bool(self.periods), y - errors, doubts.expected)
+        groups = {
+            "reference": {name: x for name, x in wanted.items() if name not in refused},
+            "proposed": inputs,
+            "predicted": dict(zip(self.y, predicted.tolist(), strict=True)),
+            "min": {name: low for name, (low, _) in self.narrowing.now.items()},
+            "max": {name: high for name, (_, high) in self.narrowing.now.items()},
+        }
+        cells: Any = {f"{word}.{n}": x for word, group in groups.items() for n, x in group.items()}
+        fault = "" if sample.waiting else self._judged(status)
+        cells |= {"mode": mode, "status": status.name, "health": loop.health or 0.0, EVENT: fault}
+        return Decision(inputs, cells, fault * bool(session.moved), self.narrowing.now)
 
-    def _start(self, u: np.ndarray, y: np.ndarray, p: np.ndarray, mode: str) -> None:
-        self.loop.reset(at_rest(self.controller, u, y, p))
-        self.started = True
-        found = ", ".join(f"{name} = {u[k]:g}" for name, k in self.moved.items())
-        doing = {"shadow": "Watching", "auto": "Taking over"}.get(mode, "Waiting for auto")
-        self.session.tell(f"{doing}, at {found}.")
-
-    def _judged(self, sample: Sample, status: Status) -> str:
-        """Say what there is to say, and give the reason to stop if there is one."""
-        session, self.statuses[status.name] = self.session, self.statuses[status.name] + 1
+    def _judged(self, status: Status) -> str:
+        """Say what there is to say, and give the evidence of a fault if there is one."""
+        messages, self.statuses[status.name] = self.session.messages, self.statuses[status.name] + 1
         if status not in _TOLD_ELSEWHERE and self.statuses[status.name] == 1:
-            session.tell(f"{status.name}: {status.message}")
+            messages.tell(f"{status.name}: {status.message}")
         if worn := " ".join(health_in_words(self.loop.health or 0.0)):
-            session.lasts("health", True, worn)
-        for name, sent in sample.sent.items():
-            low, high = session.moved[name].bounds
-            off = abs(sample.signals[name] - sent) > _OVERRULED * (high - low)
-            if session.lasts(f"overruled {name}", off, ""):
-                words = f"{name} does not read back as it is written. Does something else set it?"
-                session.lasts(f"told {name}", True, words)
+            messages.lasts("health", True, worn)
         if status != Status.FAULT:
             return ""
         reason = " ".join(["FAULT.", *in_words(self.loop._doubts, self.y)])
-        if session.moved:
-            return reason
-        session.tell(f"{reason} With --write, it would have stopped here. It starts again.")
-        self.started = False
-        return ""
+        if not self.session.moved:
+            messages.tell(f"{reason} With --write, it would have stopped here. It starts again.")
+        return reason
 
 
 def run(args: argparse.Namespace) -> Report:
     check_output(args.log, args.controller, args.link)
     file = read_link_file(args.link)
-    pilot = _Pilot(args.controller, file, args.log and Path(args.log), args.write)
+    if args.stay and not args.write:
+        raise ValueError("--stay needs --write. A run that only watches goes on by itself.")
+    if args.stay and file.reset is None:
+        raise ValueError(f"{file.path}: flags.reset is missing. Give the flag that --stay awaits.")
+    pilot = _Pilot(args.controller, file, args.log and Path(args.log), args.write, args.stay)
     ending = pilot.session.run(pilot.decide, samples_in(args.seconds, pilot.dt))
-    if pilot.statuses[Status.FAULT.name]:
+    if pilot.statuses[Status.FAULT.name] and not args.stay:
         ending = ending._replace(code=ending.code or STOPPED)
     with np.errstate(invalid="ignore"):
         errors = dict(zip(pilot.y, np.sqrt(pilot.squares / pilot.judged).tolist(), strict=True))
@@ -163,5 +196,7 @@ def run(args: argparse.Namespace) -> Report:
         ("statuses", ", ".join(f"{n:,} {name}" for name, n in pilot.statuses.most_common()))
     )
     rows.append(("health", f"{health:.2f}; under 0.5, record and design again"))
+    rows += [("stops", f"{pilot.session.stops:,}")] * args.stay
     data = {"statuses": dict(pilot.statuses), "prediction_error": errors, "health": health}
+    data |= {"stops": pilot.session.stops} if args.stay else {}
     return summary(pilot.session, ending, args.log, rows, data)

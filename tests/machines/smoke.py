@@ -78,10 +78,10 @@ def step_holds_a_plant_at_rest():
 
 
 def a_file_in_use_loses_nothing():
-    Path("input.csv").write_text("old")
+    command("excite", "--names", "old", "-o", "input.csv")
     with open("input.csv") as held:
         said = command("excite", "-o", "input.csv", code=2 * (os.name == "nt"))
-        assert held.read() == "old"
+        assert held.readline() == "old\n"
     if os.name == "nt":
         assert b"input.csv: another program has it open" in said and b".part" not in said, said
         assert Path("input.unsaved.csv").read_text().startswith("u\n")

@@ -9,18 +9,24 @@ from pathlib import Path
 from typing import Any
 
 from lpvdpc_jax.io.links import keys
+from lpvdpc_jax.io.links.columns import is_own
 from lpvdpc_jax.io.links.link import Protocol
 from lpvdpc_jax.io.links.points import Point
 from lpvdpc_jax.io.logs.units import split_unit
 
 _PROTOCOLS = {"modbus": "Modbus", "opcua": "OpcUa", "serial": "Serial"}
-_SECTIONS = ["link", "signals", "setpoints", "applied", "flags"]
+_SECTIONS = ["link", "signals", "setpoints", "applied", "flags", "limits", "report"]
+_FLAGS = dict.fromkeys(("auto", "heartbeat", "fault", "reset"), keys.FLAG)
+_REPORT = {"status": {}, "health": keys.VALUE}
 _GIVE_UP, _TIMEOUT = 5.0, 2.0
 
 
 @dataclass(frozen=True)
 class LinkFile:
-    """`applied` has the signals that are read back from another place than they are written to."""
+    """`applied` has the signals that are read back from another place than they are written to.
+
+    `limits` is by a signal's name, and then "min" or "max".
+    """
 
     path: Path
     protocol: Protocol
@@ -31,6 +37,10 @@ class LinkFile:
     applied: dict[str, Point]
     auto: Point | None
     heartbeat: Point | None
+    fault: Point | None
+    reset: Point | None
+    limits: dict[tuple[str, str], Point | float]
+    report: dict[str, Point]
 
     @property
     def inputs(self) -> list[str]:
@@ -46,9 +56,15 @@ class LinkFile:
         return name if name in self.signals else alike[0]
 
     def written(self, inputs: Sequence[str]) -> list[Point]:
-        """These signals and the heartbeat, if all can be written."""
-        points = [*(self.signals[name] for name in inputs), *filter(None, [self.heartbeat])]
+        """These signals and what the plant is told, if all can be written."""
+        points = [*(self.signals[name] for name in inputs), *self.report.values()]
+        points += filter(None, [self.heartbeat, self.fault])
         for point in points:
+            if point.bit is not None:
+                raise ValueError(
+                    f"{self.path}: {point.key}.bit cannot be written, since that would overwrite "
+                    "the other bits. Give it a place of its own."
+                )
             if point.table in ("input", "discrete"):
                 raise ValueError(
                     f'{self.path}: {point.key}.table is "{point.table}", which cannot be written. '
@@ -95,31 +111,51 @@ def _from(content: dict[str, Any], path: Path) -> LinkFile:
     protocol = _protocol(link["kind"])(link, path.parent)
     points: list[Point] = []
 
-    def point(section: str, name: str, more: dict[str, keys.Rule]) -> Point:
-        key, rules = f"{section}.{name}", keys.PLACE[link["kind"]] | more
-        given = keys.checked(content[section][name], f"{key}.", rules)
-        points.append(protocol.point(key, name, given))
+    def point(key: str, name: str, given: Any, more: dict[str, keys.Rule]) -> Point:
+        keys.checked(given, f"{key}.", keys.PLACE[link["kind"]] | more)
+        points.append(_ordered(protocol.point(key, name, given)))
         return points[-1]
 
-    signals = {name: _ordered(point("signals", name, keys.SIGNAL)) for name in content["signals"]}
-    for section in ("setpoints", "applied"):
+    def wanted(key: str, name: str, given: Any) -> Point | float:
+        return float(given) if keys.NUMBER.holds(given) else point(key, name, given, keys.RANGED)
+
+    def named(section: str, known: dict[str, Any]) -> dict[str, Point]:
+        given = content.get(section, {})
+        for name in given.keys() - known.keys():
+            raise ValueError(f"{section}.{name} is not a known key. {keys.hint(name, known)}")
+        return {name: point(f"{section}.{name}", name, given[name], known[name]) for name in given}
+
+    for name in filter(is_own, content["signals"]):
+        raise ValueError(f"signals.{name} is named like one of the log's own columns. Rename it.")
+    signals = named("signals", dict.fromkeys(content["signals"], keys.SIGNAL))
+    for section in ("setpoints", "applied", "limits"):
         for name in content.get(section, {}).keys() - signals.keys():
             raise ValueError(f"{section}.{name} is not in [signals]. {keys.hint(name, signals)}")
-    setpoints = {
-        name: float(given) if keys.NUMBER.holds(given) else point("setpoints", name, keys.VALUE)
-        for name, given in content.get("setpoints", {}).items()
+    setpoints = {n: wanted(f"setpoints.{n}", n, x) for n, x in content.get("setpoints", {}).items()}
+    applied = named("applied", dict.fromkeys(signals, keys.APPLIED))
+    limits = {
+        (name, end): wanted(f"limits.{name}.{end}", name, given)
+        for name, ends in content.get("limits", {}).items()
+        for end, given in keys.checked(ends, f"limits.{name}.", keys.LIMITS).items()
     }
-    applied = {name: point("applied", name, keys.VALUE) for name in content.get("applied", {})}
-    names = ("auto", "heartbeat")
-    flags = keys.checked(content.get("flags", {}), "flags.", dict.fromkeys(names, keys.TABLE))
-    auto, heartbeat = (point("flags", name, {}) if name in flags else None for name in names)
-    owners: dict[object, Point] = {}
+    flags, report = named("flags", _FLAGS), named("report", _REPORT)
+    owners: dict[object, list[Point]] = {}
     for each in points:
         for place in protocol.places(each):
-            if (other := owners.setdefault(place, each)) is not each:
-                raise ValueError(f"{each.key} overlaps {other.key}. Give each a place of its own.")
+            for other in owners.setdefault(place, []):
+                if not _may_share(other, each):
+                    raise ValueError(f"{each.key} overlaps {other.key}. Give each its own place.")
+            owners[place].append(each)
     times = (link.get("timeout", _TIMEOUT), link.get("give_up", _GIVE_UP))
-    return LinkFile(path, protocol, *times, signals, setpoints, applied, auto, heartbeat)
+    auto, heartbeat, fault, reset = map(flags.get, _FLAGS)
+    parts = (signals, setpoints, applied, auto, heartbeat, fault, reset, limits, report)
+    return LinkFile(path, protocol, *times, *parts)
+
+
+def _may_share(first: Point, later: Point) -> bool:
+    """Flags may share a status word, which may also be logged whole."""
+    logged = first.section == "signals" and first.safe is None
+    return later.bit not in (None, first.bit) and (first.bit is not None or logged)
 
 
 def _ordered(point: Point) -> Point:

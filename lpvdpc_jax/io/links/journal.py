@@ -1,21 +1,21 @@
-"""A session's log and its messages. Threads write them, so that no disk or terminal holds it up."""
+"""A session's log. A thread writes it, so that no disk holds the session up."""
 
 import contextlib
 import os
 import queue
-import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from lpvdpc_jax.base.tables import csv_line
+from lpvdpc_jax.io.links.columns import version_1
 
 _WAITING = 10_000  # Lines, beyond which further ones are dropped.
 _SYNC = 2.0  # Seconds that a power cut may lose.
 
 
-class _Writer:
+class Writer:
     def __init__(self, write: Callable[[str], None]) -> None:
         self._lines: queue.Queue[str | None] = queue.Queue()
         self._thread = threading.Thread(target=self._drain, args=(write,), daemon=True)
@@ -24,6 +24,10 @@ class _Writer:
     def _drain(self, write: Callable[[str], None]) -> None:
         for line in iter(self._lines.get, None):
             write(line)
+
+    @property
+    def idle(self) -> bool:
+        return self._lines.empty()
 
     def put(self, line: str) -> bool:
         if room := self._lines.qsize() < _WAITING:
@@ -35,26 +39,20 @@ class _Writer:
         self._thread.join(5.0)
 
 
-class Messages(_Writer):
-    def __init__(self) -> None:
-        super().__init__(self._print)
-
-    def _print(self, line: str) -> None:
-        with contextlib.suppress(OSError, ValueError):  # The terminal may be gone.
-            print(f"lpvdpc: {line}", file=sys.stderr, flush=True)
-
-
-def check_log(path: Path, header: Sequence[str], append: bool) -> None:
-    """An experiment cannot be had again, so no log is ever replaced."""
+def header_for(path: Path, header: list[str], append: bool) -> list[str]:
+    """An older log keeps its columns. An experiment cannot be had again, so none is replaced."""
     if not path.is_file() or not path.stat().st_size:
-        return
+        return header
     with open(path, "rb") as file:
-        if not append or file.readline(1 << 20) != csv_line(header).encode():
-            whose = " with other columns" * append
-            raise ValueError(f"{path} exists{whose}, and would be lost. Give another name.")
+        first = file.readline(1 << 20)
+    for known in (header, version_1(header)) if append else ():
+        if first == csv_line(known).encode():
+            return known
+    whose = " with other columns" * append
+    raise ValueError(f"{path} exists{whose}, and would be lost. Give another name.")
 
 
-class Journal(_Writer):
+class Journal(Writer):
     """A CSV file of whole rows. Each goes to the system at once, and so outlasts the process.
 
     Attributes:

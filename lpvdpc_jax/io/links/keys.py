@@ -1,7 +1,6 @@
 """The keys that a link file may have, and what each must be."""
 
 import difflib
-import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -25,12 +24,20 @@ def _among(*choices: str) -> Rule:
     return Rule(lambda x: x in choices, "one of " + ", ".join(f'"{each}"' for each in choices))
 
 
-NUMBER = Rule(lambda x: type(x) in (int, float) and math.isfinite(x), "a number")
-VERSION = Rule(lambda x: type(x) is int and x == 1, "1 for this release of lpvdpc-jax")
+def _sized(least: float, most: float, words: str) -> Rule:
+    """Far enough within a float's range that no product or quotient of two leaves it."""
+    return Rule(lambda x: type(x) in (int, float) and least <= abs(x) <= most, words)
+
+
+NUMBER = _sized(0, 1e100, "a number")
+VERSION = Rule(lambda x: type(x) is int and x in (1, 2), "1 or 2 for this release of lpvdpc-jax")
 TABLE = Rule(lambda x: isinstance(x, dict), "a table")
 KIND = _among("modbus", "opcua", "serial")
 _TEXT = Rule(lambda x: isinstance(x, str) and bool(x.strip()), "a text in quotes")
-_SECONDS = Rule(lambda x: NUMBER.holds(x) and x > 0, "a positive number of seconds")
+_SECONDS = Rule(
+    lambda x: NUMBER.holds(x) and 0 < x <= 1e9, "a positive number of seconds, up to 1e9"
+)
+_TRUTH = Rule(lambda x: type(x) is bool, "true or false")
 _WORDS = _among("high", "low")
 
 _EVERY_LINK = {"kind": KIND, "address": _TEXT, "timeout": _SECONDS, "give_up": _SECONDS}
@@ -52,15 +59,27 @@ PLACE = {
     "serial": {"label": _TEXT, "column": _whole(0, 999)},
 }
 VALUE = {
-    "scale": Rule(lambda x: NUMBER.holds(x) and x != 0, "a number other than 0"),
+    "scale": _sized(1e-30, 1e30, "a number other than 0, from 1e-30 to 1e30 in size"),
     "offset": NUMBER,
 }
-SIGNAL = VALUE | {"safe": NUMBER, "min": NUMBER, "max": NUMBER, "stale": _SECONDS}
+RANGED = VALUE | {"min": NUMBER, "max": NUMBER}
+SIGNAL = RANGED | {"safe": NUMBER, "stale": _SECONDS}
+LIMITS = dict.fromkeys(
+    ("min", "max"), Rule(lambda x: NUMBER.holds(x) or TABLE.holds(x), "a number or a table")
+)
+APPLIED = VALUE | {"track": _TRUTH}
+FLAG = {"bit": _whole(0, 31), "invert": _TRUTH}
 
 
 def hint(name: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(name, known, 1)
     return f"Did you mean {close[0]}?" if close else f"There are {', '.join(known) or 'none'}."
+
+
+def require(table: dict[str, Any], key: str, rules: dict[str, Rule], *names: str) -> None:
+    for name in names:
+        if name not in table:
+            raise ValueError(f"{key}{name} is missing. Give {rules[name].words}.")
 
 
 def checked(table: Any, key: str, rules: dict[str, Rule], *required: str) -> dict[str, Any]:
@@ -74,7 +93,5 @@ def checked(table: Any, key: str, rules: dict[str, Rule], *required: str) -> dic
             raise ValueError(f"{key}{name} is not a known key. {hint(name, rules)}")
         if not rules[name].holds(value):
             raise ValueError(f"{key}{name} must be {rules[name].words}, not {value!r:.60}.")
-    for name in required:
-        if name not in table:
-            raise ValueError(f"{key}{name} is missing. Give {rules[name].words}.")
+    require(table, key, rules, *required)
     return table

@@ -40,7 +40,7 @@ class Protocol(ABC):
     """
 
     patience: float = 1  # Reads in a row that may go unanswered before it is ended too.
-    confirms = True  # Whether the device answers a write.
+    streams = False  # Whether the device speaks unasked, and may listen while it is silent.
 
     def __init__(self, link: dict[str, Any], folder: Path) -> None:
         self.address: str = link["address"].strip()
@@ -66,6 +66,9 @@ class Protocol(ABC):
     @abstractmethod
     async def close(self, politely: bool) -> None: ...
 
+    def forget(self) -> None:  # noqa: B027
+        """Drop what a device that streams has said so far."""
+
     def type_of(self, point: Point) -> str:
         """Once connected."""
         assert point.type is not None
@@ -84,7 +87,13 @@ def never_linger(transport: Any) -> None:
 
 
 def _words(error: BaseException) -> str:
-    return _NO_ANSWER if isinstance(error, TimeoutError) else str(error) or type(error).__name__
+    return str(error) or (_NO_ANSWER if isinstance(error, TimeoutError) else type(error).__name__)
+
+
+def _outside(point: Point, value: float) -> bool:
+    """By more than a float32 rounds. The `min` and `max` of a signal are the session's to watch."""
+    slack = 1e-6 * abs(value)
+    return point.section != "signals" and not point.min - slack <= value <= point.max + slack
 
 
 async def _awaited(work: Awaitable[Answer]) -> Answer:
@@ -157,8 +166,9 @@ class Link:
             raise
         except Exception as error:
             if begun:
-                late = isinstance(error, TimeoutError) or perf_counter() >= deadline
-                self._trouble = _NO_ANSWER if late else _words(error)
+                timed_out = isinstance(error, TimeoutError)
+                late = timed_out or perf_counter() >= deadline
+                self._trouble = _NO_ANSWER if late and not timed_out else _words(error)
                 self._unanswered += 1
                 if (not late or self._unanswered >= patience) and self._up.is_set():
                     self._up.clear()
@@ -179,10 +189,17 @@ class Link:
             raise Unreached(self._trouble) from None
 
     def read(
-        self, points: Sequence[Point], deadline: float
+        self, points: Sequence[Point], deadline: float, anew: bool = False
     ) -> tuple[dict[Point, float], dict[Point, str]]:
-        """The values, with NaN for those that are lost, and why they are."""
+        """The values, with NaN for those that are lost, and why they are.
+
+        With `anew`, none is from before this call, and one that has not changed is not stale.
+        """
         protocol, values, lost = self._protocol, {}, {}
+        if anew:
+            self._loop.call_soon_threadsafe(protocol.forget)
+            for point in points:
+                self._changes.pop(point, None)
         found = self._call(lambda: protocol.read(points, deadline), deadline, protocol.patience)
         for point, reading in found.items():
             why = reading if isinstance(reading, str) else self._against(point, reading)
@@ -195,8 +212,13 @@ class Link:
 
     def _against(self, point: Point, reading: Reading) -> str:
         now = perf_counter()
-        if not math.isfinite(reading.stored):
+        if point.bit is not None and not reading.stored.is_integer():
+            return "it is not a whole number"
+        if not (math.isfinite(reading.stored) and math.isfinite(x := point.value(reading.stored))):
             return "it is not a number"
+        if _outside(point, x):
+            end = f"min of {point.min:g}" if x < point.min else f"max of {point.max:g}"
+            return f"it reads {x:g}, beyond its {end}"
         if point not in self._changes or self._changes[point][0] != reading:
             self._changes[point] = reading, now
         stale = now - self._changes[point][1] > point.stale

@@ -61,19 +61,22 @@ class Modbus(Protocol):
             raise ValueError('link.address must be a host and a port, as "127.0.0.1:502".')
         self._unit, self._words = link.get("unit", 1), link.get("words", "high")
         self._client: Any = None
+        self._plural = set[Point]()  # Those that the device takes only as one of several.
         silence("pymodbus")
 
     def point(self, key: str, name: str, given: dict[str, Any]) -> Point:
-        bit, flag = given.get("table") in ("coil", "discrete"), key.startswith("flags.")
+        bit = given.get("table") in ("coil", "discrete")
+        flag = key.startswith("flags.") or key == "report.status"
         if bit and "type" in given:
             raise ValueError(f"{key}.type does not apply to a single bit. Leave it out.")
         needed = ("register",) if bit or flag else ("register", "type")
-        keys.checked(given, f"{key}.", keys.PLACE["modbus"] | keys.SIGNAL, *needed)
+        keys.require(given, f"{key}.", keys.PLACE["modbus"], *needed)
         point = Point(
             key, name, **{"words": self._words, "type": "bool" if bit else "uint16"} | given
         )
         if point.register + _size(point) > 65536:
             raise ValueError(f"{key}.register leaves no room for a {point.type}. Give a lower one.")
+        point.check_bit(self.type_of(point))
         return point
 
     def places(self, point: Point) -> list[object]:
@@ -110,15 +113,22 @@ class Modbus(Protocol):
 
     async def write(self, stored: dict[Point, float], in_time: Callable[[], None]) -> None:
         for point, number in stored.items():
-            request, value = "write_coil", typed(number, self.type_of(point))
+            request, cells = "write_coil", [typed(number, self.type_of(point))]
             if point.type != "bool":
-                words = self._client.convert_to_registers(value, *_form(point))
-                request, value = (
-                    ("write_registers", words) if words[1:] else ("write_register", words[0])
-                )
+                request = "write_register"
+                cells = self._client.convert_to_registers(cells[0], *_form(point))
+            # Many devices have functions 15 and 16 alone, and they differ in how they say so.
+            if len(cells) == 1 and point not in self._plural:
+                in_time()
+                if not (single := await self._ask(request, point.register, cells[0])).isError():
+                    continue
+            else:
+                single = None
             in_time()
-            if (reply := await self._ask(request, point.register, value)).isError():
-                raise Refused(f"{point.key}: {_refusal(reply)}")
+            if (reply := await self._ask(f"{request}s", point.register, cells)).isError():
+                lacking = single is not None and reply.exception_code == ExcCodes.ILLEGAL_FUNCTION
+                raise Refused(f"{point.key}: {_refusal(single if lacking else reply)}")
+            self._plural.add(point)
 
     async def close(self, politely: bool) -> None:
         if self._client is not None:

@@ -1,11 +1,12 @@
 """OPC UA, by asyncua."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from asyncua import ua
 from asyncua.client.client import Client
@@ -41,6 +42,13 @@ def _application(certificate: Path) -> str:
         ) from None
 
 
+def _node(point: Point) -> tuple[str | None, ua.NodeId]:
+    """With the URI of its namespace, if it is given by that."""
+    if match := re.fullmatch(r"nsu=([^;]+);([isgb]=.+)", point.node):
+        return unquote(match[1]), ua.NodeId.from_string(match[2])
+    return None, ua.NodeId.from_string(point.node)
+
+
 class OpcUa(Protocol):
     patience = 3  # A new session takes many messages.
 
@@ -69,21 +77,24 @@ class OpcUa(Protocol):
             message = "Without link.certificate, others on the network may get at the password."
             warnings.warn(message, stacklevel=2)
         self._client: Any = None
+        self._nodes: dict[Point, ua.NodeId] = {}
         self._variants: dict[Point, ua.VariantType] = {}
         silence("asyncua")
 
     def point(self, key: str, name: str, given: dict[str, Any]) -> Point:
-        keys.checked(given, f"{key}.", keys.PLACE["opcua"] | keys.SIGNAL, "node")
+        keys.require(given, f"{key}.", keys.PLACE["opcua"], "node")
+        point = Point(key, name, **given)
         try:
-            sound = type(ua.NodeId.from_string(given["node"])) is ua.NodeId
+            sound = type(_node(point)[1]) is ua.NodeId
         except ua.UaError:
             sound = False
         if not sound:
-            raise ValueError(f'{key}.node must have the form "ns=2;s=Name" or "ns=2;i=7".')
-        return Point(key, name, **given)
+            forms = '"ns=2;s=Name", "ns=2;i=7" or "nsu=urn:plc;s=Name"'
+            raise ValueError(f"{key}.node must have the form {forms}.")
+        return point
 
     def places(self, point: Point) -> list[object]:
-        return [ua.NodeId.from_string(point.node)]
+        return [_node(point)]
 
     async def connect(self, points: Sequence[Point], dt: float) -> None:
         client = self._client = Client(self.address, timeout=_SESSION, watchdog_intervall=5.0)
@@ -103,11 +114,11 @@ class OpcUa(Protocol):
         except (ua.UaError, ValueError, TypeError) as error:
             raise Refused(f"{error} Check the user, the password and the certificates") from None
         never_linger(self._client.uaclient.protocol.transport)
+        await self._resolve(points)
         for point in points:
             try:
-                variant = await (
-                    node := client.get_node(point.node)
-                ).read_data_type_as_variant_type()
+                node = client.get_node(self._nodes[point])
+                variant = await node.read_data_type_as_variant_type()
                 if variant.name not in _TYPES:  # An abstract type, such as Number.
                     found: Any = await node.read_data_value(raise_on_bad_status=False)
                     variant = found.Value.VariantType if found.Value else variant
@@ -116,16 +127,32 @@ class OpcUa(Protocol):
             if variant.name not in _TYPES:
                 raise Refused(f"{point.key}.node holds a {variant.name}, which is no number")
             self._variants[point] = variant
+            try:
+                point.check_bit(self.type_of(point))
+            except ValueError as error:
+                raise Refused(error) from None
+
+    async def _resolve(self, points: Sequence[Point]) -> None:
+        """At each connection, since a server that starts again may number them anew."""
+        named = {point: _node(point) for point in points}
+        wanted = any(uri for uri, _ in named.values())
+        uris = await self._client.get_namespace_array() if wanted else []
+        for point, (uri, node) in named.items():
+            if uri is not None and uri not in uris:
+                raise Refused(f"{point.key}.node: its namespaces are {uris}, and not {uri!r}")
+            index: Any = node.NamespaceIndex if uri is None else uris.index(uri)
+            self._nodes[point] = ua.NodeId(node.Identifier, index)
 
     def type_of(self, point: Point) -> str:
         return _TYPES[self._variants[point].name]
 
     async def read(self, points: Sequence[Point], deadline: float) -> dict[Point, Reading | str]:
-        found = await self._client.read_attributes([self._client.get_node(p.node) for p in points])
+        nodes = [self._client.get_node(self._nodes[point]) for point in points]
+        found = await self._client.read_attributes(nodes)
         return dict(zip(points, map(_reading, found), strict=True))
 
     async def write(self, stored: dict[Point, float], in_time: Callable[[], None]) -> None:
-        nodes = [ua.NodeId.from_string(point.node) for point in stored]
+        nodes = [self._nodes[point] for point in stored]
         # Some PLCs refuse a value that comes with a time, and all refuse another type.
         values = [
             ua.DataValue(ua.Variant(typed(number, self.type_of(point)), self._variants[point]))

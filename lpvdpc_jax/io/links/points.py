@@ -36,9 +36,25 @@ class Point:
     min: float = -math.inf
     max: float = math.inf
     stale: float = math.inf
+    bit: int | None = None  # Of a flag, like the next.
+    invert: bool = False
+    track: bool = True  # Of an applied input: whether its command follows it in manual.
+
+    @property
+    def section(self) -> str:
+        return self.key.partition(".")[0]
 
     def value(self, stored: float) -> float:
-        return self.scale * stored + self.offset
+        stored = stored if self.bit is None else int(stored) >> self.bit & 1
+        return float(not stored) if self.invert else self.scale * stored + self.offset
+
+    def check_bit(self, kind: str) -> None:
+        bits = 8 * np.dtype(kind).itemsize if "int" in kind else 0
+        if self.bit is not None and self.bit >= bits:
+            raise ValueError(
+                f"{self.key}.bit is {self.bit}, which a {kind} does not have. Give a bit of a "
+                "whole number, counted from 0"
+            )
 
     def _ends(self, bounds: Bounds) -> list[float]:
         return sorted((bound - self.offset) / self.scale for bound in bounds)
@@ -66,6 +82,7 @@ class Point:
                 f"of {self.scale:g} it holds {holds[0]:g} to {holds[1]:g}, in steps of "
                 f"{abs(self.scale) * grain:g}. Change its type, its scale or the limits."
             )
+        value = float(not value) if self.invert else value
         count = min(max(round((value - self.offset) / self.scale / grain), first), last)
         return float(f"{count * grain:.{_DIGITS}g}") if kind == TEXT else count * grain
 

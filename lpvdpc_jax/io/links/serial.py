@@ -11,24 +11,11 @@ from typing import Any
 import numpy as np
 import serial
 
+from lpvdpc_jax.io.links.lines import LABEL, Damaged, Lines
 from lpvdpc_jax.io.links.link import Protocol
 from lpvdpc_jax.io.links.points import TEXT, Point, Reading
 
-_LABEL = r"[^\s,;:=]+"
-_CELL = re.compile(
-    rf"(?:({_LABEL})[:=])?([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf))", re.I
-)
 _LONGEST = 4096
-
-
-def cells_in(line: bytes) -> dict[str | int, float]:
-    """By label, or else by column. Nothing is taken from a line that is garbled anywhere."""
-    text = re.sub(r" *([:=]) *", r"\1", line.decode(errors="replace").strip())
-    cells: Any = [_CELL.fullmatch(cell) for cell in re.split(r"\s*[,;\s]\s*", text.rstrip(",;"))]
-    if not all(cells) or "\ufffd" in text:
-        return {}
-    found = {cell[1] or column: float(cell[2]) for column, cell in enumerate(cells)}
-    return found if len(found) == len(cells) else {}
 
 
 def _place(point: Point) -> str | int:
@@ -37,7 +24,7 @@ def _place(point: Point) -> str | int:
 
 class Serial(Protocol):
     patience = math.inf  # Opening the port again would reset an Arduino.
-    confirms = False
+    streams = True
 
     def __init__(self, link: dict[str, Any], folder: Path) -> None:
         super().__init__(link, folder)
@@ -45,14 +32,16 @@ class Serial(Protocol):
         self._port: Any = None
         self._listener: asyncio.Task[None] | None = None
         self._heard: dict[str | int, tuple[float, float]] = {}  # Each value, and when it came.
+        self._dropped = "", -math.inf  # The last line that was, and when.
         self._news, self._dt = asyncio.Event(), 0.0
 
     def point(self, key: str, name: str, given: dict[str, Any]) -> Point:
         section = key.partition(".")[0]
-        label = name if section in ("signals", "flags") else f"{name}_{section.rstrip('s')}"
+        ends = {"setpoints": "_setpoint", "applied": "_applied", "limits": f"_{key[-3:]}"}
+        label = name + ends.get(section, "")
         fields: dict[str, Any] = {"label": label, "type": TEXT} | given
         point = Point(key, name, **fields)
-        if not re.fullmatch(_LABEL, point.label):
+        if not re.fullmatch(LABEL, point.label):
             raise ValueError(f"{key}.label must be one word, as the board prints it. Give that.")
         return point
 
@@ -67,20 +56,26 @@ class Serial(Protocol):
 
     async def _listen(self, wanted: set[str | int]) -> None:
         """All the time, since a buffer that is left to fill keeps the oldest lines."""
-        rest, width, before = b"\xff", 0, perf_counter()  # The first line may have begun earlier.
+        rest, before, judge = None, perf_counter(), Lines(wanted)
         while True:
             await asyncio.sleep(min(self._dt / 10, 0.02))
-            *lines, rest = re.split(rb"[\r\n]", rest + self._port.read(16 * _LONGEST))
-            rest = rest if len(rest) < _LONGEST else b"\xff"
-            for cells in filter(None, map(cells_in, lines)):
-                # Without labels, a lost separator would shift the columns.
-                if 0 not in cells or len(cells) == width:
-                    self._heard |= {
-                        place: (cells[place], before) for place in wanted & cells.keys()
-                    }
-                width = len(cells)
+            *lines, last = re.split(rb"[\r\n]", (rest or b"") + self._port.read(16 * _LONGEST))
+            # With `None`, a line has begun whose start we do not have.
+            whole = lines[rest is None :]
+            rest = last if (lines or rest is not None) and len(last) < _LONGEST else None
+            for line in filter(bytes.strip, whole):
+                try:
+                    self._heard |= {place: (x, before) for place, x in judge.taken(line).items()}
+                except Damaged as error:
+                    self._dropped = (
+                        f"the line {ascii(line[:80])[1:]} was dropped, as {error}",
+                        before,
+                    )
             before = perf_counter()
             self._news.set()
+
+    def forget(self) -> None:
+        self._heard = {}
 
     async def read(self, points: Sequence[Point], deadline: float) -> dict[Point, Reading | str]:
         oldest = perf_counter() - self._dt
@@ -92,10 +87,12 @@ class Serial(Protocol):
                 break
             self._news.clear()
             await self._news.wait()
+        dropped = self._dropped[0] * (self._dropped[1] >= oldest)
         if not fresh:
-            raise TimeoutError
+            raise TimeoutError(dropped)
+        why = f"; {dropped}" * bool(dropped)
         return {
-            point: Reading(fresh[place]) if place in fresh else f"no fresh line has {place!r}"
+            point: Reading(fresh[place]) if place in fresh else f"no fresh line has {place!r}{why}"
             for point, place in zip(points, map(_place, points), strict=True)
         }
 

@@ -1,4 +1,8 @@
 import contextlib
+import json
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -6,6 +10,7 @@ from scipy.signal import cont2discrete, lfilter
 
 import lpvdpc_jax as dpc
 from benchmarks.devices import DEVICES, Heater
+from lpvdpc_jax.cli.main import main
 
 DT = 0.05
 
@@ -44,5 +49,33 @@ def servers(tmp_path_factory):
 @pytest.fixture(params=DEVICES)
 def device(request, servers):
     device = servers[request.param]
-    device.heater, device.trouble = Heater(), ""
+    device.heater, device.trouble, device.line, device.lacking = Heater(), "", b"", 0
     return device
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs beside a script, until a signal after it. Gives the code, result and messages."""
+
+    def run(*words, script=None, end=signal.SIGTERM):
+        def play():
+            try:
+                script()
+            except BaseException:
+                os.kill(os.getpid(), signal.SIGTERM)
+                raise
+            if end:
+                os.kill(os.getpid(), end)
+
+        with ThreadPoolExecutor() as pool:
+            job = script and pool.submit(play)
+            code = main([*map(str, words), "--json"])
+        out, err = capsys.readouterr()
+        assert not job or job.exception() is None, (job.exception(), err)
+        return code, json.loads(out), err
+
+    ends = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP)
+    before = {each: signal.signal(each, lambda *_: None) for each in ends}
+    yield run
+    for each, handler in before.items():
+        signal.signal(each, handler)

@@ -14,8 +14,8 @@ from benchmarks import devices
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.io.links import session
 from lpvdpc_jax.io.links.file import read_link_file
+from lpvdpc_jax.io.links.lines import Damaged, Lines
 from lpvdpc_jax.io.links.points import NUMBERS, TEXT, Point
-from lpvdpc_jax.io.links.serial import cells_in
 from tests.support.samples import SAMPLES
 
 GOOD = """[link]
@@ -28,6 +28,7 @@ power = { register = 10, type = "int16", scale = 0.01, safe = 5 }
 temp = 50
 """
 OPC_UA = 'kind = "opcua"\naddress = "opc.tcp://127.0.0.1:4840"'
+END, AT = "temp = 50\n", 'register = 2, type = "float32"'
 HEAD = 'kind = "modbus"\naddress = "127.0.0.1:5020"'
 
 
@@ -38,7 +39,7 @@ HEAD = 'kind = "modbus"\naddress = "127.0.0.1:5020"'
         (":5020", ":port", "link.address must be a host and a port"),
         ('"modbus"', '"profinet"', "link.kind must be one of"),
         ('"modbus"', "modbus", "line 2"),
-        ("[link]", "version = 2\n[link]", "version must be 1"),
+        ("[link]", "version = 3\n[link]", "version must be 1 or 2"),
         ("[setpoints]", "[setpoint]", "Did you mean setpoints?"),
         ("register = 0", "regster = 0", "signals.temp.regster is not a known key"),
         ("register = 0", "register = 9", "signals.power overlaps signals.temp"),
@@ -46,6 +47,23 @@ HEAD = 'kind = "modbus"\naddress = "127.0.0.1:5020"'
         (', type = "float32"', "", "signals.temp.type is missing"),
         ('{ register = 0, type = "float32" }', "0", "signals.temp must be a table"),
         ("0.01", "0", "signals.power.scale must be a number other than 0"),
+        ("0.01", "1e-320", "signals.power.scale must be"),
+        ("0.01", "-1e308", "signals.power.scale must be"),
+        ("safe = 5", f"safe = 5, offset = {10**400}", "signals.power.offset must be"),
+        ("[signals]", "timeout = 1e300\n[signals]", "link.timeout must be"),
+        *(
+            ("[signals]", f'[signals]\n"{name}" = {{}}', f"signals.{name} is named like")
+            for name in ("utc", "Status", "Time (ms)", "predicted.temp")
+        ),
+        ("temp = 50", f"temp = {{ {AT}, min = 9, max = 8 }}", "setpoints.temp.min is not below"),
+        (END, END + "[flags]\nauto = { register = 20, bit = 16 }", "which a uint16 does not"),
+        (END, END + "[flags]\nauto = { register = 10, bit = 1 }", "overlaps signals.power"),
+        (END, END + "[flags]\nfault = { register = 20, bit = 1 }", "fault.bit cannot be written"),
+        (END, END + '[report]\nstatus = { register = 1, table = "coil" }', "must take 0 to"),
+        (END, END + "[report]\nhelth = {}", "Did you mean health?"),
+        (END, END + "[limits]\ntemp.max = 70", "limits.temp has no limit of the controller"),
+        (END, END + "[limits]\npower.min = 90", "limits.power would give 90 to 79.996"),
+        (END, END + "[limits]\npower.most = 9", "limits.power.most is not a known key"),
         ("0.01", "0.001", "holds -32.768 to 32.767"),
         ("scale = 0.01", 'table = "input"', "cannot be written"),
         (", safe = 5", "", "signals.power.safe is missing"),
@@ -78,6 +96,16 @@ def test_the_kept_sample_means_what_it_did():
     assert (file.auto.type, file.heartbeat.register) == ("bool", 1)
 
 
+def test_the_kept_sample_of_version_2_means_what_it_did():
+    file = read_link_file(SAMPLES / "link-v2.toml")
+    assert (file.setpoints["temp"].min, file.setpoints["temp"].max) == (20, 200)
+    assert [file.auto.value(word) for word in (0b0111, 0b1000, -1)] == [1, 0, 0]
+    assert [file.reset.value(word) for word in (0b0111, 0b1000)] == [1, 0]
+    assert file.fault.stored(1, "bool", (0, 1)) == 0 and not file.applied["power"].track
+    assert (file.limits["power", "min"], file.limits["power", "max"].value(400)) == (10, 40)
+    assert (file.report["status"].type, file.report["health"].value(50)) == ("uint16", 0.5)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_from_windows(encoding, tmp_path):
     (path := tmp_path / "plant.toml").write_text(GOOD, encoding, newline="\r\n")
@@ -98,19 +126,54 @@ def test_rounding_never_passes_a_limit(kind):
     assert Point("k", "k", scale=0.01).stored(0.29, "int16", (0, 0.29)) == 29
 
 
+BOTH, BARE = b"temp:185.5,power:40.0", b"185.5 40.0"
+
+
 @pytest.mark.parametrize(
-    ("line", "cells"),
+    ("usual", "line", "cells"),
     [
-        (b"temp:20.5,power:-4", {"temp": 20.5, "power": -4}),
-        (b"temp = 20.5\tpower: 1e2", {"temp": 20.5, "power": 100}),
-        (b"20.5 4,", {0: 20.5, 1: 4}),
-        (b"temp:2\xff0.5,power:4", {}),
-        (b"temp:20.5,powtemp:21,temp:3", {}),
-        (b"Booting 2.1", {}),
+        ([], b"temp:20.5,power:-4", {"temp": 20.5, "power": -4}),
+        ([], b"temp = 20.5\tpower: 1e2", {"temp": 20.5, "power": 100}),
+        ([b"1233 temp:20.4,fan:1"], b"1234 temp:20.5,fan:1", {"temp": 20.5}),
+        ([BARE], b"20.5 4.0,", {0: 20.5, 1: 4}),
+        ([b"temp:185.5", b"power:40"], b"temp:20.5", {"temp": 20.5}),
+        (
+            [b"temp:185.5,power:40", b"temp:185.5,power:40,fan:1"],
+            BOTH + b",fan:0",
+            {"temp": 185.5, "power": 40},
+        ),
+        ([BOTH], b"temp:nan,power:inf", {"temp": np.nan, "power": np.inf}),
+        ([BOTH, b"temp:185.5,power:40"], b"temp:20,power:40", {"temp": 20, "power": 40}),
+        ([], b"temp:2\xff0.5,power:4", {}),
+        ([], b"temp:20.5,powtemp:21,temp:3", {}),
+        ([], b"Booting 2.1", {}),
+        ([], b"temp:2 0.5,power:40", {}),
+        ([], b"temp:20,5,power:40", {}),
+        ([], b"temp:20.5,power:40,5", {}),
+        ([], b"temp:20.5C", {}),
+        ([BOTH], b"temp:18", {}),
+        ([BOTH, BOTH, b"temp:18"], b"temp:18", {}),
+        ([BOTH], b"temp:185.5,power:4", {}),
+        ([BOTH], b"temp:185.5,er:40.0", {}),
+        ([b"temp:185.5"], b"temp:18", {}),
+        ([b"temp:185,fan:1"], b"temp:18", {}),
+        ([BARE], b"18", {}),
+        ([BARE, BARE, b"18"], b"18", {}),
+        ([BARE], b"18 5.5 40.0", {}),
     ],
 )
-def test_a_serial_line_is_taken_whole_or_not_at_all(line, cells):
-    assert cells_in(line) == cells
+def test_a_serial_line_is_taken_whole_or_not_at_all(usual, line, cells):
+    lines = Lines({0, 1} if BARE in usual else {"temp", "power"})
+
+    def taken(line):
+        try:
+            return lines.taken(line)
+        except Damaged:
+            return {}
+
+    for each in usual[:1] + usual:
+        taken(each)
+    np.testing.assert_equal(taken(line), cells)
 
 
 class Secured(devices.OpcUa):

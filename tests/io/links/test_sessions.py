@@ -1,75 +1,26 @@
 """`record` and `run` against real servers. Each waits for events, not for times."""
 
 import asyncio
-import json
 import os
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.io.links.file import read_link_file
 from lpvdpc_jax.io.links.link import Link, Unreached
 from lpvdpc_jax.io.links.modbus import Modbus
 from lpvdpc_jax.io.logs.reader import read_log
 from tests.support.samples import SAMPLES
+from tests.support.sessions import left_safe, modbus, on_posix, until, writes
 
-pytestmark = pytest.mark.skipif(os.name == "nt", reason="it needs a pseudo-terminal and signals")
-modbus = pytest.mark.parametrize("device", ["modbus"], indirect=True)
-SAFE, LOWEST, HIGHEST = 5, 2, 79.996
-
-
-def until(condition, seconds=30):
-    end = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < end, "it never came to pass"
-        time.sleep(0.005)
-
-
-def writes(heater, count):
-    goal = len(heater.writes) + count
-    until(lambda: len(heater.writes) >= goal)
-
-
-@pytest.fixture
-def command(capsys):
-    """Runs beside a script, until a signal after it. Gives the code, result and messages."""
-
-    def run(*words, script=None, end=signal.SIGTERM):
-        def play():
-            try:
-                script()
-            except BaseException:
-                os.kill(os.getpid(), signal.SIGTERM)
-                raise
-            if end:
-                os.kill(os.getpid(), end)
-
-        with ThreadPoolExecutor() as pool:
-            job = script and pool.submit(play)
-            code = main([*map(str, words), "--json"])
-        out, err = capsys.readouterr()
-        assert not job or job.exception() is None, (job.exception(), err)
-        return code, json.loads(out), err
-
-    ends = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP)
-    before = {each: signal.signal(each, lambda *_: None) for each in ends}
-    yield run
-    for each, handler in before.items():
-        signal.signal(each, handler)
-
-
-def left_safe(heater):
-    until(lambda: heater.values["power"] == SAFE, 2)
-    return heater.powers.min() >= LOWEST and heater.powers.max() <= HIGHEST
+pytestmark = on_posix
 
 
 def test_it_outlasts_each_trouble_and_says_so(device, saved, command, tmp_path):

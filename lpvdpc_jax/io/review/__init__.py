@@ -1,0 +1,1 @@
+"""From the log of `lpvdpc run` to one page on how it went."""
