@@ -255,6 +255,8 @@ class Session:
         if self._safe or not self._halted:
             sent, stop = self._drive.write(inputs, decision.within, deadline())
             self._sent = sent if sample.auto else {}
+        else:
+            end = math.inf  # The try at them may have taken the whole sample.
         self._drive.report(self._halted, self._state(decision.cells), deadline())
         return "" if self._halted else stop
 
