@@ -170,7 +170,7 @@ def _by_stages(planner: Planner, tangent: Tangent, path: Path) -> Step:
     chosen, y = clip(jnp.where(finite, ends, last), lower, upper), path.y + z
     broken, no = jnp.any(broken_by(planner.limits, y, planner.scales[1]) != 0), jnp.zeros((), bool)
     # It stops short of its limit rather than make a round's changes in part.
-    spent = jnp.where(optimal, 0, most)
+    spent = jnp.where(optimal | ~sound, 0, most)
     solution = Solution(x, x, side.ravel(), None, optimal & sound, no, no, spent)
     before = planner.cost(moves, path.y)
     slope, promised = -(pull_x * x).sum() - (pull_z * z).sum(), before - planner.cost(chosen, y)

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import in_any_run
 
+CHANGES = 3  # For each variable. It seldom needs more, unless rounding makes it cycle.
 _PATIENCE = 4  # Rounds without fewer faults, after which it mends one at a time. That cannot cycle.
 
 
@@ -53,8 +54,10 @@ class _Round(NamedTuple):
     patience: Array
 
 
-def settle(solve: Callable[[Array], Held], box: Box, side: Array, limit: Array | int) -> Settled:
-    """From a guess of the sides, with at most `limit` changes. `solve` takes the sides."""
+def settle(
+    solve: Callable[[Array], Held], box: Box, side: Array, limit: Callable[[Held], Array | int]
+) -> Settled:
+    """From a guess of the sides, which `solve` takes. `limit` gives the most changes in all."""
     solve, index = jax.jit(solve), jnp.arange(side.size, dtype=jnp.int32).reshape(side.shape)
 
     def advance(last: _Round) -> _Round:
@@ -68,7 +71,7 @@ def settle(solve: Callable[[Array], Held], box: Box, side: Array, limit: Array |
         first = jnp.where(wanted != side, index, side.size).min()
         more = jnp.where(patience > 0, faults, 1)
         # A run that has ended keeps its sides, so further rounds give it the same answer again.
-        going = last.going & (faults > 0) & (changes + more <= limit)
+        going = last.going & (faults > 0) & (changes + more <= limit(found))
         side = jnp.where(going & ((patience > 0) | (index == first)), wanted, side)
         settled = Settled(found, side, faults == 0, changes + jnp.where(going, more, 0))
         return _Round(settled, going, jnp.minimum(faults, last.fewest), patience)

@@ -264,13 +264,23 @@ def pivot_to_optimum(
     )
 
 
+def _is_dwarfed(problem: Problem) -> Array:
+    """Whether its data are so many typical changes away that their rounding fills the tolerance."""
+    most, scale = by_precision(problem.scale, 1e5, 1e3), problem.scale[: len(problem.gradient)]
+    pull, dearest = jnp.abs(problem.gradient) * scale, (diagonal(problem.hessian) * scale**2).max()
+    near = jnp.maximum(problem.lower, -problem.upper) < most * problem.scale
+    return ~(jnp.all(pull < most * dearest) & jnp.all(near))
+
+
 def _with_all_rows(
     problem: Problem, free: Solution, inverse: Array, guess: Array | None, limit: int
 ) -> Solution:
     """Rank-one updates come first. If their answer fails the check, the same method runs again
     with a fresh factorisation for every pivot: from the set that it had found, then from none.
+
+    Those pivots cost tens of times as much, and cannot bring back digits that the data have lost.
     """
-    soft = jnp.any(problem.compliance > 0)
+    soft, hopeless = jnp.any(problem.compliance > 0), ~free.solved | _is_dwarfed(problem)
 
     def again(last: Solution, relax: Array, guess: Array | None, careful: bool) -> Solution:
         # Exported C inverts anew, so that the rescue need not keep that array.
@@ -281,16 +291,19 @@ def _with_all_rows(
     def can_relax(last: Solution) -> Array:
         return soft & ~last.relaxed
 
+    def must_relax(last: Solution) -> Array:
+        return (last.infeasible | (hopeless & ~last.solved)) & can_relax(last)
+
     _, quick = lax.while_loop(
-        lambda carry: (carry[0] == 0) | (carry[1].infeasible & can_relax(carry[1])),
-        lambda carry: (carry[0] + 1, again(carry[1], carry[1].infeasible, guess, False)),
+        lambda carry: (carry[0] == 0) | must_relax(carry[1]),
+        lambda carry: (carry[0] + 1, again(carry[1], carry[0] > 0, guess, False)),
         (0, free),
     )
 
     def unsettled(carry: tuple[Array, Solution]) -> Array:
         tries, last = carry
         hope = can_relax(last) | (~last.infeasible & (tries < 2))
-        return ~last.solved & hope & (last.iterations < limit)
+        return ~last.solved & hope & ~hopeless & (last.iterations < limit)
 
     def rescue(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
         tries, last = carry

@@ -22,13 +22,12 @@ from lpvdpc_jax.base.linalg import (
     mm,
     solve_spd,
 )
-from lpvdpc_jax.qp.bounds import Box, Held, settle
+from lpvdpc_jax.qp.bounds import CHANGES, Box, Held, settle
 from lpvdpc_jax.qp.pivoting import pivot_to_optimum
 from lpvdpc_jax.qp.problem import Problem, Solution
 from lpvdpc_jax.qp.tableau import of_tableau, residuals, respond
 
 _TOGETHER_UP_TO = 40  # Variables. Beyond, a few factorisations cost more than many pivots.
-_CHANGES = 3  # For each variable, after which block pivoting gives way.
 
 
 class AbstractSolver(eqx.Module):
@@ -105,7 +104,7 @@ def _optimum(solver: AbstractSolver, with_tableau: bool, problem: Problem, warm:
         return found._replace(solved=found.solved & sound)
 
     def together() -> Solution:
-        found = _within_bounds(problem, x, min(limit, _CHANGES * n))
+        found = _within_bounds(problem, x, min(limit, CHANGES * n))
         found = found._replace(solved=found.solved & sound)
         found = jax.tree.map(lambda a, b: jnp.where(broken, a, b), found, free())
         return lax.cond(broken & ~found.solved, lambda: pivoted(False), lambda: found)
@@ -135,7 +134,7 @@ def _within_bounds(problem: Problem, free: Array, limit: int) -> Solution:
         return Held(x, mm(x, hessian) + problem.gradient, None)
 
     first = jnp.sum((guess := box.beyond(free)) != 0, dtype=jnp.int32)
-    (x, force, _), side, optimal, changes = settle(solve, box, guess, limit - first)
+    (x, force, _), side, optimal, changes = settle(solve, box, guess, lambda _: limit - first)
     optimal &= first <= limit
     dual, side = (jnp.pad(part, (0, len(problem.rows))) for part in (-force * side**2, side))
     solved, no = optimal & jnp.isfinite(x).all() & ~_breaks(problem, x), jnp.zeros((), bool)

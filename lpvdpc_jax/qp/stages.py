@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.linalg import entry, mm, taken
-from lpvdpc_jax.qp.bounds import Box, Held, Settled, settle
+from lpvdpc_jax.qp.bounds import CHANGES, Box, Held, Settled, settle
 
 
 class Stages(NamedTuple):
@@ -109,7 +109,11 @@ def _solve(stages: Stages, box: Box, side: Array) -> Held:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_stages(limit: int, stages: Stages, box: Box, side: Array) -> Settled:
     """From a guess of the sides. `found.more` is z, and whether the answer can be believed."""
-    return settle(functools.partial(_solve, stages, box), box, side, limit)
+
+    def most(found: Held) -> Array:  # Holding more variables may bring the digits back, or never.
+        return jnp.where(found.more[1], limit, min(limit, CHANGES * side.size))
+
+    return settle(functools.partial(_solve, stages, box), box, side, most)
 
 
 @solve_stages.defjvp

@@ -57,6 +57,34 @@ def test_osqp_leaves_little_to_its_polish():
     assert pivots[0] < 0.1 * pivots[1]
 
 
+def test_data_without_digits_get_no_factorising_pivots(monkeypatch):
+    """Each of those costs tens of updates. A problem that is merely hard still gets them."""
+    from lpvdpc_jax import ActiveSet
+    from lpvdpc_jax.qp import pivoting
+
+    calls, fresh = [], pivoting.fresh_response
+    monkeypatch.setattr(
+        pivoting,
+        "fresh_response",
+        lambda *given: jax.debug.callback(lambda: calls.append(1)) or fresh(*given),
+    )
+    counted = jax.jit(lambda problem: ActiveSet()._solve(problem, None)[0])
+    for seed, fault in enumerate(10 * ["gradient", "bounds", "hessian"]):
+        problem = random_problem(seed, 5, 1, "tight")
+        if fault == "gradient":
+            problem = problem._replace(gradient=2.7e23 * problem.gradient)
+        elif fault == "bounds":
+            problem.lower[11:], problem.upper[11:] = 1e17, np.inf
+        else:  # As from an equation that has become wildly unstable.
+            problem.hessian[...] += 1e15 * np.outer(*[10.0 ** -np.arange(5)] * 2)
+        counted(problem)
+    jax.effects_barrier()
+    assert not calls
+    assert all(counted(random_problem(seed, 5, 1, "singular")).solved for seed in range(30))
+    jax.effects_barrier()
+    assert calls
+
+
 def test_contradictory_hard_rows_are_reported(solver):
     problem = random_problem(0, 5, 1, "plain")
     problem.lower[5], problem.upper[5] = 10.0, 11.0  # A first move beyond the input's own limit.

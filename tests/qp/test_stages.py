@@ -64,6 +64,15 @@ def test_it_keeps_to_its_limit_and_says_so():
     assert not found.optimal and found.changes <= 1
 
 
+def test_a_recursion_that_has_lost_its_digits_is_not_pivoted_for_long():
+    lost = []
+    for seed in range(20):
+        stages, box, guess = drawn(seed, 40, 1, 1, 6)
+        found = solved(5000, stages._replace(weights=1e3 * stages.weights), box, guess)[0]
+        lost += [int(found.changes)] * (not found.found.more[1])
+    assert len(lost) > 10 and max(lost) <= 3 * 40
+
+
 def test_derivatives_with_active_bounds():
     stages, box, guess = drawn(3, 8, 2, 1, 2)
 
