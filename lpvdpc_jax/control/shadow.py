@@ -40,15 +40,17 @@ class Shadow(NamedTuple):
         return Shadow(recent.y, y, load, zero, zero, jnp.stack([load, load]), zero)
 
 
-def _authority(stepper: Stepper, like: Recent) -> Array:
-    """How far the inputs' whole range can move each equation, in the middle of the record."""
-    shape = stepper.predictor._shape
-    if (coverage := stepper.predictor._coverage) is None:
-        return jnp.full(shape.ny, jnp.inf, like.y.dtype)
+def _swept(stepper: Stepper, like: Recent) -> tuple[Array, Array]:
+    """The equations as each input crosses its range, in the middle of the record. And those ranges.
+
+    The first has shape (point, input, output).
+    """
+    shape, coverage = stepper.predictor._shape, stepper.predictor._coverage
     low, high = coverage.u_range
     if (box := stepper.limits.u) is not None:  # Limits may allow more than was recorded.
-        low = jnp.where(jnp.isfinite(box[0][0]), jnp.minimum(low, box[0][0]), low)
-        high = jnp.where(jnp.isfinite(box[1][0]), jnp.maximum(high, box[1][0]), high)
+        moved = np.isin(np.arange(shape.nu), stepper.moved)
+        low = jnp.where(moved & jnp.isfinite(box[0][0]), jnp.minimum(low, box[0][0]), low)
+        high = jnp.where(moved & jnp.isfinite(box[1][0]), jnp.maximum(high, box[1][0]), high)
     y, p = sum(coverage.y_range) / 2, (coverage.p_lower + coverage.p_upper) / 2
 
     def output(share: Array) -> Array:
@@ -56,10 +58,30 @@ def _authority(stepper: Stepper, like: Recent) -> Array:
         rest = Recent(*(jnp.broadcast_to(a, b.shape) for a, b in zip(rest, like, strict=True)))
         return stepper.following(stepper.scheduled(rest))
 
-    shares = 0.5 + np.linspace(-0.5, 0.5, 5)[:, None, None] * np.eye(shape.nu)[stepper.moved]
+    shares = 0.5 + np.linspace(-0.5, 0.5, 5)[:, None, None] * np.eye(shape.nu)
     outputs = jax.vmap(output)(jnp.asarray(shares.reshape(-1, shape.nu), like.y.dtype))
-    reach = jnp.ptp(outputs.reshape(5, -1, shape.ny), axis=0).sum(0)
+    return outputs.reshape(5, shape.nu, shape.ny), high - low
+
+
+def _authority(stepper: Stepper, like: Recent) -> Array:
+    """How far the moved inputs' whole range can move each equation."""
+    if stepper.predictor._coverage is None:
+        return jnp.full_like(like.y[-1], jnp.inf)
+    reach = jnp.ptp(_swept(stepper, like)[0][:, stepper.moved], axis=0).sum(0)
     return jnp.where(reach > 0, reach, jnp.inf)
+
+
+def unopposed(stepper: Stepper, like: Recent, moves: Array) -> Array | float:
+    """For each output and its row of input `moves`: their net effect over the sum of their sizes.
+
+    A wrong gain cannot undo the effect of one input. It can undo a small difference of two.
+    """
+    if stepper.predictor._coverage is None or moves.shape[1] == 1:
+        return 1.0
+    outputs, ranges = _swept(stepper, like)
+    effects = moves * ((outputs[-1] - outputs[0]).T / jnp.where(ranges > 0, ranges, 1))
+    gross = jnp.abs(effects).sum(1)
+    return jnp.where(gross > 0, jnp.abs(effects.sum(1)) / jnp.where(gross > 0, gross, 1), 1)
 
 
 def followed(

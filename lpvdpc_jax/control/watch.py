@@ -15,7 +15,7 @@ from lpvdpc_jax.base.linalg import by_precision
 from lpvdpc_jax.control.evidence import Doubts, Evidence
 from lpvdpc_jax.control.guard import BAND, Thresholds
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.control.shadow import SLOW, WORST, Shadow, followed
+from lpvdpc_jax.control.shadow import SLOW, WORST, Shadow, followed, unopposed
 from lpvdpc_jax.control.state import Recent, State
 from lpvdpc_jax.control.stepper import Stepper
 from lpvdpc_jax.data.angles import between
@@ -139,10 +139,11 @@ class Watcher(NamedTuple):
         return pinned | (jnp.abs(sent - held) > _PUSHED * self.stepper.scales()[0]).any(1), pinned
 
     def _stillness(
-        self, old: Readings, shadow: Shadow, y: Array, reference: Array, sent: Array, limits: Limits
+        self, old: Readings, state: State, y: Array, reference: Array, limits: Limits
     ) -> Readings:
         """With the count of calls for which each reading should have moved, and has not."""
         limit, seen = self.thresholds, jnp.isfinite(y)
+        shadow, sent = state._watch.shadow, state._last_input
         band, y = BAND * limit.noise, jnp.where(seen, y, old.last)
         change, off = self._between(y, old.last), jnp.abs(self._between(y, reference))
         same, size = change == 0, jnp.abs(change)
@@ -153,11 +154,14 @@ class Watcher(NamedTuple):
         telling = seen & (old.change != 0) & (size < band)
         flicker = old.flicker + jnp.where(telling, 0.05 * (turned - old.flicker), 0)
 
-        # Noise that stops is strong evidence. Any other stillness may be a coarse sensor's, or the
-        # crest of a load, so it needs more, and counts for less until it is far overdue.
+        # Noise that stops is strong evidence. Any other stillness may be a coarse sensor's, the
+        # crest of a load, or that of inputs which cancel. So it needs more, and counts for less
+        # until it is far overdue.
         dead = same & (flicker > _LIVELY) & (old.repeats >= 2 * old.most_repeats)
         enough = jnp.where(same, limit.still + _GRAINS * old.grain, _NOISY * limit.still)
-        share = jnp.abs(shadow.y[-1] - shadow.origin) / jnp.where(dead, limit.still / 2, enough)
+        sure = unopposed(self.stepper, state._recent, sent - old.held)
+        share = jnp.abs(shadow.y[-1] - shadow.origin)
+        share = jnp.where(dead, share, sure * share) / jnp.where(dead, limit.still / 2, enough)
         weight = jnp.where(dead, 1, jnp.minimum(share / _OVERDUE, 1) ** 2)
         # An unstable plant would be expected to move even under the input that holds it. And a
         # reading that trails a growing load is noisy and near, with input to spare.
@@ -191,7 +195,7 @@ class Watcher(NamedTuple):
         watch, limit, shape = state._watch, self.thresholds, self.stepper.predictor._shape
         expected, move = self._expected(state, u)
         new, believed = self._believed(watch.readings, y, self._between(y, expected), move, skipped)
-        new = self._stillness(new, watch.shadow, y, reference, state._last_input, limits)
+        new = self._stillness(new, state, y, reference, limits)
         # On the way to a set point an input may be at its limit, and holds nothing.
         holds = jnp.all(believed & ~(jnp.abs(self._between(y, reference)) > limit.still / 2))
         usual = new.usual + jnp.where(holds & jnp.isfinite(u), (u - new.usual) / shape.calls, 0)

@@ -188,6 +188,34 @@ def test_a_true_surprise_is_no_fault(running, controller, surprise):
     assert trace.temp[-100:].mean() == pytest.approx(130, abs=1)
 
 
+def test_inputs_that_cancel_are_no_fault_but_a_stuck_reading_is():
+    """The second output is a small difference. On the plant, its gains make that nothing."""
+    rng, y, gains = np.random.default_rng(0), np.zeros((301, 2)), np.array([[1, 0.3], [0.6, 1]])
+    for k, u in enumerate(inputs := np.repeat(rng.uniform(-0.3, 0.3, (30, 2)), 10, axis=0)):
+        y[k + 1] = 0.8 * y[k] + 0.2 * gains @ u
+    controller = dpc.Controller(
+        dpc.Predictor(dpc.DataDictionary(dpc.Trajectory(inputs, y[:-1]), 1, 5)),
+        dpc.Cost(1.0, 0.1),
+        dpc.Limits((-1, 1), rate=(-0.02, 0.02)),
+        solver=dpc.ActiveSet(),
+        offset_free=True,
+        guard=dpc.Guard(noise=0.002),
+    )
+    loop = dpc.RealTime(controller, rest := dpc.Trajectory(np.zeros((1, 2)), np.zeros((1, 2))))
+
+    def faults(second, reference):
+        loop.reset(rest)
+        y, plant = np.zeros(2), np.array([gains[0], second])
+        for _ in range(300):
+            u, status = loop.step(y + 0.002 * rng.normal(size=2), reference)
+            y = 0.8 * y + 0.2 * plant @ u
+        return status == Status.FAULT
+
+    assert not faults([0.8, 0.8], [2, -2])
+    assert faults([0, 0], [0, -0.3])
+    assert loop._doubts.evidence.tolist() == [Evidence.SOUND, Evidence.STUCK]
+
+
 def test_health_falls_slowly_as_the_plant_leaves_its_record(closed, loop):
     def health(gain, steps):
         closed(change=lambda k: {"gain": gain}, steps=steps)
