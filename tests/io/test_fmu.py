@@ -8,12 +8,13 @@ from pathlib import Path
 import fmpy
 import numpy as np
 import pytest
-from fmpy.fmi2 import FMU2Slave
+from fmpy.fmi2 import FMU2Slave, fmi2Warning
 from fmpy.validation import validate_fmu
 
 import lpvdpc_jax as dpc
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.io.export import fmu, route
+from lpvdpc_jax.io.export.sources import template
 from tests.support import oven
 from tests.support.exported import missing, run
 
@@ -44,6 +45,10 @@ class Instance:
         self.set(values)
         self.unit.doStep(time, size)
         return self.unit.getReal([self.at[output]])[0]
+
+    @property
+    def status(self):
+        return self.unit.getInteger([self.at["controller.status"]])[0]
 
     def close(self):
         self.unit.terminate()
@@ -81,7 +86,7 @@ def test_two_instances_each_give_real_times_inputs(heater, tmp_path):
             return own
 
         assert abs(oven.run(policy, 250)[-1] - 150) < 1
-        statuses = [each.unit.getInteger([each.at["controller.status"]])[0] for each in units]
+        statuses = [each.status for each in units]
     assert statuses == [dpc.Status.SOLVED, dpc.Status.FAULT]
     for name, goal, readings in zip(
         found, (150.0, 110.0), np.array(found["readings"]).T, strict=False
@@ -103,6 +108,52 @@ def test_fmpy_simulates_it_and_a_state_can_be_taken_back(heater, tmp_path):
         one.unit.setFMUstate(state)
         one.unit.freeFMUstate(state)
         assert one.step(0, oven.DT, {}, "heater") == first == result["heater"][1]
+
+
+@pytest.mark.parametrize(("start", "limit"), [(150.0, 100.0), (-5.0, 0.0)])
+def test_a_start_beyond_the_limits_is_never_an_output(heater, tmp_path, start, limit):
+    """The plant is still taken to have rested under it."""
+    given = {"start.heater": start, "temp": np.nan, "reference.temp": 130.0}
+    with contextlib.closing(Instance(heater, tmp_path / "u", given)) as one:
+        assert one.unit.getReal([one.at["heater"]]) == [limit]
+        assert [one.step(k * oven.DT, oven.DT, {}, "heater") for k in range(3)] == [limit] * 3
+        assert one.status == dpc.Status.NONFINITE
+        late = one.step(3 * oven.DT, oven.DT, {"temp": 130.0}, "heater")
+    with contextlib.closing(Instance(heater, tmp_path / "u", given | {"temp": 130.0})) as one:
+        assert one.step(0, oven.DT, {}, "heater") == late
+
+
+def test_a_wild_set_point_gives_a_status_and_the_last_good_one_is_held(heater, tmp_path):
+    found, given = [], {"start.heater": oven.HOLDING, "temp": 130.0, "reference.temp": 131.0}
+    for later, status in ((131.0, dpc.Status.SOLVED), (2.7e23, dpc.Status.NONFINITE)):
+        with contextlib.closing(Instance(heater, tmp_path / "u", given)) as one:
+            one.step(0, oven.DT, {}, "heater")
+            changed = {"reference.temp": later}
+            found.append([one.step(k * oven.DT, oven.DT, changed, "heater") for k in range(1, 6)])
+            assert one.status == status
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize(
+    ("apart", "size", "warnings"), [(1, 1, 0), (0.995, 0.995, 0), (1.005, 1.005, 1), (2, 1, 1)]
+)
+def test_it_warns_once_if_samples_are_skipped(heater, tmp_path, apart, size, warnings):
+    with contextlib.closing(Instance(heater, tmp_path / "u", {"temp": np.nan})) as one:
+        times = apart * oven.DT * np.arange(300)
+        answers = [one.unit.fmi2DoStep(one.unit.component, t, size * oven.DT, 1) for t in times]
+    assert answers.count(fmi2Warning) == warnings
+
+
+def test_its_sources_have_the_standards_prefix(heater, tmp_path):
+    """FMPy's header leaves the prefix out, so one name is made here as the standard makes it."""
+    folder = Path(fmpy.extract(heater, tmp_path)) / "sources"
+    (folder / "fmi2Functions.h").write_text(
+        template("fmi2_types.h") + "#ifdef FMI2_FUNCTION_PREFIX\n"
+        "#define JOINED(a, b) a##b\n#define JOIN(a, b) JOINED(a, b)\n"
+        "#define fmi2DoStep JOIN(FMI2_FUNCTION_PREFIX, fmi2DoStep)\n#endif\n"
+    )
+    for flags, name in (([], "oven_fmi2DoStep"), (["-DDISABLE_PREFIX"], "fmi2DoStep")):
+        assert f"fmi2Status {name}(" in run("cc", "-E", "-P", *flags, "oven_fmu.c", folder=folder)
 
 
 def test_its_sources_agree_with_the_standards_header(heater, tmp_path):

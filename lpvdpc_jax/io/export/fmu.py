@@ -11,12 +11,15 @@ from pathlib import Path
 from string import Template
 from typing import Literal
 
+import numpy as np
+
 from lpvdpc_jax.base.archive import StrPath
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import require_float64, require_type
 from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.io.export.description import Variable, model_description, variables_of
 from lpvdpc_jax.io.export.host import find_compiler, run_in
+from lpvdpc_jax.io.export.kernel import input_box
 from lpvdpc_jax.io.export.route import Exported, export_c, is_c_name
 from lpvdpc_jax.io.export.sources import template
 
@@ -33,12 +36,15 @@ def _is_ours(path: Path) -> bool:
 
 def _wrapper(controller: Controller, variables: list[Variable], name: str, guid: str) -> str:
     shape = controller.predictor._shape
+    lowest, highest = np.nan_to_num(input_box(controller)).tolist()  # INFINITY may be no constant.
     fields = {
         "name": name,
         "NAME": name.upper(),
         "guid": guid,
         "period": repr(shape.dt or 0.0),
         "defaults": ", ".join(repr(each.start) for each in variables[:-1]),
+        "lowest": ", ".join(map(repr, lowest)),
+        "highest": ", ".join(map(repr, highest)),
         "is_moved": ", ".join(str(int(k not in controller.measured)) for k in range(shape.nu)),
         "measured": ", ".join(map(str, [*controller.measured, -1])),
     }

@@ -1,4 +1,5 @@
-/* The types of FMI 2, for building an FMU's binary here. An importer has the standard's header. */
+/* The types of FMI 2, for building an FMU's binary here, whose names have no prefix.
+ * An importer has the standard's header. */
 #include <stddef.h>
 
 #ifdef _WIN32
