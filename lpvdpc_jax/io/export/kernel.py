@@ -21,6 +21,7 @@ from lpvdpc_jax.control.limits import Limits, clip, is_sound
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.state import Screen
 from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.io.export.avr import stand_ins
 from lpvdpc_jax.io.export.centring import Origin, bound_shift, centred
 
 
@@ -146,4 +147,4 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
     ]
     _, answers, given = packing.views(np.arange(packing.size))
     places = {name: int(x.flat[0]) if x.size else 0 for name, x in (given | answers).items()}
-    return Kernel(f"{printer.preamble(code)}\n\n{code}", members, places)
+    return Kernel(f"{stand_ins(code)}{printer.preamble(code)}\n\n{code}", members, places)
