@@ -51,7 +51,7 @@ def in_words(doubts: Doubts, names: Sequence[str]) -> Iterator[str]:
 
 def lost_in_words(lost: Array | np.ndarray, names: Sequence[str]) -> Iterator[str]:
     """For outputs whose set points are `lost`, or are not."""
-    for index in np.flatnonzero(lost):
+    for index in np.flatnonzero(lost).tolist():
         yield (
             f"The set point of {names[index]!r} counts as lost, so the last good one is held. It "
             f"must be a number within {SPANS} spans of the record, or within that output's limits."

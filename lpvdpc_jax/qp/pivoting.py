@@ -297,7 +297,7 @@ def _with_all_rows(
     _, quick = lax.while_loop(
         lambda carry: (carry[0] == 0) | must_relax(carry[1]),
         lambda carry: (carry[0] + 1, again(carry[1], carry[0] > 0, guess, False)),
-        (0, free),
+        (jnp.zeros((), int), free),
     )
 
     def unsettled(carry: tuple[Array, Solution]) -> Array:
