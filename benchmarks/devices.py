@@ -6,7 +6,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,10 @@ _SWITCHES, _WORDS = NAMES[3:7], NAMES[10:]
 
 
 class Heater:
-    """Two lags in real time, at rest under 30 %. It notes each power that it is sent, and when."""
+    """Two lags on a clock, at rest under 30 %. It notes each power that it is sent, and when."""
 
-    def __init__(self, lag: float = 0.5) -> None:
-        self.lag, self.load, self.noise = lag, 0.0, 0.05
+    def __init__(self, lag: float = 0.5, clock: Callable[[], float] = time.perf_counter) -> None:
+        self.lag, self.load, self.noise, self.clock = lag, 0.0, 0.05, clock
         self.values = {"target": 50.0, "power": 30.0, "auto": 1.0, "heartbeat": 0.0}
         self.values |= {"reset": 0.0, "fault": 0.0, "most": 100.0}
         self.values |= {"health": 0.0, "word": 0.0, "status": 0.0}
@@ -31,7 +31,7 @@ class Heater:
         self.writes: list[tuple[float, float]] = []
         self.beats, self.reads = 0, 0
         self.sensor: float | None = None  # What it reads instead of the truth.
-        self._x, self._time, self._rng = [50.0, 50.0], time.perf_counter(), np.random.default_rng(0)
+        self._x, self._time, self._rng = [50.0, 50.0], clock(), np.random.default_rng(0)
         self._lock = threading.Lock()
 
     @property
@@ -42,7 +42,7 @@ class Heater:
     @property
     def temp(self) -> float:
         with self._lock:
-            passed = time.perf_counter() - self._time
+            passed = self.clock() - self._time
             (core, air), self._time = self._x, self._time + passed
             goal, slow = 20 + self.applied + self.load, np.exp(-passed / self.lag)
             carried = (core - goal) * 4 / 3
@@ -68,7 +68,7 @@ class Heater:
         self.beats += name == "heartbeat" and value != self.values[name]
         self.values[name] = value
         if name == "power":
-            self.writes.append((time.perf_counter(), value))
+            self.writes.append((self.clock(), value))
 
 
 class Device:
@@ -122,8 +122,10 @@ class Device:
 
     def start(self) -> None:
         self._do(self._open())
+        self.up = True
 
     def kill(self) -> None:
+        self.up = False
         self._do(self._cut())
 
     def close(self) -> None:
@@ -265,6 +267,7 @@ class Serial(Device):
     places = tuple(f'label = "{name}"' for name in NAMES)
 
     line = b""  # To print in place of its own.
+    pause = 0.01  # Seconds between lines.
 
     def head(self) -> str:
         return f'kind = "serial"\naddress = "{self.folder / "tty"}"'
@@ -292,7 +295,7 @@ class Serial(Device):
                 if self.trouble != "late":
                     with contextlib.suppress(BlockingIOError):
                         os.write(board, (self.line or line) + b"\r\n")
-                await asyncio.sleep(0.01)
+                await asyncio.sleep(self.pause)
 
         self._loop.add_reader(board, hear)
         self._speaker = asyncio.create_task(speak())

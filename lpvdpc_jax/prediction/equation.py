@@ -112,7 +112,7 @@ class Equation(NamedTuple):
         if self.units:
             z, weights = self.arguments(memory.window), self.weights.reshape(self.units, -1)
             if xp is np:  # One large product, where a stack of small ones would be slow.
-                sums = (z.reshape(-1, z.shape[-1]) @ weights.T).reshape(*z.shape[:-1], -1)
+                sums = (z.reshape(-1, z.shape[-1]) @ weights.T).reshape(*z.shape[:-1], self.units)
             else:
                 sums = (z[..., None, :] * weights).sum(-1)
             parts.insert(0, xp.tanh(sums + self.bias))

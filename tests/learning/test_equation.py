@@ -75,3 +75,11 @@ def test_a_plant_is_found_under_feedback_and_a_wandering_load(pole):
     assert size.order == 1 and equation.offset_gain[0, 0] > 0.01
     pulse = scipy.signal.lfilter(of_u * scale[1] / scale[0], [1, *-of_y], np.eye(8)[0])
     np.testing.assert_allclose(pulse, 0.2 * pole ** np.arange(8), rtol=0.06)
+
+
+def test_a_stretch_too_short_to_predict_gives_no_rows():
+    """As between two lost readings that are close together."""
+    model, record = random_model((1, 1, 0), 2, 2, 0, False)
+    memory = run(model, record, record.consecutive(model.equation.history, 50, 8))[0]
+    none = memory._replace(window=memory.window[0, :0], external=memory.external[0, :0], offset=0.0)
+    assert model.equation.output(none).shape == (0, 1)

@@ -1,6 +1,7 @@
-"""Waiting for what a heater behind a link does."""
+"""A session in step with a test's script, so that a busy computer changes no outcome."""
 
 import os
+import threading
 import time
 
 import pytest
@@ -10,11 +11,55 @@ modbus = pytest.mark.parametrize("device", ["modbus"], indirect=True)
 SAFE, LOWEST, HIGHEST = 5, 2, 79.996
 
 
-def until(condition, seconds=30):
+class Clock:
+    """That of the samples and of the heater. While a script runs, it moves only as that waits."""
+
+    def __init__(self):
+        self.now, self.samples, self.scripted, self.unread = 0.0, 0, False, False
+        self.wanted, self.done = threading.Event(), threading.Event()
+
+    def __call__(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds + 1e-9  # Or rounding could leave it short of a sample for ever.
+
+    def paced(self, samples, device):
+        """In place of `Beat.samples`. Only a device that cannot answer is given a short time."""
+
+        def each(beat, count):
+            for number, _ in samples(beat, count):
+                silent = not device.up or device.trouble in ("late", "garbled")
+                if not silent and hasattr(device, "line"):  # A board prints at its own pace.
+                    goal = device.heater.reads + 2
+                    while device.up and device.heater.reads < goal:
+                        time.sleep(0.001)
+                self.unread = True
+                yield number, time.perf_counter() + 10 * (not silent)
+                self.samples += 1
+                self.wanted.clear()
+                self.done.set()
+                while self.scripted and not beat.caught and not self.wanted.wait(0.01):
+                    pass
+
+        return each
+
+
+CLOCK = Clock()
+
+
+def until(condition, seconds=60):
     end = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < end, "it never came to pass"
-        time.sleep(0.005)
+        CLOCK.done.clear()
+        CLOCK.wanted.set()
+        CLOCK.done.wait(0.02)
+
+
+def samples(count):
+    goal = CLOCK.samples + count
+    until(lambda: CLOCK.samples >= goal)
 
 
 def writes(heater, count):
@@ -23,7 +68,7 @@ def writes(heater, count):
 
 
 def left_safe(heater):
-    until(lambda: heater.values["power"] == SAFE, 2)
+    until(lambda: heater.values["power"] == SAFE, 10)
     return heater.powers.min() >= LOWEST and heater.powers.max() <= HIGHEST
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import json
 import os
 import signal
@@ -11,6 +12,9 @@ from scipy.signal import cont2discrete, lfilter
 import lpvdpc_jax as dpc
 from benchmarks.devices import DEVICES, Heater
 from lpvdpc_jax.cli.main import main
+from lpvdpc_jax.io.links import beat
+from lpvdpc_jax.io.links.serial import Serial
+from tests.support.sessions import CLOCK
 
 DT = 0.05
 
@@ -35,22 +39,38 @@ def saved(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def servers(tmp_path_factory):
+def server(tmp_path_factory):
     """Each is started once, since that takes OPC UA's a second."""
     with contextlib.ExitStack() as stack:
-        yield {
-            name: stack.enter_context(
-                contextlib.closing(kind(Heater(), tmp_path_factory.mktemp(name)))
-            )
-            for name, kind in DEVICES.items()
-        }
+
+        @functools.cache
+        def started(name):
+            device = DEVICES[name](Heater(), tmp_path_factory.mktemp(name))
+            return stack.enter_context(contextlib.closing(device))
+
+        yield started
 
 
 @pytest.fixture(params=DEVICES)
-def device(request, servers):
-    device = servers[request.param]
-    device.heater, device.trouble, device.line, device.lacking = Heater(), "", b"", 0
-    return device
+def device(request, server, monkeypatch):
+    """With a heater on the tests' own clock, as are the samples of a session in this process."""
+    device, read = server(request.param), Serial.read
+    device.heater, device.trouble, device.line, device.lacking = Heater(clock=CLOCK), "", b"", 0
+
+    async def read_anew(self, points, deadline):
+        """Samples follow each other at once here, so the last one's line would still be fresh."""
+        if CLOCK.unread:
+            self.forget()
+        CLOCK.unread = False
+        return await read(self, points, deadline)
+
+    monkeypatch.setattr(Serial, "read", read_anew)
+    monkeypatch.setattr(beat, "perf_counter", CLOCK)
+    monkeypatch.setattr(beat, "time", CLOCK)
+    monkeypatch.setattr(beat.Beat, "samples", CLOCK.paced(beat.Beat.samples, device))
+    device.pause = 0.002
+    yield device
+    device.pause = 0.05
 
 
 @pytest.fixture
@@ -64,9 +84,13 @@ def command(capsys):
             except BaseException:
                 os.kill(os.getpid(), signal.SIGTERM)
                 raise
-            if end:
-                os.kill(os.getpid(), end)
+            else:
+                if end:
+                    os.kill(os.getpid(), end)
+            finally:
+                CLOCK.scripted = False
 
+        CLOCK.scripted = bool(script)
         with ThreadPoolExecutor() as pool:
             job = script and pool.submit(play)
             code = main([*map(str, words), "--json"])

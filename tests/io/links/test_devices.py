@@ -12,7 +12,7 @@ from lpvdpc_jax.io.links.drive import Drive, Moved
 from lpvdpc_jax.io.links.file import read_link_file
 from lpvdpc_jax.io.links.link import Link, Refused
 from lpvdpc_jax.io.links.messages import Messages
-from tests.support.sessions import SAFE, left_safe, modbus, on_posix, reads, until, writes
+from tests.support.sessions import CLOCK, SAFE, left_safe, modbus, on_posix, reads, samples, until, writes
 
 pytestmark = on_posix
 serial, opcua = (pytest.mark.parametrize("device", [x], indirect=True) for x in ("serial", "opcua"))
@@ -89,11 +89,12 @@ def test_a_slow_step_is_not_blamed_on_the_computer(device, saved, command, monke
         end = time.process_time() + 0.1
         while time.process_time() < end:
             pass
+        CLOCK.sleep(0.1)
         return own(*arguments, **options)
 
     own = RealTime.step
     monkeypatch.setattr(RealTime, "step", slow)
-    said = command("run", saved, "--link", device.link_file(), "--seconds", 1.5)[2]
+    said = command("run", saved, "--link", device.link_file(), "--seconds", 0.3)[2]
     assert "The controller's step took" in said and "This computer" not in said
 
 
@@ -113,8 +114,8 @@ def test_a_device_that_keeps_its_value_gives_code_3_and_a_true_log(device, comma
     device.heater.deaf, log = np.inf, tmp_path / "a.csv"
     (played := tmp_path / "input.csv").write_text("power\n" + "70\n" * 1000)
     flags = ["--link", device.link_file("give_up = 0.5"), "--write", "-o", log, "--dt", 0.05]
-    script = lambda: until(lambda: log.exists() and log.read_text().count(",30,") > 14)  # noqa: E731
-    code, _, said = command("record", played, *flags, script=script)
+    code, _, said = command("record", played, *flags, script=lambda: samples(20))
+    assert log.read_text().count(",30,") > 14
     assert code == 3 and "does not read back as it is written" in said
     assert "were written" not in said
 
@@ -125,7 +126,7 @@ def test_a_board_that_stops_printing_is_sent_the_safe_inputs(device, saved, comm
         writes(device.heater, 2)
         device.trouble = "late"
 
-    flags = ["--link", device.link_file("give_up = 0.5\ntimeout = 0.2", ", max = 90"), "--write"]
+    flags = ["--link", device.link_file("give_up = 0.5\ntimeout = 0.5", ", max = 90"), "--write"]
     code, result, said = command("run", saved, *flags, script=script, end=None)
     assert code == 3 and "its limit cannot be watched" in said and left_safe(device.heater)
     assert "FAULT" not in result["statuses"]

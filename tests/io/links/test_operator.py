@@ -12,7 +12,7 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.cli.steering import Narrowing
 from lpvdpc_jax.io.links.file import read_link_file
 from lpvdpc_jax.io.logs.reader import read_log
-from tests.support.sessions import SAFE, left_safe, modbus, on_posix, until, writes
+from tests.support.sessions import SAFE, left_safe, modbus, on_posix, samples, until, writes
 
 pytestmark = on_posix
 PANEL = """reset = { <reset> }
@@ -64,15 +64,14 @@ def test_it_tells_the_plant_and_stays_for_a_reset(device, saved, command, tmp_pa
         assert "readings that the plant cannot have given: at last -300" in fault["reason"]
 
 
-@modbus
-def test_it_stays_through_a_long_outage(device, saved, command, tmp_path):
-    heater, log = device.heater, tmp_path / "run.csv"
+def test_it_stays_through_a_long_outage(device, saved, command):
+    heater = device.heater
 
     def script():
         writes(heater, 3)
         device.kill()
         heater.deaf = np.inf
-        until(lambda: ",safe," in log.read_text())
+        samples(15)
         beats = heater.beats
         device.start()
         until(lambda: heater.values["fault"])
@@ -83,9 +82,8 @@ def test_it_stays_through_a_long_outage(device, saved, command, tmp_path):
         press_reset(heater)
         until(lambda: heater.values["power"] > SAFE)
 
-    link = device.link_file("give_up = 0.5\ntimeout = 0.2", ", max = 90", True, PANEL)
-    flags = ["--link", link, "--write", "--stay", "--log", log]
-    code, _, said = command("run", saved, *flags, script=script)
+    link = device.link_file("give_up = 0.5\ntimeout = 0.5", ", max = 90", True, PANEL)
+    code, _, said = command("run", saved, "--link", link, "--write", "--stay", script=script)
     assert code == 143 and re.search("COULD NOT BE.*were written.*reset has come", said, re.S)
 
 

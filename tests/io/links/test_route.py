@@ -9,6 +9,7 @@ import sys
 import pandas as pd
 import pytest
 
+from benchmarks.devices import DEVICES
 from lpvdpc_jax.cli.main import main
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="it needs a pseudo-terminal and signals")
@@ -29,7 +30,9 @@ def on_each(servers, *words):
         assert child.returncode == 0 and json.loads(out)["safe"], err
 
 
-def test_the_whole_route_on_each_link(servers, tmp_path, quick_subprocesses):
+@pytest.mark.long
+def test_the_whole_route_on_each_link(server, tmp_path, quick_subprocesses):
+    servers = {name: server(name) for name in DEVICES}
     limits, played = ["--u-min", "0", "--u-max", "80"], str(tmp_path / "input.csv")
     assert (
         main(["excite", "--samples", "240", "--hold", "30", "--dt", "0.05", *limits, "-o", played])

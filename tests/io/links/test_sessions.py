@@ -12,27 +12,30 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.devices import Heater
 from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.io.links.file import read_link_file
 from lpvdpc_jax.io.links.link import Link, Unreached
 from lpvdpc_jax.io.links.modbus import Modbus
 from lpvdpc_jax.io.logs.reader import read_log
 from tests.support.samples import SAMPLES
-from tests.support.sessions import left_safe, modbus, on_posix, until, writes
+from tests.support.sessions import left_safe, modbus, on_posix, samples, until, writes
 
 pytestmark = on_posix
 
 
 def test_it_outlasts_each_trouble_and_says_so(device, saved, command, tmp_path):
-    heater, spells = device.heater, []
+    heater = device.heater
 
     def script():
         writes(heater, 5)
         for trouble in ("late", "garbled", "bad", "killed"):
             device.kill() if trouble == "killed" else setattr(device, "trouble", trouble)
-            began = time.perf_counter()
-            time.sleep(0.35)
-            spells.append((trouble, began + 0.15, time.perf_counter()))
+            samples(2)
+            count = len(heater.writes)
+            samples(4)
+            # What does not answer is sent nothing to find later.
+            assert (trouble == "bad") == (len(heater.writes) > count), trouble
             device.start() if trouble == "killed" else setattr(device, "trouble", "")
             writes(heater, 8)
         assert np.abs(heater.powers - 30).max() < 2  # No bump, and no answer to a false reading.
@@ -43,8 +46,6 @@ def test_it_outlasts_each_trouble_and_says_so(device, saved, command, tmp_path):
     code, result, said = command("run", saved, *flags, script=script)
     assert (code, result["safe"]) == (128 + signal.SIGTERM, True) and left_safe(heater)
     assert said.count("is lost") >= 4 and said.count("is back") >= 4 and "power = 5" in said
-    for trouble, start, end in spells:  # What does not answer is sent nothing to find later.
-        assert (trouble == "bad") == any(start < at < end for at, _ in heater.writes), trouble
     log = pd.read_csv(tmp_path / "run.csv")
     assert log.temp.isna().sum() >= 12 and log.temp.min() > 48
 
@@ -117,10 +118,9 @@ def test_an_operator_who_took_over_while_the_link_was_lost_is_left_alone(device,
     def script():
         writes(device.heater, 2)
         device.kill()
-        time.sleep(0.1)
+        samples(2)
         device.heater.values |= {"auto": 0.0, "power": 44.0}
         os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(0.2)
         device.start()
 
     flags = ["--link", device.link_file(flags=True), "--write"]
@@ -204,9 +204,9 @@ def test_a_silent_board_is_not_taken_to_be_safe(device, saved, command):
     def script():
         writes(device.heater, 2)
         device.trouble = "late"
-        time.sleep(0.1)
+        samples(2)
 
-    flags = ["--link", device.link_file("give_up = 0.5"), "--write"]
+    flags = ["--link", device.link_file("give_up = 0.5\ntimeout = 0.5"), "--write"]
     assert command("run", saved, *flags, script=script)[0] == 3
 
 
@@ -270,8 +270,10 @@ def child(*words, file_size=None):
 
 
 @modbus
+@pytest.mark.long
 def test_a_full_disk_stops_a_record_but_not_the_controller(device, saved, tmp_path):
-    heater, flags = device.heater, ["--link", device.link_file(), "--write"]
+    heater = device.heater = Heater()  # On the real clock, as the child is.
+    flags = ["--link", device.link_file(), "--write"]
     with child("run", saved, *flags, "--log", tmp_path / "run.csv", file_size=500) as running:
         assert any("cannot be written" in line for line in running.stderr)
         writes(heater, 5)
@@ -287,8 +289,10 @@ def test_a_full_disk_stops_a_record_but_not_the_controller(device, saved, tmp_pa
 
 
 @modbus
+@pytest.mark.long
 def test_the_log_outlasts_a_kill_and_a_later_run_adds_to_it(device, saved, command, tmp_path):
-    heater, log = device.heater, tmp_path / "run.csv"
+    heater = device.heater = Heater()  # On the real clock, as the child is.
+    log = tmp_path / "run.csv"
     heater.values["target"], flags = 60.0, ["--link", device.link_file(), "--write", "--log", log]
     with child("run", saved, *flags) as running:
         writes(heater, 8)
