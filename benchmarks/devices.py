@@ -6,34 +6,45 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 HOST = "127.0.0.1"
-NAMES = ("temp", "target", "power", "auto", "heartbeat")
+NAMES = ("temp", "target", "power", "auto", "heartbeat", "reset", "fault")
+NAMES += ("applied", "most", "health", "word", "status")
+_SWITCHES, _WORDS = NAMES[3:7], NAMES[10:]
 
 
 class Heater:
-    """Two lags in real time, at rest under 30 %. It notes each power that it is sent, and when."""
+    """Two lags on a clock, at rest under 30 %. It notes each power that it is sent, and when."""
 
-    def __init__(self, lag: float = 0.5) -> None:
-        self.lag, self.load, self.noise = lag, 0.0, 0.05
+    def __init__(self, lag: float = 0.5, clock: Callable[[], float] = time.perf_counter) -> None:
+        self.lag, self.load, self.noise, self.clock = lag, 0.0, 0.05, clock
         self.values = {"target": 50.0, "power": 30.0, "auto": 1.0, "heartbeat": 0.0}
+        self.values |= {"reset": 0.0, "fault": 0.0, "most": 100.0}
+        self.values |= {"health": 0.0, "word": 0.0, "status": 0.0}
+        self.by_hand: float | None = None  # What acts in manual, if that is not `power`.
+        self.deaf = 0.0  # How many more powers it takes without a word, and forgets.
         self.writes: list[tuple[float, float]] = []
         self.beats, self.reads = 0, 0
         self.sensor: float | None = None  # What it reads instead of the truth.
-        self._x, self._time, self._rng = [50.0, 50.0], time.perf_counter(), np.random.default_rng(0)
+        self._x, self._time, self._rng = [50.0, 50.0], clock(), np.random.default_rng(0)
         self._lock = threading.Lock()
+
+    @property
+    def applied(self) -> float:
+        own = self.values["auto"] or self.by_hand is None
+        return self.values["power"] if own else self.by_hand
 
     @property
     def temp(self) -> float:
         with self._lock:
-            passed = time.perf_counter() - self._time
+            passed = self.clock() - self._time
             (core, air), self._time = self._x, self._time + passed
-            goal, slow = 20 + self.values["power"] + self.load, np.exp(-passed / self.lag)
+            goal, slow = 20 + self.applied + self.load, np.exp(-passed / self.lag)
             carried = (core - goal) * 4 / 3
             air = goal + carried * slow + (air - goal - carried) * slow**4
             self._x = [goal + (core - goal) * slow, air]
@@ -46,14 +57,18 @@ class Heater:
     def get(self) -> dict[str, float]:
         self.reads += 1
         noisy = self.temp + self.noise * self._rng.normal()
-        return {"temp": noisy if self.sensor is None else self.sensor} | self.values
+        reading = noisy if self.sensor is None else self.sensor
+        return {"temp": reading, "applied": self.applied} | self.values
 
     def put(self, name: str, value: float) -> None:
         _ = self.temp
+        if name == "power" and self.deaf > 0:
+            self.deaf -= 1
+            return
         self.beats += name == "heartbeat" and value != self.values[name]
         self.values[name] = value
         if name == "power":
-            self.writes.append((time.perf_counter(), value))
+            self.writes.append((self.clock(), value))
 
 
 class Device:
@@ -107,8 +122,10 @@ class Device:
 
     def start(self) -> None:
         self._do(self._open())
+        self.up = True
 
     def kill(self) -> None:
+        self.up = False
         self._do(self._cut())
 
     def close(self) -> None:
@@ -127,12 +144,17 @@ class Device:
     def head(self) -> str:
         raise NotImplementedError
 
-    def link_file(self, link: str = "", temp: str = "", flags: bool = False) -> Path:
+    def link_file(
+        self, link: str = "", temp: str = "", flags: bool = False, more: str = ""
+    ) -> Path:
+        """`more` goes at the end, with each place as its name in angle brackets."""
         at = dict(zip(NAMES, self.places, strict=True))
         text = f"[link]\n{self.head()}\n{link}\n[signals]\ntemp = {{ {at['temp']}{temp} }}\n"
         text += f"power = {{ {at['power']}, safe = 5 }}\n[setpoints]\ntemp = {{ {at['target']} }}\n"
         text += f"[flags]\nauto = {{ {at['auto']} }}\nheartbeat = {{ {at['heartbeat']} }}\n" * flags
-        (path := self.folder / "plant.toml").write_text(text)
+        for name, place in at.items():
+            more = more.replace(f"<{name}>", place)
+        (path := self.folder / "plant.toml").write_text(text + more)
         return path
 
 
@@ -141,9 +163,12 @@ class Modbus(Device):
         'register = 0, type = "float32"',
         'register = 2, type = "float32", words = "low"',
         'register = 10, type = "int16", scale = 0.01',
-        "register = 20",
-        "register = 21",
+        *(f"register = {20 + k}" for k in range(4)),
+        *(f'register = {24 + k}, type = "uint16", scale = 0.01' for k in range(3)),
+        "register = 27",
+        "register = 28",
     )
+    lacking = 0  # The code of a function that it does not have.
 
     def head(self) -> str:
         return f'kind = "modbus"\naddress = "{HOST}:{self.port}"'
@@ -153,17 +178,21 @@ class Modbus(Device):
         from pymodbus.server import ModbusTcpServer
         from pymodbus.simulator import DataType, SimData, SimDevice
 
+        scales = {name: 1 if name in _SWITCHES + _WORDS else 100 for name in NAMES}
+
         async def asked(*arguments: Any) -> Any:
-            _, _, address, _, registers, written = arguments
+            function, _, address, _, registers, written = arguments
+            if function == self.lacking:
+                return ExcCodes.ILLEGAL_FUNCTION
             if self.trouble == ("refusing" if written else "bad") and (written or address == 0):
                 return ExcCodes.DEVICE_FAILURE
             if written:
-                name, scale = {10: ("power", 100), 21: ("heartbeat", 1)}[address]
-                self.heater.put(name, written[0] / scale)
+                name = "power" if address == 10 else NAMES[address - 17]
+                self.heater.put(name, written[0] / scales[name])
             now = self.heater.get()
             words = np.array([now["temp"], now["target"]], ">f4").view(">u2")
             registers[:4], registers[10] = words[[0, 1, 3, 2]].tolist(), round(100 * now["power"])
-            registers[20:22] = int(now["auto"]), int(now["heartbeat"])
+            registers[20:29] = [round(scales[name] * now[name]) for name in NAMES[3:]]
             return None
 
         data = SimData(0, count=32, values=0, datatype=DataType.REGISTERS)
@@ -193,12 +222,14 @@ class OpcUa(Device):
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         await self.secure(server)
         await server.register_namespace("urn:heater")
-        kinds = dict.fromkeys(NAMES[:3], ua.VariantType.Float)
-        kinds |= dict.fromkeys(NAMES[3:], ua.VariantType.Boolean)
+        kinds = dict.fromkeys(NAMES, ua.VariantType.Float)
+        kinds |= dict.fromkeys(_SWITCHES, ua.VariantType.Boolean)
+        kinds |= dict.fromkeys(_WORDS, ua.VariantType.UInt16)
 
         def value_of(node: Any, _: Any) -> Any:
             name = node.Identifier
-            value = (bool if name in NAMES[3:] else float)(self.heater.get()[name])
+            typed = bool if name in _SWITCHES else int if name in _WORDS else float
+            value = typed(self.heater.get()[name])
             doubted = self.trouble == "bad" and name == "temp"
             status = ua.StatusCode(ua.StatusCodes.UncertainSensorNotAccurate * doubted)
             return ua.DataValue(ua.Variant(0.0 if doubted else value, kinds[name]), status)
@@ -235,6 +266,9 @@ class Serial(Device):
 
     places = tuple(f'label = "{name}"' for name in NAMES)
 
+    line = b""  # To print in place of its own.
+    pause = 0.01  # Seconds between lines.
+
     def head(self) -> str:
         return f'kind = "serial"\naddress = "{self.folder / "tty"}"'
 
@@ -260,8 +294,8 @@ class Serial(Device):
                 line = line[:6] + b"\xfe" + line[7:] if self.trouble == "garbled" else line
                 if self.trouble != "late":
                     with contextlib.suppress(BlockingIOError):
-                        os.write(board, line + b"\r\n")
-                await asyncio.sleep(0.01)
+                        os.write(board, (self.line or line) + b"\r\n")
+                await asyncio.sleep(self.pause)
 
         self._loop.add_reader(board, hear)
         self._speaker = asyncio.create_task(speak())
