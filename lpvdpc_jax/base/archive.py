@@ -1,10 +1,10 @@
 """Versioned files: a NumPy .npz archive with a JSON header, and no pickle."""
 
+import io
 import json
 import os
 import zipfile
-import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lpvdpc_jax.base.atomic import atomic_write
 
 StrPath = str | os.PathLike[str]
 _LARGEST = 4 << 30
+_ENTRY = b"PK\x01\x02"  # How each entry of a zip directory begins.
 
 
 def write_archive(
@@ -24,6 +25,33 @@ def write_archive(
         np.savez(file, **members)
 
 
+def members_of(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    """The directory has no checksum, so it is compared with each member's own header."""
+    for member in archive.infolist():
+        archive.open(member).close()
+        if _ENTRY in member.extra + member.comment:  # A wrong length hides the later entries.
+            raise zipfile.BadZipFile("its directory is incomplete")
+    return archive.infolist()
+
+
+def checked_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo | str) -> np.ndarray:
+    """The checksum is tested at a member's end, which NumPy misses if the header is damaged."""
+    return np.lib.format.read_array(io.BytesIO(archive.read(member)), allow_pickle=False)
+
+
+def _arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
+    """Nothing is unpacked from an archive without a header."""
+    with zipfile.ZipFile(file) as archive:
+        members = members_of(archive)
+        if "header.npy" not in archive.namelist():
+            return {}
+        if sum(member.file_size for member in members) > _LARGEST:
+            raise ValueError(f"it would unpack to over {_LARGEST >> 30} GiB")
+        return {
+            each.filename.removesuffix(".npy"): checked_array(archive, each) for each in members
+        }
+
+
 def read_archive(
     path: StrPath, kind: str, newest: int, **others: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -34,28 +62,13 @@ def read_archive(
     kinds = {kind: newest} | others
     foreign = f"{path} is not a saved {' or '.join(kinds)} of lpvdpc-jax. Check the file's name."
     with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise ValueError(foreign if file.tell() else f"{path} is empty. Save it again.")
+        if not (start := file.read(2)):
+            raise ValueError(f"{path} is empty. Save it again.")
+        if start != b"PK" and not zipfile.is_zipfile(file):
+            raise ValueError(foreign)
         try:
-            with zipfile.ZipFile(file) as archive:
-                members = archive.infolist()
-                known = "header.npy" in archive.namelist()
-                known &= sum(member.file_size for member in members) <= _LARGEST
-                arrays = {
-                    member.filename.removesuffix(".npy"): np.lib.format.read_array(
-                        archive.open(member), allow_pickle=False
-                    )
-                    for member in members
-                    if known
-                }
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            ValueError,
-            OSError,
-            MemoryError,
-        ) as error:
+            arrays = _arrays_in(file)
+        except Exception as error:  # Damage raises almost any error in zipfile.
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Copy it or save it again."
             ) from None

@@ -17,15 +17,25 @@ def cache_folder() -> Path:
     return Path(os.environ.get("LPVDPC_CACHE") or default)
 
 
+def _is_ours(status: os.stat_result) -> bool:
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
+
+
+def _is_private(folder: Path) -> bool:
+    """Whether only we can write it. Whoever may enter it could also change an entry in place."""
+    status = folder.stat()
+    entries = folder.iterdir() if status.st_mode & 0o011 else ()
+    return _is_ours(status) and all(_is_ours(entry.stat()) for entry in entries)
+
+
 def programs_folder() -> Path | None:
     """`None` if it cannot be written, or if another user could put code into it."""
     try:
         folder = cache_folder() / "compiled"
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        status = folder.stat()
+        if hasattr(os, "getuid") and not _is_private(folder):
+            return None
     except (OSError, RuntimeError):  # A missing or read-only home costs only the compile time.
-        return None
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002):
         return None
     return folder if os.access(folder, os.W_OK) else None
 

@@ -63,6 +63,12 @@ def test_the_kept_state_of_version_1_goes_on(step):
         assert (found["u"], "message" in found) == (pytest.approx(expected["u"]), False)
 
 
+def mark_as_encrypted():
+    data = bytearray(Path("state.npz").read_bytes())
+    data[data.rindex(b"PK\x01\x02") + 8] ^= 1
+    Path("state.npz").write_bytes(data)
+
+
 def test_a_state_that_does_not_fit_is_not_used_and_not_lost(step):
     other = dpc.load(oven.SAMPLE).replace(guard=dpc.Guard(0.0))
     dpc.save("other.npz", other)
@@ -73,6 +79,7 @@ def test_a_state_that_does_not_fit_is_not_used_and_not_lost(step):
         (lambda: path.write_bytes(path.read_bytes()[:900]), {}, "truncated or damaged"),
         (lambda: step(LINES[:1], "other.npz"), {}, "another controller"),
         (lambda: path.write_text("a user's notes"), {}, "cannot be read"),
+        (mark_as_encrypted, {}, "truncated or damaged"),
     ]:
         step([LINES[0] | {"reset": True}, *LINES[1:7]])
         spoil()

@@ -63,11 +63,22 @@ def test_machine_code_is_reused_unless_it_differs_or_is_damaged(translations):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="it has other permissions")
-def test_code_is_not_taken_from_a_folder_that_anyone_can_write(translations):
+@pytest.mark.parametrize(
+    ("folder", "entry", "used"),
+    [
+        (0o707, 0o644, False),
+        (0o770, 0o644, False),
+        (0o750, 0o664, False),
+        (0o755, 0o644, True),
+        (0o700, 0o664, True),
+    ],
+)
+def test_code_that_another_user_can_write_is_not_taken(translations, folder, entry, used):
     assert_adds([1.0, 2.0])
-    cache.programs_folder().chmod(0o777)
+    next(cache.programs_folder().iterdir()).chmod(entry)
+    cache.programs_folder().chmod(folder)
     assert_adds([1.0, 2.0])
-    assert len(translations) == 2
+    assert len(translations) == (1 if used else 2)
 
 
 def test_a_cache_that_cannot_be_made_costs_only_time(translations, tmp_path):

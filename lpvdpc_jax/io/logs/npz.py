@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from lpvdpc_jax.base.archive import checked_array, members_of
 from lpvdpc_jax.io.logs import limits
 from lpvdpc_jax.io.logs.arrays import Arrays, Variable, example_of, is_signal
 from lpvdpc_jax.io.logs.source import decoding
@@ -18,7 +19,8 @@ _ADVICE = " Only vectors and matrices are read. Pickled objects are never loaded
 def open_npz(path: Path) -> Arrays:
     headers = {}
     with decoding(".npz"), zipfile.ZipFile(path) as archive:
-        for member in (name for name in archive.namelist() if name.endswith(".npy")):
+        names = [member.filename for member in members_of(archive)]
+        for member in (name for name in names if name.endswith(".npy")):
             with archive.open(member) as file:
                 old = npy.read_magic(file) == (1, 0)
                 headers[member] = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
@@ -40,6 +42,6 @@ def open_npz(path: Path) -> Arrays:
 
 
 def _load(path: Path, member: str, field: str | None) -> np.ndarray:
-    with decoding(".npz"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        array = npy.read_array(file, allow_pickle=False)
+    with decoding(".npz"), zipfile.ZipFile(path) as archive:
+        array = checked_array(archive, member)
     return array[field] if field else array
