@@ -14,7 +14,7 @@ from lpvdpc_jax.cli.flags import HOLDOUT
 from lpvdpc_jax.cli.logs import Source
 from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary, split, with_function
-from lpvdpc_jax.learning.exploration import explore
+from lpvdpc_jax.learning.exploration import check_horizon, explore
 from lpvdpc_jax.learning.learned import Learned, learned_from
 from lpvdpc_jax.learning.rate import slow_experiments
 from lpvdpc_jax.learning.selection import Selection, TooShort, delays_for, fitted, select_from
@@ -118,13 +118,21 @@ def _selected(
     return dictionary, schedule, selection if automatic else None
 
 
+def _check_size(source: Source, horizon: int, past: int | None) -> None:
+    """The screening of a wide log takes minutes, so the limits are tested before it too."""
+    check_horizon(horizon, source.experiments[0].names, None if source.search == "learn" else 1)
+    DataDictionary(source.experiments, 1 if past is None else past, horizon)._depth("recursive")
+
+
 def choose(source: Source, args: argparse.Namespace, holdout: float = HOLDOUT) -> Choice:
     """Screen the log, choose whatever the flags leave open, and judge the result."""
     for flag in ("past", "feedthrough", "regularization", "iterated"):
         if source.search == "learn" and getattr(args, flag, None) not in (None, False):
             raise ValueError(f"--{flag} does not combine with --p learn. Leave it out.")
+    _check_size(source, AFTER_DEAD_TIME if args.horizon is None else args.horizon, args.past)
     screening = screen(source.experiments, args.feedthrough)
     horizon = max(screening.delays) + AFTER_DEAD_TIME if args.horizon is None else args.horizon
+    _check_size(source, horizon, args.past)
     for note in screening.uncovered(horizon, args.past):
         warnings.warn(note, DataWarning, stacklevel=1)
     problems, search, validation = list(screening.refusals), None, None

@@ -3,6 +3,7 @@
 import argparse
 import copy
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,21 +13,30 @@ from lpvdpc_jax.base.checks import require_finite
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.data.terms import Schedule, Term, parse_term
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.io.logs.reader import Log, column_indices, column_names, read_log
+from lpvdpc_jax.io.logs.names import UnknownColumnError, find
+from lpvdpc_jax.io.logs.reader import Log, all_columns, column_indices, read_log
+from lpvdpc_jax.io.logs.source import Source as Columns
 
 _FORMAT = ("encoding", "separator", "decimal", "header_line", "sheet", "dayfirst")
 
 
-def _term(text: str, columns: tuple[str, ...]) -> Term:
-    """A term whose channel is a column of the file, by its name, bare name or index."""
-    bare = [re.sub(r"\s*[(\[].*[)\]]$", "", name) for name in columns]
-    errors = []
-    for spelling in (columns, bare, [str(index) for index in range(len(columns))]):
+def _term(text: str, table: Columns) -> Term:
+    """A term whose channel is a column of the file, by its index or any name that --u takes."""
+
+    def lookup(name: str) -> int | None:
         try:
+            first, *more = find(table, name, "p")
+        except UnknownColumnError:
+            return None
+        if more:
+            raise ValueError(f"{name!r} has several columns. Name each, as {table.names[first]!r}.")
+        return first
+
+    bare = [re.sub(r"\s*[(\[].*[)\]]$", "", name) for name in table.names]
+    for spelling in (table.names, bare, [str(index) for index in range(len(bare))]):
+        with suppress(ValueError):
             return parse_term(text, spelling)
-        except ValueError as error:
-            errors.append(error)
-    raise errors[0]
+    return parse_term(text, table.names, lookup)
 
 
 @dataclass(frozen=True)
@@ -76,11 +86,12 @@ def with_columns(args: argparse.Namespace) -> tuple[argparse.Namespace, list[int
 
 def load_source(args: argparse.Namespace) -> Source:
     options = {name: getattr(args, name) for name in _FORMAT}
-    columns = column_names(args.log, **options) if args.p else ()
+    table = all_columns(args.log, **options) if args.p else None
+    columns = table.names if table else ()
     search = "auto" if args.p == ["auto"] else None
     if "learn" in args.p and "learn" not in (name.casefold() for name in columns):
         search = "learn"
-    terms = [_term(text, columns) for text in args.p if text != search]
+    terms = [_term(text, table) for text in args.p if table and text != search]
     time = None if str(args.time).lower() == "none" else args.time
     channels = sorted({term.channel for term in terms})
     log = read_log(

@@ -1,7 +1,7 @@
 """Scheduling functions written as text, from a fixed set and without eval."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -48,17 +48,22 @@ class Term(NamedTuple):
         return text if self.power == 1 else f"{text}^{self.power:g}"
 
 
-def parse_term(text: str, channels: Sequence[str]) -> Term:
-    """Read `x`, `f(x)`, `x^k` or `f(x)^k`, for x a name or `name[-lag]`. A name itself wins."""
+def parse_term(
+    text: str, channels: Sequence[str], lookup: Callable[[str], int | None] = lambda _: None
+) -> Term:
+    """Read `x`, `f(x)`, `x^k` or `f(x)^k`, for x a name or `name[-lag]`. A name itself wins.
+
+    `lookup` finds the channel of a name that is spelled in another way.
+    """
     folded = [channel.strip().casefold() for channel in channels]
 
     def named(name: str) -> int | None:
         if name in channels:
             return channels.index(name)
-        name = name.strip().casefold()
-        if folded.count(name) > 1:
+        plain = name.strip().casefold()
+        if folded.count(plain) > 1:
             raise ValueError(f"The term {text!r} fits several channels. Give the exact name.")
-        return folded.index(name) if name in folded else None
+        return folded.index(plain) if plain in folded else lookup(name)
 
     def find(name: str) -> tuple[int, int] | None:
         if (channel := named(name)) is not None:

@@ -15,6 +15,7 @@ from lpvdpc_jax.data.blocks import input_means
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.design.backoff import LEAST_RISK
+from lpvdpc_jax.learning.exploration import check_horizon
 from lpvdpc_jax.learning.record import with_rest
 from lpvdpc_jax.learning.steady_state import Roles
 from lpvdpc_jax.screening.screen import Screening, screen
@@ -88,6 +89,8 @@ def first_step(
     zones: tuple[int, ...],
 ) -> Limits:
     """The limits with bounds of shape (1, channels), which must hold every moved input and zone."""
+    if horizon is not None:
+        check_horizon(horizon, names)
     found = first_step_of(limits, horizon or 1, len(names.u), len(names.y))
     if found.u is None or not np.isfinite(np.delete(found.u, list(measured), axis=-1)).all():
         raise ValueError("design needs a lower and an upper limit on each input. Give both.")

@@ -11,9 +11,11 @@ from lpvdpc_jax.base.errors import DataWarning, Unusable
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.data.diagnosis import FEEDTHROUGH_ADVICE
+from lpvdpc_jax.control.validity import MAX_VARIABLES
+from lpvdpc_jax.data.blocks import blocks_for
 from lpvdpc_jax.data.dictionary import DataDictionary, joined
 from lpvdpc_jax.data.terms import Schedule
-from lpvdpc_jax.data.trajectory import Trajectory
+from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.learning.descent import EXACT
 from lpvdpc_jax.learning.ladder import Ladder
 from lpvdpc_jax.learning.linearization import central
@@ -167,17 +169,40 @@ def _unrelated(screening: Screening, outputs: np.ndarray) -> list[str]:
     return [doubt]
 
 
+def check_horizon(horizon: int, names: Names, every: int | None = None) -> None:
+    """Refuse before any fit what no controller can plan. `every` is by default the most allowed."""
+    every = every or min(max(1, horizon // _FEWEST_PLANS), MOST_EVERY)
+    nu, ny = len(names.u), len(names.y)
+    if (size := blocks_for(horizon, every) * max(nu, ny)) > MAX_VARIABLES:
+        blocks = f", in blocks of {every} samples," * (every > 1)
+        raise ValueError(
+            f"A horizon of {horizon:,}{blocks} for {nu} input{'s' * (nu > 1)} and {ny} "
+            f"output{'s' * (ny > 1)} makes a plan of {size:,} values, and the limit is "
+            f"{MAX_VARIABLES:,}. Choose fewer channels, or shorten the horizon, with a longer "
+            "sampling time if need be."
+        )
+
+
 @one_blas_thread()
 def explore(
-    screening: Screening, horizon: int | None, rng: np.random.Generator, progress: bool
+    screening: Screening,
+    horizon: int | None,
+    rng: np.random.Generator,
+    progress: bool,
+    plans: bool = True,
 ) -> Exploration:
-    """For a `horizon` in samples, if one is known. Raises `Unusable` if nothing can be found."""
+    """For a `horizon` in samples, if one is known, over which a controller `plans`.
+
+    Raises `Unusable` if nothing can be found.
+    """
     if screening.refusals:
         raise Unusable(" ".join(screening.refusals))
     doubts, names = _checked(screening.experiments), screening.experiments[0].names.y
     schedules = list(default_schedules(names, screening.periods).values())
     with progress_bar(STAGES + 2, 0, "fit", progress, logged=True) as bar:
         every = find_every(screening, MOST_EVERY if horizon is None else horizon // _FEWEST_PLANS)
+        if plans and horizon is not None:
+            check_horizon(horizon, screening.experiments[0].names, every)
         experiments = slow_experiments(screening, every)
         ladder = ladder_at(screening, experiments, every).relocated()
         rungs = ladder.climb(schedules, rng)[::-1]

@@ -179,7 +179,7 @@ def learn(
     require_float64("learn")
     experiments, horizon = as_experiments(data, "data"), as_count(horizon, "horizon")
     rng, screening = generator(jax.random.key(0) if key is None else key), screen(experiments)
-    explored = explore(screening, horizon, rng, progress)
+    explored = explore(screening, horizon, rng, progress, plans=False)
     explored.screening.tell(horizon)
     explored.warn()
     return learned_from(explored, explored.fits[0], horizon)

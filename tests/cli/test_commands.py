@@ -5,11 +5,15 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.io
 from scipy.integrate import solve_ivp
 
 import lpvdpc_jax as dpc
+from lpvdpc_jax.cli import choice
 from lpvdpc_jax.cli import main as entry
 from lpvdpc_jax.cli.flags import build_parser
+from lpvdpc_jax.cli.logs import load_source
+from lpvdpc_jax.learning.ladder import Ladder
 
 COMMAND = [sys.executable, "-m", "lpvdpc_jax"]
 COLUMNS = ["--u", "volts", "--y", "TH", "--p", "sinc(th)"]
@@ -38,6 +42,49 @@ def log(lpvdpc, tmp_path):
     table = np.column_stack([time, u, y, np.cos(time)])
     np.savetxt("log.csv", table, delimiter=";", header="time;Volts;th (rad);load", comments="")
     return tmp_path / "log.csv"
+
+
+def test_a_term_takes_any_name_that_a_column_has(tmp_path):
+    time, run = np.arange(9.0), {"amps": np.ones(9), "volts": np.ones(9), "cells": np.ones((9, 2))}
+    content = {"run": run | {"time": time, "charge": time, "x": time}, "other": {"x": time}}
+    scipy.io.savemat(path := tmp_path / "log.mat", content)
+
+    def source(*terms):
+        flags = ["check", str(path), "--u", "amps", "--y", "volts", "--time", "time", "--p", *terms]
+        return load_source(build_parser().parse_args(flags))
+
+    found = source("charge", "Charge[-1]^2", "sin(volts)")
+    assert found.schedule.names == ("sin(run.volts)",)
+    np.testing.assert_array_equal(found.experiments[0].p, np.c_[time[1:], time[:-1] ** 2])
+    for term, words in [("x", "matches columns"), ("cells", "several"), ("z", "Cannot read")]:
+        with pytest.raises(ValueError, match=words):
+            source(term)
+
+
+@pytest.mark.parametrize("command", [["check"], ["fit", "-o", "c.npz"]])
+@pytest.mark.parametrize(
+    ("inputs", "flags", "words"),
+    [
+        (1, ["--horizon", 10**6], "plan of 1,000,000 values, and the limit is 1,000"),
+        (1, ["--horizon", 10**6, "--p", "learn"], "in blocks of 100 samples"),
+        (1, ["--past", 10**6], "the limit is 2000"),
+        (500, [], "500 inputs"),
+        (500, ["--p", "learn"], "500 inputs"),
+    ],
+)
+def test_what_is_too_large_is_refused_before_any_work(
+    lpvdpc, monkeypatch, command, inputs, flags, words
+):
+    monkeypatch.setattr(choice, "screen", lambda *_: pytest.fail("The log was screened."))
+    np.savez("log.npz", u=np.ones((501, inputs)), y=np.ones(501))
+    code, found = lpvdpc(*command, "log.npz", "--u", "u", "--y", "y", *flags)
+    assert code == 2 and words in found["error"]
+
+
+def test_a_learned_horizon_is_refused_once_its_rate_is_known(lpvdpc, log, monkeypatch):
+    monkeypatch.setattr(Ladder, "climb", lambda *_: pytest.fail("The search began."))
+    code, found = lpvdpc("check", log, *COLUMNS[:4], "--p", "learn", "--horizon", 50_000)
+    assert code == 2 and "the limit is 1,000" in found["error"]
 
 
 def test_excite_is_just_long_enough_when_it_says_so(lpvdpc):

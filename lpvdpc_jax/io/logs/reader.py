@@ -160,12 +160,17 @@ def read_log(
 
 def column_names(source: PathOrFrame, **options: Any) -> tuple[str, ...]:
     """The names of all columns, and of a historian's tags. Takes the format options of `read`."""
+    return all_columns(source, **options).names
+
+
+def all_columns(source: PathOrFrame, **options: Any) -> Source:
+    """The same, with the other names by which they can be found."""
     settings = Options(**options)
     with _naming(source):
         table = open_source(source, settings)
         with suppress(MissingExtraError):
             table = table.fuller() or table
-        return (open_tags(table) or table).names
+        return open_tags(table) or table
 
 
 def column_indices(

@@ -16,6 +16,7 @@ from lpvdpc_jax.io.logs.source import Source
 
 # A tag that never repeats its value may be logged on change, and may skip this many samples.
 _SKIPPED = 5
+_RUN = 20  # Samples between two pauses of a logger. Shorter bursts are changes.
 
 
 class Series(NamedTuple):
@@ -85,6 +86,8 @@ def join(
         tracks[index] = _Track(
             source.names[index], times[index] * (own / scale), one, source.on_change
         )
+    for track in tracks.values():
+        track.paused = track.pauses_with([each for each in tracks.values() if each is not track])
     grid, step, how = _grid(tracks, outputs, dt and dt / scale)
     picks = {index: track.at(grid, step) for index, track in tracks.items()}
     covered = np.flatnonzero(np.all([rows >= 0 for rows in picks.values()], axis=0))
@@ -112,7 +115,7 @@ def join(
             + "".join(held)
             + " Give dt for another sampling time." * (dt is None)
         )
-    places = tracks[outputs[0]].places[picks[outputs[0]]]
+    places = tracks[outputs[0]].places[tracks[outputs[0]].latest(grid, step)]
     return Loaded(places, values, {lead.clock: lead.times._replace(values=grid)})
 
 
@@ -143,6 +146,23 @@ class _Track:
         self.values, self.places = series.values[rows], series.places[rows]
         self.period = 0.0 if series.held else _period(self.times)
         self._sparse = on_change and not (np.diff(self.values) == 0).any()
+        self.paused = False
+
+    def pauses_with(self, others: Sequence["_Track"]) -> bool:
+        """Whether its long gaps are the logger's: evenly sampled signals stop and go on with it."""
+        steps = np.diff(self.times)
+        gaps = np.flatnonzero(steps > (_SKIPPED + 1.5) * self.period)
+        skips = (steps > 1.5 * self.period).sum() - len(gaps)
+        if not (self.period and len(gaps)) or skips > max(3, len(steps) / 100):
+            return False
+        if np.median(np.diff(gaps, prepend=-1, append=len(steps))) < _RUN:
+            return False
+        ends = self.times[gaps] + steps[gaps] / 4, self.times[gaps + 1] - steps[gaps] / 4
+        return any(
+            0 < other.period < np.median(steps[gaps]) / 2
+            and np.mean(np.equal(*np.searchsorted(other.times, ends))) > 0.5
+            for other in others
+        )
 
     def life(self, step: float) -> float:
         """How long after a sample the next may come, on a grid of this step."""
@@ -151,14 +171,18 @@ class _Track:
         if not self._sparse:
             return 1.5 * self.period
         skips = (np.diff(self.times) > 1.5 * self.period).sum()
-        return math.inf if self.period > 1.5 * step or skips > 3 else (_SKIPPED + 1.5) * self.period
+        held = not self.paused and (self.period > 1.5 * step or skips > 3)
+        return math.inf if held else (_SKIPPED + 1.5) * self.period
+
+    def latest(self, grid: np.ndarray, step: float) -> np.ndarray:
+        """The last sample up to each time, however old, or -1."""
+        # The tags of one scan are stamped one after the other.
+        early = 0.25 * min(step, self.period) if self.period else 0.1 * step
+        return np.searchsorted(self.times, grid + early, "right") - 1
 
     def at(self, grid: np.ndarray, step: float) -> np.ndarray:
         """The sample that is in force at each time, or -1."""
-        # The tags of one scan are stamped one after the other.
-        early = 0.25 * min(step, self.period) if self.period else 0.1 * step
-        rows = np.searchsorted(self.times, grid + early, "right") - 1
-        life = self.life(step)
+        rows, life = self.latest(grid, step), self.life(step)
         bridged = np.r_[np.diff(self.times) <= life, False][rows]
         fresh = grid - self.times[rows] < life - 0.75 * self.period
         return np.where(bridged | fresh, rows, -1)

@@ -25,8 +25,11 @@ def split(source: Source, loaded: Loaded, clock: Clock | None) -> tuple[list[sli
         starts, ends = _runs(missing, missing[1:] & missing[:-1])
         count += len(starts)
         for start, end in zip(starts[:_SHOWN], ends, strict=False):
-            span = f"s {places[start]} to {places[end - 1]}" if end > start + 1 else ""
-            causes.append((start, f"{name!r} is missing on {place}{span or f' {places[start]}'}"))
+            first, last = places[start], places[end - 1]
+            where = f"on {place} {first}" if first == last else f"on {place}s {first} to {last}"
+            if start and places[start - 1] == first:  # A row that was made up within a gap.
+                where = f"after {place} {first}"
+            causes.append((start, f"{name!r} is missing {where}"))
 
     # A header may be repeated on each page, so it marks a restart only if no clock says better.
     restarts = np.diff(np.searchsorted(source.repeated_headers, places)) > 0

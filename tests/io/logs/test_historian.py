@@ -111,6 +111,21 @@ def test_outage_is_not_bridged(write):
     assert [data.u[:, 0].tolist() for data in log.experiments] == [list(U[:20]), list(U[40:])]
 
 
+def test_a_gap_is_placed_by_the_line_before_it(write):
+    rows = [row for row in ROWS if row[1] != "flow" and not 100 <= row[0] < 120]
+    rows = [(s + 0.5 * (tag == "speed"), tag, np.sign(value)) for s, tag, value in rows]
+    log = read_log(write(export(rows)), u="volts", y="speed", dt=4.5)
+    assert len(log.experiments) == 2 and "'speed' is missing after line 41" in log.notes[-1]
+
+
+def test_ramps_logged_on_change_are_held_while_the_log_goes_on(write):
+    seconds = np.arange(600)
+    ramps = np.cumsum(moving := seconds % 100 < 40)
+    rows = series("volts", seconds[moving], ramps[moving]) + series("speed", seconds, seconds**2)
+    (data,) = read_log(write(export(rows)), u="volts", y="speed").experiments
+    assert data.u[:, 0].tolist() == ramps.tolist()
+
+
 def test_tags_that_never_overlap(write):
     rows = series("volts", SECONDS, np.sign(U)) + series("speed", SECONDS + 1000, Y)
     with pytest.raises(ValueError, match="do not overlap in time"):

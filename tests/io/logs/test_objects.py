@@ -1,6 +1,8 @@
 """Formats that a library decodes: MATLAB's objects, MDF and SysId's JSON."""
 
+import gc
 import json
+import struct
 import sys
 import warnings
 
@@ -110,6 +112,75 @@ def test_an_invalid_sample_of_mdf_is_missing(tmp_path):
         mdf.append([Signal(U, T, name="volts"), speed])
         path = mdf.save(tmp_path / "log.mf4")
     assert list(map(len, read_log(path, u="volts", y="speed").experiments)) == [20, 39]
+
+
+def mdf_file(folder, *groups):
+    with MDF(version="4.10") as mdf:
+        for group in groups:
+            mdf.append(group, common_timebase=True)
+        return mdf.save(folder / "log.mf4", overwrite=True)
+
+
+def worded(folder, raw, code, scale=None, ranges=False):
+    """The outputs that are read of a channel in which this code is a word."""
+    words = {"lower_0": code, "upper_0": code} if ranges else {"val_0": code}
+    words |= {"text_0": "a word"} | ({"default_addr": scale} if scale else {})
+    y = Signal(np.array(raw, "u2"), T, name="y", conversion=words)
+    log = read_log(mdf_file(folder, [Signal(U, T, name="u"), y]), u="u", y="y")
+    return [each.y[:, 0].tolist() for each in log.experiments]
+
+
+COUNTS = 1 + np.arange(COUNT) % 7
+
+
+@pytest.mark.parametrize("ranges", [False, True])
+@pytest.mark.parametrize(("code", "a", "b"), [(65535, 0.5, -40), (255, 1, 0), (0, 0.5, -40)])
+def test_a_word_among_the_numbers_of_mdf_is_missing(tmp_path, code, a, b, ranges):
+    raw, values = np.where(np.arange(COUNT) == 20, code, COUNTS), (a * COUNTS + b).tolist()
+    assert worded(tmp_path, raw, code, {"a": a, "b": b}, ranges) == [values[:20], values[21:]]
+
+
+def test_a_word_for_a_state_or_for_zero_keeps_its_value(tmp_path):
+    for scale, factor in [(None, 1), ({"a": 1, "b": 0}, 1), ({"a": 0.5, "b": 0}, 0.5)]:
+        assert worded(tmp_path, COUNTS - 1, 0, scale) == [(factor * (COUNTS - 1)).tolist()]
+    with pytest.raises(ValueError, match="holds no numbers"):
+        worded(tmp_path, [255] * COUNT, 255, {"a": 0.5, "b": -40})
+
+
+@pytest.mark.parametrize("pauses", [1, 4, 9])
+def test_a_loggers_pauses_split_the_record_however_many(tmp_path, pauses):
+    starts, rng = 60 * np.arange(pauses + 1)[:, None], np.random.default_rng(0)
+    slow, fast = ((starts + step * np.arange(5 / step)).ravel() for step in (0.1, 0.01))
+    u, y = Signal(rng.random(len(fast)), fast, name="u"), rng.random(len(slow))
+    found = read_log(mdf_file(tmp_path, [u], [Signal(y, slow, name="y")]), u="u", y="y").experiments
+    assert [each.y[:50, 0].tolist() for each in found] == y.reshape(-1, 50).tolist()
+    assert max(map(len, found)) <= 51
+
+
+@pytest.mark.parametrize("open_end", [False, True])
+def test_mdf_from_a_logger_that_lost_its_power(tmp_path, open_end):
+    path = mdf_file(tmp_path, [Signal(U, T, name="volts"), Signal(Y, T, name="speed")])
+    data = bytearray(path.read_bytes())
+    data[:8], data[60:62], group = b"UnFinMF ", struct.pack("<H", 5), data.find(b"##CG")
+    links = struct.unpack_from("<Q", data, group + 16)[0]
+    struct.pack_into("<Q", data, group + 32 + 8 * links, 0)  # The count of records.
+    if open_end:  # The records come last, their block has no length yet, and one is cut short.
+        at, empty = data.find(b"##DT"), b"##DT" + struct.pack("<IQQ", 0, 24, 0)
+        struct.pack_into("<Q", data, data.find(b"##DG") + 40, len(data))
+        data += empty + data[at + 24 : at + 24 * (COUNT + 1)] + bytes(10)
+    path.write_bytes(data)
+    assert_record(path, 0.002)
+    assert path.read_bytes() == data
+
+
+def test_a_cut_mdf_file_is_refused_without_a_traceback(tmp_path, monkeypatch):
+    path, unraised = mdf_file(tmp_path, [Signal(U, T, name="u")]), []
+    path.write_bytes(path.read_bytes()[:900])
+    monkeypatch.setattr(sys, "unraisablehook", unraised.append)
+    with pytest.raises(ValueError, match="damaged or incomplete"):
+        read_log(path, u="u", y="u")
+    gc.collect()
+    assert not unraised
 
 
 def test_each_test_of_sysid_is_an_experiment(write):
