@@ -68,7 +68,7 @@ def open_mdf(path: Path) -> Arrays:
 
 
 def _load(path: Path, group: int, index: int) -> np.ndarray:
-    """In physical units. A sample that is marked invalid, or is a code such as 'SNA', is missing."""
+    """In physical units. A sample that is marked invalid, or is a word like 'SNA', is missing."""
     with _opened(path) as mdf:
         signal = mdf.get(group=group, index=index, raw=True, ignore_invalidation_bits=True)
         values = signal.physical(ignore_value2text_conversions=True).samples
