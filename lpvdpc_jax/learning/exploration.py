@@ -10,9 +10,9 @@ import numpy as np
 from lpvdpc_jax.base.errors import DataWarning, Unusable
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.threads import one_blas_thread
-from lpvdpc_jax.data.diagnosis import FEEDTHROUGH_ADVICE
 from lpvdpc_jax.control.validity import MAX_VARIABLES
 from lpvdpc_jax.data.blocks import blocks_for
+from lpvdpc_jax.data.diagnosis import FEEDTHROUGH_ADVICE
 from lpvdpc_jax.data.dictionary import DataDictionary, joined
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.data.trajectory import Names, Trajectory
