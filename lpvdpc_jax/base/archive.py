@@ -15,14 +15,20 @@ _LARGEST = 4 << 30
 _ENTRY = b"PK\x01\x02"  # How each entry of a zip directory begins.
 
 
-def write_archive(
-    path: StrPath, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
+def write_members(
+    file: BinaryIO, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
     text = json.dumps({"format": f"lpvdpc-jax {kind}", "version": version, **header})
     members: Any = {"header": np.frombuffer(text.encode(), np.uint8)}
     members |= {name: np.asarray(array) for name, array in arrays.items()}
+    np.savez(file, **members)
+
+
+def write_archive(
+    path: StrPath, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
     with atomic_write(path) as file:
-        np.savez(file, **members)
+        write_members(file, kind, version, header, arrays)
 
 
 def members_of(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:

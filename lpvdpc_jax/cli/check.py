@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from typing import Any
 
-from lpvdpc_jax.cli.choice import choose, describe
+from lpvdpc_jax.cli.choice import check_width, choose, describe
 from lpvdpc_jax.cli.logs import load_source
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.learning.learned import Learned
@@ -20,6 +20,7 @@ def run(args: argparse.Namespace) -> Report:
     if not 0 < args.holdout < 1:
         raise ValueError(f"--holdout must be between 0 and 1, not {args.holdout}.")
     check_output(args.figure, args.log)
+    check_width(args)
     source = load_source(args)
     choice = choose(source, args, args.holdout)
     parts, validation, search = choice.parts(source), choice.validation, choice.search

@@ -14,6 +14,7 @@ from lpvdpc_jax.cli.flags import HOLDOUT
 from lpvdpc_jax.cli.logs import Source
 from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary, split, with_function
+from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.learning.exploration import check_horizon, explore
 from lpvdpc_jax.learning.learned import Learned, learned_from
 from lpvdpc_jax.learning.rate import slow_experiments
@@ -23,6 +24,7 @@ from lpvdpc_jax.prediction.predictor import Predictor
 from lpvdpc_jax.screening.screen import AFTER_DEAD_TIME, UNRELATED, Screening, screen
 
 _NEAR_SPREAD = 0.7
+_WIDE = 20  # Columns. Of fewer, some may be matrices, which only the file tells.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +118,13 @@ def _selected(
     )
     dictionary = DataDictionary(record, past, horizon, delay=delays, period=screening.periods)
     return dictionary, schedule, selection if automatic else None
+
+
+def check_width(args: argparse.Namespace) -> None:
+    """From the flags alone, since a log of hundreds of columns takes seconds to read."""
+    if len(args.u) + len(args.y) > _WIDE:
+        horizon = AFTER_DEAD_TIME if args.horizon is None else args.horizon
+        check_horizon(horizon, Names(args.u, args.y, ()), None if "learn" in args.p else 1)
 
 
 def _check_size(source: Source, horizon: int, past: int | None) -> None:

@@ -16,6 +16,7 @@ from lpvdpc_jax.cli.settings import Only, limits_of, values
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.design.aims import span_weights
+from lpvdpc_jax.design.report import LOG_FILE
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design
 from lpvdpc_jax.io.storage import save
@@ -60,7 +61,9 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
         text = joined_text([f"Refused. {error}", source.table().text(), "Nothing was saved."])
         data |= {"trusted": False, "findings": [str(error)], "report": None}
         return Report(text, data, 1), None
-    result = dataclasses.replace(result, _source=source.table())
+    read = source.table()
+    read = dataclasses.replace(read, rows=[(LOG_FILE, Path(args.log).name), *read.rows])
+    result = dataclasses.replace(result, _source=read)
 
     result.report(report)
     if result.trusted or args.force:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lpvdpc_jax.cli.choice import choose, describe
+from lpvdpc_jax.cli.choice import check_width, choose, describe
 from lpvdpc_jax.cli.logs import load_source
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.cli.settings import SOLVERS, limits_of, values
@@ -40,6 +40,7 @@ def _cost(args: argparse.Namespace, predictor: Predictor) -> Cost:
 
 def run(args: argparse.Namespace) -> Report:
     check_output(args.output, args.log)
+    check_width(args)
     source = load_source(args)
     names = source.experiments[0].names
     limits = limits_of(args, len(names.u), len(names.y))

@@ -12,6 +12,7 @@ from typing import Any
 from lpvdpc_jax.base.errors import DataWarning, Unusable
 from lpvdpc_jax.base.tables import RESPELL
 from lpvdpc_jax.cli.flags import build_parser
+from lpvdpc_jax.cli.interruption import exit_on_interrupt
 from lpvdpc_jax.cli.report import Report, json_line
 
 
@@ -37,7 +38,7 @@ def _is_closed_pipe(error: Exception) -> bool:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    is_program, argv = argv is None, sys.argv[1:] if argv is None else argv
     os.environ.setdefault("MPLBACKEND", "Agg")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A code page may lack a name's letters.
@@ -51,7 +52,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     report = None
     try:
-        report = _run(args := build_parser().parse_args(argv), show)
+        args = build_parser().parse_args(argv)
+        job = args.name if args.command == "demo" else args.command
+        if is_program and job in ("check", "design", "fit"):  # No plant awaits its safe inputs.
+            exit_on_interrupt()
+        report = _run(args, show)
         if report is None:
             return 0
         print(

@@ -15,6 +15,7 @@ import numpy as np
 from lpvdpc_jax.base.linalg import for_machine
 from lpvdpc_jax.compiler.engine import code_for
 from lpvdpc_jax.compiler.memory import ALIGNMENT
+from lpvdpc_jax.compiler.parallel import end_if_abandoned
 from lpvdpc_jax.compiler.settings import constants_embedded, rare_collections, using
 from lpvdpc_jax.compiler.translation import Form, Layout
 from lpvdpc_jax.compiler.values import WIDTH, Unsupported
@@ -101,11 +102,13 @@ class Program:
         self._results, self._tree = jax.tree.flatten(staged.out_info)
         capacity = -(-capacity // WIDTH) * WIDTH if lanes else capacity
         form = Form(len(jax.tree.leaves(shared)), capacity, lanes)
+        end_if_abandoned()
         code = code_for(lambda: staged.compiler_ir("stablehlo"), form)
         self._layout, self._steps = code.layout, [code.function(n) for n in ("prepare", "run")]
 
     def __call__(self, shared: list[np.ndarray], own: list[np.ndarray]) -> Any:
         """From the results of `on_host`. `own` and the results have a row for each run."""
+        end_if_abandoned()
         layout, count = self._layout, len(own[0]) if own else 1
         block = _block(layout)
         offsets = [layout.runs, *layout.arguments]

@@ -61,6 +61,7 @@ class Work(NamedTuple):
     objections: tuple[Objection, ...]
     margins: tuple[str, ...]
     figures: Figures
+    own_loss: bool = False  # Whether the user gave one.
 
 
 def _runs(controller: Controller, twin: Replica) -> int:
@@ -126,5 +127,6 @@ def concluded(model: Modelled, chosen: Attempt) -> tuple[Controller, Stability, 
     )
     # A user's loss is code, which no file holds, and another tuning brings its own.
     model = model._replace(brief=brief._replace(loss=None))
-    work = Work(model, family, twin, objections, tuple(margin_notes(margins, brief.risk)), figures)
+    notes = tuple(margin_notes(margins, brief.risk))
+    work = Work(model, family, twin, objections, notes, figures, brief.loss is not None)
     return controller, stability, work

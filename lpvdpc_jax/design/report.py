@@ -1,6 +1,8 @@
 """The report of a design, as one HTML page. It reads the result by its attributes."""
 
 import base64
+import datetime
+import importlib.metadata
 import io
 import re
 from collections.abc import Iterable, Sequence
@@ -10,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table, rounded, table_of
+from lpvdpc_jax.control.encoding import checksum
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.attempts import Work
+from lpvdpc_jax.design.glossary import loss_table, range_note
 from lpvdpc_jax.design.guarding import guard_table
 from lpvdpc_jax.design.responses import STEP, central_responses, gains_of
 from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.plants.twin import twin_table
 from lpvdpc_jax.plotting.design import plot_gains, plot_log, plot_paths
+from lpvdpc_jax.plotting.learning import plot_errors, plot_free_runs, plot_rests
 
 _STYLE = """
 .lpvdpc{font:16px/1.5 system-ui,sans-serif;color:#1c2330;background:#fff;max-width:60rem;
@@ -31,7 +36,8 @@ margin:0 auto;padding:1rem;overflow-wrap:anywhere}
 .lpvdpc p{margin:.4rem 0}
 .lpvdpc img{display:block;width:100%;min-width:var(--least);max-width:none}
 """
-_MOST_CURVES = 2  # Inputs whose steady-state curves fit beside the held-out errors.
+_MOST_CURVES = 2  # Inputs whose steady-state curves are worth their room.
+LOG_FILE = "file"  # The row that names the log, in the table of how it was read.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -99,6 +105,42 @@ def _verdict(result: Any, work: Work) -> str:
     return f'<div class="{kind}"><h1>{escape(headline(work))}</h1>{body}</div>'
 
 
+def _origin(result: Any, source: Table | None) -> str:
+    """What ties a page to its log and its controller, once there are several of each."""
+    try:
+        version = importlib.metadata.version("lpvdpc-jax")
+    except importlib.metadata.PackageNotFoundError:
+        version = "(not installed, so of no known version)"
+    log = next((row[1] for row in source.rows if row[0] == LOG_FILE), None) if source else None
+    record = f"the log {log}" if log else "a record whose file is not known"
+    return _paragraphs(
+        [
+            f"Written on {datetime.date.today()} by lpvdpc-jax {version}, for {record}.",
+            f"The controller's file, if saved, has the SHA-256 {checksum(result.controller)}.",
+        ]
+    )
+
+
+def _fit(learned: Any, twin: Replica) -> str:
+    means = f" Each point is the mean of {twin.every} samples." * (twin.every > 1)
+    free = (
+        "A fifth of the record, in parts spread over it, was held out of this fit. In a free run "
+        "the predictor is given the inputs and no reading, so it should follow the dots. The "
+        f"panels of an output have the same scale.{means}"
+    )
+    ahead = "The controller corrects it with each reading, and looks only this far ahead:"
+    text = (
+        _paragraphs([free])
+        + _picture(plot_free_runs(learned), "The free run on held-out parts of the record")
+        + _paragraphs([ahead])
+        + _picture(plot_errors(learned), "The held-out error against the time ahead")
+    )
+    if twin.nu <= _MOST_CURVES:
+        text += _paragraphs(["Under a held input, the predictor comes to rest here:"])
+        text += _picture(plot_rests(learned), "The outputs at rest against each input")
+    return text
+
+
 def _record(work: Work) -> Table:
     """Of the samples that were kept."""
     parts = work.model.brief.screening.experiments
@@ -133,23 +175,24 @@ def _body(result: Any, work: Work, notes: Sequence[str], source: Table | None) -
         work.model.brief.screening,
     )
     log = plot_log(screening.log, screening.left_out, twin.names, screening.log_dt)
-    fit = learned.plot() if twin.nu <= _MOST_CURVES else learned.validation.plot()
     sections = {
         "What was read and found": _tables(source, _record(work))
         + _picture(log, "The log, with what was left out marked")
         + _paragraphs(found),
         "The held-out fit": _tables(table_of(learned))
-        + _picture(fit, "Held-out errors and the free run")
+        + _fit(learned, twin)
         + _tables(twin_table(twin)),
         "How the plant answers": _paths(twin, learned.dead_times),
         "Step responses of the loop": _picture(result.plot(), "Step responses on the twin")
-        + _tables(*figures.transients, figures.stability, figures.performance),
+        + _tables(*figures.transients, figures.stability, figures.performance)
+        + _paragraphs([range_note()])
+        + _tables(loss_table(work)),
         "Limits": _tables(figures.margins, figures.limits),
         "When a sensor fails": _tables(guard_table(result.controller, twin)),
         "Settings": _tables(_settings(result), figures.pid),
     }
     rest = "".join(f"<h2>{title}</h2>{text}" for title, text in sections.items())
-    return f'<div class="lpvdpc">{_verdict(result, work)}{rest}</div>'
+    return f'<div class="lpvdpc">{_verdict(result, work)}{_origin(result, source)}{rest}</div>'
 
 
 def framed(result: Any, *parts: Any) -> str:

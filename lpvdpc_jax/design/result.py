@@ -75,7 +75,7 @@ class Design(Tabular):
 
     def report(self, path: StrPath) -> None:
         """Write the report: one HTML file, with no script and no outside resource."""
-        text = page(self, self._work, self._notes, self._source).encode()
+        text = page(self, self._work, self._notes, self._source).encode(errors="replace")
         with atomic_write(path) as file:
             file.write(text)
 

@@ -14,35 +14,17 @@ import numpy as np
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
 from lpvdpc_jax.base.checks import as_function, require_float64
 from lpvdpc_jax.base.errors import DataWarning
+from lpvdpc_jax.control.constructors import made, name_of
 from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.data.functions import along, reach_of
+from lpvdpc_jax.control.encoding import VERSIONS, encoded, probe_of, values_at
+from lpvdpc_jax.data.functions import reach_of
 from lpvdpc_jax.data.terms import sinc
 from lpvdpc_jax.data.trajectory import Names
-from lpvdpc_jax.io.constructors import arguments_of, made, name_of
 from lpvdpc_jax.io.state_file import identity
 
 if TYPE_CHECKING:
     from lpvdpc_jax.design.result import Design
     from lpvdpc_jax.plants.twin import Twin
-
-_VERSIONS = {"controller": 3, "design": 1, "twin": 1}
-
-
-def _probe(controller: Controller) -> Any:
-    """Outputs at which to recognise the scheduling function, or `(u, y)` if it reads more."""
-    shape, reach = controller.predictor._shape, reach_of(controller.scheduling.schedule)
-    dictionary, count = getattr(controller.predictor, "dictionary", None), 16 + reach.earlier
-    if dictionary is None:
-        u, y = (np.linspace(0.1, 0.9, count * n).reshape(count, n) for n in (shape.nu, shape.ny))
-    else:
-        record = max(dictionary.experiments, key=len)
-        u, y = (np.asarray(x)[:: -(-len(record) // count)] for x in (record.u, record.y))
-    return (u, y) if reach.of_input else y
-
-
-def _values(schedule: Callable[..., Any], probe: Any) -> np.ndarray:
-    u, y = probe if isinstance(probe, tuple) else (probe[:, :0], probe)
-    return np.asarray(along(schedule, u, y, len(y)))
 
 
 def save(path: StrPath, controller: "Controller | Design | Twin") -> None:
@@ -52,48 +34,10 @@ def save(path: StrPath, controller: "Controller | Design | Twin") -> None:
     that is not a `Schedule` or `dpc.sinc` must be passed to `load` again. Its parameters, if it is
     a module, are saved.
     """
-    if (kind := (name_of(controller) or "").lower()) not in _VERSIONS:
+    if (name_of(controller) or "").lower() not in VERSIONS:
         example = "a Controller, a Design or a Twin, after the path"
         raise TypeError(f"controller must be {example}, not {type(controller).__name__}.")
-    own: Any = getattr(controller, "controller", controller)
-    arrays: dict[int, tuple[str, Any]] = {}  # By identity, since a design shares many.
-
-    def encode(value: Any) -> Any:
-        if isinstance(value, np.generic):
-            return value.item()
-        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return {
-                "key": encode(jax.random.key_data(value)),
-                "kind": str(jax.random.key_impl(value)),
-            }
-        if eqx.is_array(value):
-            return {"array": arrays.setdefault(id(value), (f"array{len(arrays)}", value))[0]}
-        if isinstance(value, Names):
-            return {"mapping": value._asdict()}
-        if name_of(value):
-            arguments = {name: encode(item) for name, item in arguments_of(value).items()}
-            return {"class": type(value).__name__, "arguments": arguments}
-        if isinstance(value, tuple | list):
-            return [encode(item) for item in value]
-        if isinstance(value, dict):
-            return {"items": {name: encode(item) for name, item in value.items()}}
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if value is not own.scheduling.schedule:
-            raise ValueError(
-                f"A {type(value).__name__} holds Python code, and cannot be saved. Save a "
-                "controller that is made from a record or from an InputOutputModel."
-            )
-        if getattr(value, "func", None) is sinc:
-            return {"function": "sinc"}
-        y, parameters = _probe(own), jax.tree.leaves(eqx.filter(value, eqx.is_array))
-        return {
-            "function": "user",
-            "known": encode((y, _values(own.scheduling.schedule, y), *parameters)),
-        }
-
-    tree = encode(controller)
-    write_archive(path, kind, _VERSIONS[kind], {kind: tree}, dict(arrays.values()))
+    write_archive(path, *encoded(controller))
 
 
 @dataclasses.dataclass
@@ -133,7 +77,7 @@ class _Decoder:
             own = jax.tree.unflatten(tree, map(jnp.asarray, parameters))
         schedule = eqx.combine(own, rest)
         alike = reach_of(schedule).of_input == isinstance(y, tuple)
-        found = _values(schedule, y) if alike else np.zeros(0)
+        found = values_at(schedule, y) if alike else np.zeros(0)
         if found.shape != p.shape or not np.allclose(found, p, 1e-9, 1e-12, equal_nan=True):
             raise _Mistake(
                 "schedule gives other values than the function that this controller was saved "
@@ -179,8 +123,8 @@ def _loaded(
     path: StrPath, schedule: Callable[..., Any] | None, whole: bool, trusted: bool = True
 ) -> Any:
     require_float64("Loading a controller")
-    others = {name: _VERSIONS[name] for name in ("design", "twin")}
-    header, arrays = read_archive(path, "controller", _VERSIONS["controller"], **others)
+    others = {name: VERSIONS[name] for name in ("design", "twin")}
+    header, arrays = read_archive(path, "controller", VERSIONS["controller"], **others)
     decode, kind = _Decoder(arrays, schedule), header["format"].split()[-1]
     try:
         with warnings.catch_warnings():
@@ -207,6 +151,6 @@ def _loaded(
         controller: Any = found.controller if kind == "design" else found
         if kind == "twin" or controller.scheduling.schedule is None:
             raise ValueError(f"{path} holds a {kind} without a scheduling function. Pass none.")
-        y = _probe(controller)
-        decode._own_function(y, _values(controller.scheduling.schedule, y))
+        y = probe_of(controller)
+        decode._own_function(y, values_at(controller.scheduling.schedule, y))
     return found

@@ -73,8 +73,15 @@ class Learned(Tabular):
 
     def plot(self, ax: Any = None) -> "Figure":
         """For each output: the held-out errors, the free run, and the steady-state curve."""
-        curves = {name: steady_curves(each, self._record) for name, each in self._equations.items()}
-        return plot_learned(self.validation, curves, ax)
+        return plot_learned(self.validation, self._starts(), self._curves(), ax)
+
+    def _curves(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {name: steady_curves(each, self._record) for name, each in self._equations.items()}
+
+    def _starts(self) -> np.ndarray:
+        """Of the held-out stretches, which the validation has end to end."""
+        every, measured = self.predictor._shape.every, self.validation._measured  # pyright: ignore[reportPrivateUsage]
+        return every * self._record.held_out_parts(len(measured) // every)
 
     def _table(self) -> Table:
         table = table_of(self.validation)

@@ -123,6 +123,17 @@ class Record:
         other.held_out = self._part == part
         return other
 
+    def held_out_parts(self, count: int) -> np.ndarray:
+        """Where each stretch begins, among the `count` held-out rows that a free run predicts.
+
+        It skips the first rows of each experiment, and the count tells how many.
+        """
+        rows = np.flatnonzero(self.held_out)
+        ages = rows - self._first[rows]
+        ages[np.repeat(self._rests, self.lengths)[rows] & (ages > 0)] = len(self)
+        rows = np.sort(rows[np.argsort(-ages, kind="stable")[:count]])
+        return np.flatnonzero(np.diff(rows, prepend=-2) > 1)
+
     def with_inputs(self, u: np.ndarray) -> "Record":
         other = copy.copy(self)
         other.signals = np.hstack([u, self.y])

@@ -81,6 +81,12 @@ def test_what_is_too_large_is_refused_before_any_work(
     assert code == 2 and words in found["error"]
 
 
+@pytest.mark.parametrize("command", [["check"], ["fit", "-o", "c.npz"]])
+def test_too_many_columns_are_refused_before_the_log_is_read(lpvdpc, command):
+    code, found = lpvdpc(*command, "absent.csv", "--u", *range(500), "--y", 500)
+    assert code == 2 and "500 inputs" in found["error"]
+
+
 def test_a_learned_horizon_is_refused_once_its_rate_is_known(lpvdpc, log, monkeypatch):
     monkeypatch.setattr(Ladder, "climb", lambda *_: pytest.fail("The search began."))
     code, found = lpvdpc("check", log, *COLUMNS[:4], "--p", "learn", "--horizon", 50_000)

@@ -1,9 +1,14 @@
 """A design takes a while, so two serve every test: the demo's, and one that is not trusted."""
 
 import contextlib
+import datetime
+import hashlib
+import importlib.metadata
 import io
 import json
+import re
 from html.parser import HTMLParser
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -17,7 +22,9 @@ from benchmarks import faults
 from lpvdpc_jax.cli import design as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.oven import oven
+from lpvdpc_jax.design.aims import loss_of
 from lpvdpc_jax.design.backoff import find_margins, share_bound
+from lpvdpc_jax.design.glossary import loss_table
 from lpvdpc_jax.design.horizon import onset_of
 from lpvdpc_jax.design.rehearsal import Stage, script_for
 from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
@@ -154,8 +161,27 @@ def test_the_report_leads_with_the_verdict_and_needs_nothing_else(demo):
     order += ["Limits", "The guard", "The PID"]
     assert sorted(order, key=page.text.index) == order
     assert not page.tags & {"script", "link", "iframe"}
-    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 5
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 7
     assert "Trusted" in Page(demo.result._repr_html_()).text
+
+
+def test_the_report_names_its_day_version_log_and_controller(demo):
+    text = Page((report := Path(demo.data["report"])).read_text(encoding="utf-8")).text
+    (day,) = re.findall(r"Written on (\S+)", text)
+    assert abs(datetime.datetime.fromisoformat(day).timestamp() - report.stat().st_mtime) < 1e5
+    assert f"{importlib.metadata.version('lpvdpc-jax')}, for the log demo-oven.csv" in text
+    assert hashlib.sha256(Path(demo.data["output"]).read_bytes()).hexdigest() in text
+    assert "a·x² + b·|x|" in text and '"Left the recorded range" is' in text
+
+
+def test_the_reports_formula_gives_the_loss(demo, narrow):
+    u, y, reference = np.random.default_rng(0).normal(size=(3, 20, 1))
+    for work in (demo.result._work, narrow.result._work):
+        terms = zip(loss_table(work).rows, (y - reference, np.diff(u, axis=0)), strict=True)
+        told = sum(np.mean(a * x**2 + b * np.abs(x)) for (_, a, b), x in terms)
+        loss = loss_of(work.model.brief, work.model.twin)
+        assert told == pytest.approx(loss(SimpleNamespace(u=u, y=y, reference=reference)))
+    assert "given as loss" in loss_table(narrow.result._work._replace(own_loss=True)).text()
 
 
 def test_a_narrow_record_narrows_the_set_points(narrow):

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 from pathlib import Path
 
 import equinox as eqx
@@ -112,7 +113,8 @@ def test_a_study_step_and_c_give_the_same_inputs(result, loop, folder):
 
 def test_a_loaded_design_has_the_same_verdict_report_and_draws(result, folder):
     result.report(folder / "again.html")
-    assert (folder / "again.html").read_bytes() == (folder / "c.html").read_bytes()
+    pages = [(folder / name).read_bytes() for name in ("again.html", "c.html")]
+    assert len({re.sub(rb"Written on \S+", b"", page) for page in pages}) == 1
     assert eqx.tree_equal(load_controller(folder / "design.npz"), dpc.load(folder / "c.npz"))
     page = (folder / "c.html").read_text(encoding="utf-8")
     assert page.count("-9999") == 1  # In the finding, and in no statistic.

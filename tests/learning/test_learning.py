@@ -9,6 +9,7 @@ from benchmarks.plants import LEVELS, PLANTS
 from benchmarks.tasks import controller_for, outcome, record
 from lpvdpc_jax.learning.ladder import Ladder
 from lpvdpc_jax.learning.record import Record
+from lpvdpc_jax.plotting.learning import plot_free_runs
 from tests.support.oracles import System, central_differences
 
 VALVE = PLANTS["valve"]
@@ -43,6 +44,14 @@ def test_a_valves_curve_and_dead_time_are_learned(learned):
     assert np.all(learned.validation.lpv.free_run < 0.2 * learned.validation.lti.free_run)
     assert "Dead time in samples: 3" in str(learned) and "LTI" in str(learned)
     assert len(learned.plot().axes) == 3
+
+
+def test_each_plotted_free_run_is_one_stretch_of_the_record(learned):
+    y, panels = np.asarray(record(VALVE, samples=1200).y)[:, 0], plot_free_runs(learned).axes
+    assert len(panels) == 3
+    for dots in (panel.lines[0].get_ydata() for panel in panels):
+        first = np.abs(y - dots[0]).argmin()
+        assert len(dots) > 20 and dots == pytest.approx(y[first : first + len(dots)])
 
 
 def test_a_dead_time_that_screening_sees_too_short_is_followed_to_its_end():

@@ -86,7 +86,7 @@ def _has_no_value(signal: Any) -> np.ndarray:
     """The samples that are words in a channel of numbers. A channel of states keeps its codes."""
     raw, values = signal.samples, signal.physical().samples
     if values.dtype.kind == "S":  # Words throughout, as from a sensor that never answered.
-        scale = getattr(signal.conversion, "referenced_blocks", {}).get("default_addr")
+        scale: Any = getattr(signal.conversion, "referenced_blocks", {}).get("default_addr")
         return np.full(raw.shape, hasattr(scale, "convert") and scale.convert(2.0) != 2)
     if values.dtype.kind != "f" or not (lost := np.isnan(values)).any() or lost.all():
         return np.zeros(raw.shape, bool)
