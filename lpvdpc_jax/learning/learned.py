@@ -73,8 +73,15 @@ class Learned(Tabular):
 
     def plot(self, ax: Any = None) -> "Figure":
         """For each output: the held-out errors, the free run, and the steady-state curve."""
-        curves = {name: steady_curves(each, self._record) for name, each in self._equations.items()}
-        return plot_learned(self.validation, curves, ax)
+        return plot_learned(self.validation, self._starts(), self._curves(), ax)
+
+    def _curves(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {name: steady_curves(each, self._record) for name, each in self._equations.items()}
+
+    def _starts(self) -> np.ndarray:
+        """Of the held-out stretches, which the validation has end to end."""
+        every, measured = self.predictor._shape.every, self.validation._measured  # pyright: ignore[reportPrivateUsage]
+        return every * self._record.held_out_parts(len(measured) // every)
 
     def _table(self) -> Table:
         table = table_of(self.validation)
@@ -179,7 +186,7 @@ def learn(
     require_float64("learn")
     experiments, horizon = as_experiments(data, "data"), as_count(horizon, "horizon")
     rng, screening = generator(jax.random.key(0) if key is None else key), screen(experiments)
-    explored = explore(screening, horizon, rng, progress)
+    explored = explore(screening, horizon, rng, progress, plans=False)
     explored.screening.tell(horizon)
     explored.warn()
     return learned_from(explored, explored.fits[0], horizon)
