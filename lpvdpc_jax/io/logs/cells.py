@@ -1,6 +1,11 @@
 """What a cell of text holds: a value, nothing, or words."""
 
+import datetime
 import re
+from decimal import Decimal
+from typing import Any
+
+Row = tuple[int, list[str]]  # The number of a line or of a sheet's row, and its cells.
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "<na>", "null", "none", "nat"}
@@ -80,3 +85,20 @@ def quote(cell: str, most: int = 40) -> str:
     """A cell for a message."""
     cell = clean(cell)
     return repr(cell if len(cell) <= most else cell[: most - 3] + "...")
+
+
+def as_text(value: Any) -> str:
+    """A typed cell as text that has only one reading."""
+    if isinstance(value, float | Decimal):
+        # Digits and an exponent, so that no decimal mark is mistaken or taken as evidence.
+        sign, digits, exponent = Decimal(str(value)).as_tuple()
+        if not isinstance(exponent, int):
+            return "nan"
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    if (
+        isinstance(value, datetime.datetime)
+        and value.time() == datetime.time()
+        and not value.tzinfo
+    ):
+        return str(value.date())
+    return "" if value is None else str(value)

@@ -9,9 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from lpvdpc_jax.io.logs.coarse import coarse_pace
 from lpvdpc_jax.io.logs.loading import Loaded
-from lpvdpc_jax.io.logs.sampling import UnevenError, even_pace
+from lpvdpc_jax.io.logs.sampling import UnevenError, coarse_pace, even_pace
 from lpvdpc_jax.io.logs.series import Series
 from lpvdpc_jax.io.logs.source import Source
 

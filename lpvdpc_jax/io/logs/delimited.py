@@ -5,12 +5,11 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from functools import partial
 
-from lpvdpc_jax.io.logs.cells import clean, is_comment, kind, kinds, quote, uncomment
+from lpvdpc_jax.io.logs.cells import Row, clean, is_comment, kind, kinds, quote, uncomment
 from lpvdpc_jax.io.logs.grid import Grid
 from lpvdpc_jax.io.logs.layout import find_layout, typical_shape
-from lpvdpc_jax.io.logs.lines import NUMERIC_LINE, Lines, TextFile
-from lpvdpc_jax.io.logs.options import SEPARATORS
-from lpvdpc_jax.io.logs.records import Row, records, split_line
+from lpvdpc_jax.io.logs.lines import NUMERIC_LINE, Lines, TextFile, records, split_line
+from lpvdpc_jax.io.logs.source import SEPARATORS
 
 
 class Delimited(Grid):

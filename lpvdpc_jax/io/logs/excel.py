@@ -1,22 +1,19 @@
 """Excel workbooks."""
 
-import datetime
 import re
 import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
-from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from lpvdpc_jax.io.logs import limits
+from lpvdpc_jax.io.logs.cells import Row, as_text
 from lpvdpc_jax.io.logs.grid import Grid
 from lpvdpc_jax.io.logs.layout import find_layout, typical_shape
 from lpvdpc_jax.io.logs.names import listing
-from lpvdpc_jax.io.logs.options import Options
-from lpvdpc_jax.io.logs.records import Row
-from lpvdpc_jax.io.logs.source import decoding
+from lpvdpc_jax.io.logs.source import Options, decoding
 from lpvdpc_jax.io.logs.units import fold
 
 
@@ -138,20 +135,3 @@ def _rows(sheet: Any) -> Generator[Row]:
                 while cells and not cells[-1]:
                     cells.pop()
                 yield number, cells
-
-
-def as_text(value: Any) -> str:
-    """A typed cell as text that has only one reading."""
-    if isinstance(value, float | Decimal):
-        # Digits and an exponent, so that no decimal mark is mistaken or taken as evidence.
-        sign, digits, exponent = Decimal(str(value)).as_tuple()
-        if not isinstance(exponent, int):
-            return "nan"
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-    if (
-        isinstance(value, datetime.datetime)
-        and value.time() == datetime.time()
-        and not value.tzinfo
-    ):
-        return str(value.date())
-    return "" if value is None else str(value)

@@ -8,18 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from lpvdpc_jax.io.logs import limits
+from lpvdpc_jax.io.logs.delimited import Delimited
 from lpvdpc_jax.io.logs.excel import open_workbook
-from lpvdpc_jax.io.logs.frame import open_frame
+from lpvdpc_jax.io.logs.frame import open_frame, open_parquet
 from lpvdpc_jax.io.logs.hdf5 import open_hdf5
+from lpvdpc_jax.io.logs.lines import TextFile
 from lpvdpc_jax.io.logs.matlab import is_mat4, open_mat4, open_mat5
 from lpvdpc_jax.io.logs.mdf import open_mdf
+from lpvdpc_jax.io.logs.monitor import open_capture
 from lpvdpc_jax.io.logs.npz import open_npz
-from lpvdpc_jax.io.logs.options import Options
-from lpvdpc_jax.io.logs.parquet import open_parquet
-from lpvdpc_jax.io.logs.source import Source, decoding
+from lpvdpc_jax.io.logs.source import Options, Source, decoding
 from lpvdpc_jax.io.logs.sysid import is_sysid, open_sysid
 from lpvdpc_jax.io.logs.tdms import open_tdms
-from lpvdpc_jax.io.logs.text import open_text
+from lpvdpc_jax.io.logs.twincat import open_scope
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _REFUSED = {
@@ -91,3 +92,24 @@ def _open_archive(path: Path, options: Options) -> Source:
         "This archive is neither .xlsx nor .npz. Unpack it, or, if it is a spreadsheet, save it "
         "as .xlsx or CSV."
     )
+
+
+def open_text(path: Path, head: bytes, options: Options) -> Source:
+    file = TextFile(path, head, options)
+    source = open_scope(file) or _capture_or_table(file)
+    # The file adds its notes while it is read.
+    file.notes = source.notes
+    source.names_guessed = file.guessed
+    if file.guessed or "\ufffd" in "".join(source.names):
+        source.advice += " If they look garbled, set encoding."
+    return source
+
+
+def _capture_or_table(file: TextFile) -> Source:
+    try:
+        table = Delimited(file, file.head)
+    except ValueError:
+        if capture := open_capture(file, None):
+            return capture
+        raise
+    return open_capture(file, table) or table

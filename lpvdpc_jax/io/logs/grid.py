@@ -4,9 +4,8 @@ import re
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 
-from lpvdpc_jax.io.logs.cells import clean, is_comment, kind, kinds, quote
+from lpvdpc_jax.io.logs.cells import Row, clean, is_comment, kind, kinds, quote
 from lpvdpc_jax.io.logs.layout import Layout, as_names, bare_header
-from lpvdpc_jax.io.logs.records import Row
 from lpvdpc_jax.io.logs.source import Block, Source, in_blocks
 from lpvdpc_jax.io.logs.units import fold
 

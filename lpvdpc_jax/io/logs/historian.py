@@ -12,9 +12,8 @@ from lpvdpc_jax.io.logs.clock import time_columns
 from lpvdpc_jax.io.logs.loading import date_column, load
 from lpvdpc_jax.io.logs.names import listing
 from lpvdpc_jax.io.logs.numeric import SWITCHES
-from lpvdpc_jax.io.logs.options import Options
 from lpvdpc_jax.io.logs.series import Series
-from lpvdpc_jax.io.logs.source import Block, Cells, Source
+from lpvdpc_jax.io.logs.source import Block, Cells, Options, Source
 from lpvdpc_jax.io.logs.units import split_unit
 
 # These match names in lower case, with all but the letters taken out.

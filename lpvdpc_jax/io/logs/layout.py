@@ -7,8 +7,16 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from lpvdpc_jax.io.logs import limits
-from lpvdpc_jax.io.logs.cells import clean, is_comment, kind, kinds, match_stamp, quote, uncomment
-from lpvdpc_jax.io.logs.records import Row
+from lpvdpc_jax.io.logs.cells import (
+    Row,
+    clean,
+    is_comment,
+    kind,
+    kinds,
+    match_stamp,
+    quote,
+    uncomment,
+)
 from lpvdpc_jax.io.logs.units import is_units_row
 
 # The ways to read a row as names, the likeliest first.

@@ -1,21 +1,35 @@
-"""A text file: its first lines, and all lines but one that was cut short."""
+"""A text file as numbered lines, and lines as rows of cells."""
 
+import codecs
+import csv
 import re
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 
 from lpvdpc_jax.io.logs import limits
-from lpvdpc_jax.io.logs.cells import clean, kind, kinds, quote
-from lpvdpc_jax.io.logs.encoding import GUESS, detect_encoding, numbered_lines
-from lpvdpc_jax.io.logs.options import Options
+from lpvdpc_jax.io.logs.cells import Row, clean, kind, kinds, quote
+from lpvdpc_jax.io.logs.source import Options
 
 Lines = Sequence[tuple[int, str]]
 
 NUMERIC_LINE = re.compile(r'[\s"|;,]*[-+.]?\d')
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _DECIMALS = re.compile(r"[-+]?\d*(?:[.,](\d*))?(e[-+]?\d*)?", re.IGNORECASE)
+GUESS = "cp1252"
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_MOST_LINES_IN_A_CELL = 20
+# Between spaces, a timestamp is one cell.
+_WORD = re.compile(r'"([^"]*)"|((?:\d+[-/.]\w+[-/.]\d+ )?\d+:\d[^ \t]*(?: [AaPp][Mm]\b)?|[^ \t]+)')
 
 
 class TextFile:
@@ -94,3 +108,86 @@ def _length(cell: str) -> tuple[int, int, int] | None:
         return None
     decimals = len(match[1] or "")
     return len(match[2] or ""), decimals, 0 if decimals else len(match[0].lstrip("+-"))
+
+
+def detect_encoding(head: bytes) -> str:
+    """The encoding that the first bytes show, or `GUESS`.
+
+    Digits and separators are the same in all code pages, so a wrong guess spoils only names.
+    """
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    # A log is mostly ASCII, which wide encodings pad with zero bytes.
+    lanes = (head[:4096].rstrip(b"\0")[start::4] for start in range(4))
+    zeros = "".join("0" if 2 * lane.count(0) > len(lane) else "x" for lane in lanes)
+    wide = {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}
+    if zeros in wide:
+        return wide[zeros]
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return GUESS
+    return "utf-8"
+
+
+def numbered_lines(path: Path, encoding: str) -> Generator[tuple[int, str, bool]]:
+    """Lines without their ends, and whether they had one.
+
+    Bytes that cannot be decoded never pass for part of a number.
+    """
+    with open(path, encoding=encoding, errors="replace") as file:
+        number = 0
+        try:
+            while line := file.readline(limits.MAX_LINE + 1):
+                number += 1
+                ended, line = line[-1] == "\n", line.removesuffix("\n")
+                if len(line) > limits.MAX_LINE:
+                    raise ValueError(
+                        f"Line {number} is longer than the limit of {limits.MAX_LINE:,} "
+                        "characters. Save the log with one sample on each line."
+                    )
+                yield number, line.removeprefix("\ufeff"), ended
+        except UnicodeError:
+            raise ValueError(f"The text is not {encoding}. Set encoding to another.") from None
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """The cells of one record. The separator ' ' stands for any run of spaces and tabs."""
+    if separator == " ":
+        if '"' in line or ":" in line or not line.isascii():
+            return [quoted or plain for quoted, plain in _WORD.findall(line)]
+        return line.split()
+    if '"' in line and not _ends_in_quotes(line, separator):
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            pass
+    return line.split(separator)
+
+
+def records(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
+    """Rows with their line numbers. A stray quote stays in its cell and swallows no rows."""
+    rest, returned = iter(lines), []
+    while item := (returned.pop() if returned else next(rest, None)):
+        number, line = item
+        if '"' in line and separator != " " and _ends_in_quotes(line, separator):
+            joined, taken = line, []
+            for following in chain((returned.pop() for _ in returned[:]), rest):
+                taken.append(following)
+                first, more, _ = following[1].partition('"')[0].partition(separator)
+                if (more and kind(first) == "v") or len(taken) > _MOST_LINES_IN_A_CELL:
+                    break
+                joined += "\n" + following[1]
+                if not _ends_in_quotes(joined, separator):
+                    line, taken = joined, []
+                    break
+            returned += reversed(taken)
+        yield number, split_line(line, separator)
+
+
+def _ends_in_quotes(line: str, separator: str) -> bool:
+    if line.count('"') % 2 == 0:
+        return False
+    before = line.replace('""', "").rpartition('"')[0].rstrip(" ")
+    return not before or before.endswith(separator)

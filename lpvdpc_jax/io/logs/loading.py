@@ -7,8 +7,7 @@ import numpy as np
 
 from lpvdpc_jax.io.logs.cells import NUMBER, clean, kind, match_stamp
 from lpvdpc_jax.io.logs.numeric import Numbers, marks_in
-from lpvdpc_jax.io.logs.options import Options
-from lpvdpc_jax.io.logs.source import Cells, Source
+from lpvdpc_jax.io.logs.source import Cells, Options, Source
 from lpvdpc_jax.io.logs.timestamps import Stamps
 from lpvdpc_jax.io.logs.units import bare_unit, fold, split_time_unit
 

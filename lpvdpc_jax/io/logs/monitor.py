@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
-from lpvdpc_jax.io.logs.cells import NUMBER, clean, is_comment, kind, match_stamp, quote
+from lpvdpc_jax.io.logs.cells import NUMBER, Row, clean, is_comment, kind, match_stamp, quote
 from lpvdpc_jax.io.logs.delimited import Delimited
 from lpvdpc_jax.io.logs.grid import example
 from lpvdpc_jax.io.logs.labels import Field, fields
 from lpvdpc_jax.io.logs.layout import as_names
-from lpvdpc_jax.io.logs.lines import Lines, TextFile
-from lpvdpc_jax.io.logs.records import Row, split_line
+from lpvdpc_jax.io.logs.lines import Lines, TextFile, split_line
 from lpvdpc_jax.io.logs.source import Block, Source, in_blocks
 from lpvdpc_jax.io.logs.units import split_unit
 

@@ -19,9 +19,8 @@ from lpvdpc_jax.io.logs.formats import open_source
 from lpvdpc_jax.io.logs.historian import Tags, open_tags
 from lpvdpc_jax.io.logs.loading import Loaded, load
 from lpvdpc_jax.io.logs.names import Column, Columns, UnknownColumnError, find, listing, select
-from lpvdpc_jax.io.logs.options import Options
 from lpvdpc_jax.io.logs.series import join, load_series
-from lpvdpc_jax.io.logs.source import MissingExtraError, Source
+from lpvdpc_jax.io.logs.source import MissingExtraError, Options, Source
 from lpvdpc_jax.io.logs.splitting import split
 
 if TYPE_CHECKING:

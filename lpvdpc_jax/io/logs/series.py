@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvdpc_jax.io.logs import limits
+from lpvdpc_jax.io.logs.clock import seconds_per_unit
 from lpvdpc_jax.io.logs.loading import Loaded, Times, load
 from lpvdpc_jax.io.logs.names import listing
-from lpvdpc_jax.io.logs.options import Options
 from lpvdpc_jax.io.logs.sampling import UnevenError, even_pace
-from lpvdpc_jax.io.logs.scale import seconds_per_unit
-from lpvdpc_jax.io.logs.source import Source
+from lpvdpc_jax.io.logs.source import Options, Source
 
 # A tag that never repeats its value may be logged on change, and may skip this many samples.
 _SKIPPED = 5

@@ -8,11 +8,10 @@ import re
 from collections.abc import Generator
 from contextlib import closing
 
-from lpvdpc_jax.io.logs.cells import NUMBER, clean
+from lpvdpc_jax.io.logs.cells import NUMBER, Row, clean
 from lpvdpc_jax.io.logs.grid import Grid
 from lpvdpc_jax.io.logs.layout import Layout, as_names
-from lpvdpc_jax.io.logs.lines import TextFile
-from lpvdpc_jax.io.logs.records import Row, split_line
+from lpvdpc_jax.io.logs.lines import TextFile, split_line
 
 _NAMES = re.compile(r'\s*"?Name"?(?: *([\t;,:|])| )', re.IGNORECASE)
 _KEYS = {"sampletime[ms]", "data-type", "symbolname", "starttime of export", "starttime"}
