@@ -19,6 +19,7 @@ from lpvdpc_jax.cli.report import Report, json_line
 def _run(args: Any, show: Callable[..., None]) -> Report | None:
     import jax  # Only now that the flags are known to be right, since it takes over a second.
 
+    from lpvdpc_jax.compiler.devices import on_cpu
     from lpvdpc_jax.io.cache import keeping_programs
 
     jax.config.update("jax_enable_x64", True)
@@ -26,7 +27,7 @@ def _run(args: Any, show: Callable[..., None]) -> Report | None:
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = show
-        with keeping_programs():
+        with keeping_programs(), on_cpu():
             return command.run(args)
 
 

@@ -12,6 +12,7 @@ from lpvdpc_jax.base.checks import as_count, require_float64
 from lpvdpc_jax.base.keys import generator
 from lpvdpc_jax.base.tables import Table, Tabular, table_of
 from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.control.linearized import Linearized, for_learned
 from lpvdpc_jax.data.blocks import blocks_for
 from lpvdpc_jax.data.dictionary import DataDictionary, as_experiments, with_function
@@ -185,8 +186,9 @@ def learn(
     """
     require_float64("learn")
     experiments, horizon = as_experiments(data, "data"), as_count(horizon, "horizon")
-    rng, screening = generator(jax.random.key(0) if key is None else key), screen(experiments)
-    explored = explore(screening, horizon, rng, progress, plans=False)
-    explored.screening.tell(horizon)
-    explored.warn()
-    return learned_from(explored, explored.fits[0], horizon)
+    with on_cpu():
+        rng, screening = generator(jax.random.key(0) if key is None else key), screen(experiments)
+        explored = explore(screening, horizon, rng, progress, plans=False)
+        explored.screening.tell(horizon)
+        explored.warn()
+        return learned_from(explored, explored.fits[0], horizon)

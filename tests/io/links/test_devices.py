@@ -12,7 +12,17 @@ from lpvdpc_jax.io.links.drive import Drive, Moved
 from lpvdpc_jax.io.links.file import read_link_file
 from lpvdpc_jax.io.links.link import Link, Refused
 from lpvdpc_jax.io.links.messages import Messages
-from tests.support.sessions import CLOCK, SAFE, left_safe, modbus, on_posix, reads, samples, until, writes
+from tests.support.sessions import (
+    CLOCK,
+    SAFE,
+    left_safe,
+    modbus,
+    on_posix,
+    reads,
+    samples,
+    until,
+    writes,
+)
 
 pytestmark = on_posix
 serial, opcua = (pytest.mark.parametrize("device", [x], indirect=True) for x in ("serial", "opcua"))
