@@ -23,13 +23,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 NEWEST = "3.13"  # The newest JAX needs a newer Python than our oldest.
-ON_NEWEST = ("tests/compiler", "tests/control/test_realtime.py", "tests/studies")
-QUICK = ("tests/control/test_realtime.py", "tests/control/test_paper.py", "tests/compiler")
+ON_NEWEST = ("tests/compiler", "tests/running/test_realtime.py", "tests/studies")
+QUICK = ("tests/running/test_realtime.py", "tests/control/test_paper.py", "tests/compiler")
 QUICK += (
     "tests/qp",
     "tests/data",
     "tests/base",
-    "tests/io/logs",
+    "tests/logs",
     "tests/prediction/test_predictor.py",
 )
 PYTEST = ("pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile")

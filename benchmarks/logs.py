@@ -41,7 +41,7 @@ def _cells(report: Any, result: dpc.Design | None) -> list[Any]:
     if result is None or not result.trusted:
         return [f"Refused: {report.data['findings'][0].split('. ')[0].rstrip('.')}", "", ""]
     rows = {name: cells for name, *cells in result._work.figures.performance.rows}
-    ratio = np.divide(*rows["loss on wrong plants, median"])
+    ratio = np.divide(*rows["loss under plant mismatch, median"])
     return ["Trusted", result.controller.every, f"{ratio:.2f}"]
 
 

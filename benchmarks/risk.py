@@ -10,7 +10,7 @@ import lpvdpc_jax as dpc
 from benchmarks.plants import LEVELS, PLANTS, TEXTBOOK, Plant
 from benchmarks.report import table
 from benchmarks.tasks import in_parallel, record
-from lpvdpc_jax.control.initial_input import at_rest
+from lpvdpc_jax.running.initial_input import at_rest
 
 _RISK, _SAMPLES, _APPROACH = 0.01, 3000, 100
 

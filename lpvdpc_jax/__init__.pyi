@@ -1,120 +1,59 @@
 """LPV data-driven predictive control in JAX. Every public name is listed here."""
 
-from . import examples, losses, plants, signals
-from .base.errors import DataWarning
-from .control.controller import Controller
-from .control.cost import Cost
-from .control.guard import Guard
-from .control.home import Home
-from .control.limits import Limits
-from .control.linearized import Linearized
-from .control.plan import Plan, Status
-from .control.realtime import RealTime
-from .control.reference import ReferenceFilter
-from .control.scheduling import Extrapolated, Frozen, Iterated, Known, Robust
-from .control.state import State
-from .control.terminal import Terminal
-from .control.tube import Tube
-from .data.diagnosis import Diagnosis
-from .data.dictionary import DataDictionary
-from .data.functions import Windowed
-from .data.terms import Schedule, sinc
-from .data.trajectory import Trajectory
-from .design.result import Design
-from .design.route import design
-from .design.stability import Stability
-from .io.cache import keep_compiled
-from .io.export.fmu import export_fmu
-from .io.export.route import Exported, export_c
-from .io.iosystem import to_iosystem
-from .io.logs.reader import read
-from .io.storage import load, save
-from .learning.learned import Learned, learn
-from .learning.selection import Selection, select
-from .learning.validation import Score, Validation, validate
-from .plants.faults import Fault
-from .plants.scenario import Scenario
-from .plants.twin import Twin
-from .prediction.adaptation import Adaptation
-from .prediction.direct import Direct
-from .prediction.models import InputOutputModel, ModelPredictor, StateSpaceModel
-from .prediction.observer import Observer
-from .prediction.predictor import Predictor
-from .qp.osqp import OSQP
-from .qp.solver import ActiveSet
-from .simulation.loop import simulate
-from .simulation.run import Run
-from .studies.monte_carlo import compare, monte_carlo
-from .studies.study import Comparison, Study, Summary
-from .tuning.tuning import Tuned, tune
-
-__all__ = [
-    "OSQP",
-    "ActiveSet",
-    "Adaptation",
-    "Comparison",
-    "Controller",
-    "Cost",
-    "DataDictionary",
-    "DataWarning",
-    "Design",
-    "Diagnosis",
-    "Direct",
-    "Exported",
-    "Extrapolated",
-    "Fault",
-    "Frozen",
-    "Guard",
-    "Home",
-    "InputOutputModel",
-    "Iterated",
-    "Known",
-    "Learned",
-    "Limits",
-    "Linearized",
-    "ModelPredictor",
-    "Observer",
-    "Plan",
-    "Predictor",
-    "RealTime",
-    "ReferenceFilter",
-    "Robust",
-    "Run",
-    "Scenario",
-    "Schedule",
-    "Score",
-    "Selection",
-    "Stability",
-    "State",
-    "StateSpaceModel",
-    "Status",
-    "Study",
-    "Summary",
-    "Terminal",
-    "Trajectory",
-    "Tube",
-    "Tuned",
-    "Twin",
-    "Validation",
-    "Windowed",
-    "compare",
-    "design",
-    "examples",
-    "export_c",
-    "export_fmu",
-    "keep_compiled",
-    "learn",
-    "load",
-    "losses",
-    "monte_carlo",
-    "plants",
-    "read",
-    "save",
-    "select",
-    "signals",
-    "simulate",
-    "sinc",
-    "to_iosystem",
-    "tune",
-    "validate",
-]
+from . import examples as examples, losses as losses, plants as plants, signals as signals
+from .base.errors import DataWarning as DataWarning
+from .control.cost import Cost as Cost
+from .control.home import Home as Home
+from .control.limits import Limits as Limits
+from .control.linearized import Linearized as Linearized
+from .control.plan import Plan as Plan, Status as Status
+from .control.reference import ReferenceFilter as ReferenceFilter
+from .control.scheduling import (
+    Extrapolated as Extrapolated,
+    Frozen as Frozen,
+    Iterated as Iterated,
+    Known as Known,
+    Robust as Robust,
+)
+from .control.state import State as State
+from .control.terminal import Terminal as Terminal
+from .control.tube import Tube as Tube
+from .data.diagnosis import Diagnosis as Diagnosis
+from .data.dictionary import DataDictionary as DataDictionary
+from .data.functions import Windowed as Windowed
+from .data.terms import Schedule as Schedule, sinc as sinc
+from .data.trajectory import Trajectory as Trajectory
+from .design.result import Design as Design
+from .design.route import design as design
+from .design.stability import Stability as Stability
+from .export.fmu import export_fmu as export_fmu
+from .export.iosystem import to_iosystem as to_iosystem
+from .export.route import Exported as Exported, export_c as export_c
+from .guard.settings import Guard as Guard
+from .learning.learned import Learned as Learned, learn as learn
+from .learning.selection import Selection as Selection, select as select
+from .learning.validation import Score as Score, Validation as Validation, validate as validate
+from .logs.reader import read as read
+from .plants.faults import Fault as Fault
+from .plants.scenario import Scenario as Scenario
+from .prediction.adaptation import Adaptation as Adaptation
+from .prediction.direct import Direct as Direct
+from .prediction.models import (
+    InputOutputModel as InputOutputModel,
+    ModelPredictor as ModelPredictor,
+    StateSpaceModel as StateSpaceModel,
+)
+from .prediction.observer import Observer as Observer
+from .prediction.predictor import Predictor as Predictor
+from .qp.osqp import OSQP as OSQP
+from .qp.solver import ActiveSet as ActiveSet
+from .running.controller import Controller as Controller
+from .running.realtime import RealTime as RealTime
+from .simulation.loop import simulate as simulate
+from .simulation.run import Run as Run
+from .storage.files import load as load, save as save
+from .storage.programs import keep_compiled as keep_compiled
+from .studies.monte_carlo import compare as compare, monte_carlo as monte_carlo
+from .studies.study import Comparison as Comparison, Study as Study, Summary as Summary
+from .tuning.tuning import Tuned as Tuned, tune as tune
+from .twin.twin import Twin as Twin

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lpvdpc_jax.base.checks import require_float64
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.scheduling import Frozen
@@ -20,12 +19,13 @@ from lpvdpc_jax.data.dictionary import DataDictionary
 from lpvdpc_jax.data.excitation import multisine, uniform
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.io.rig import rig_record
+from lpvdpc_jax.logs.rig import rig_record
 from lpvdpc_jax.plants import Academic, UnbalancedDisc
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.prediction.models import ModelPredictor
 from lpvdpc_jax.prediction.predictor import Predictor
 from lpvdpc_jax.qp.solver import ActiveSet
+from lpvdpc_jax.running.controller import Controller
 
 __all__ = ["Example", "academic", "disc", "draw_disc", "rig"]
 
@@ -35,7 +35,7 @@ _DISC_NAMES = {"u": ["voltage"], "y": ["angle"]}
 
 @dataclass(frozen=True)
 class Example:
-    """A record, the controller made from it, its model-based twin, and a scenario for both."""
+    """A record, its controller, the model-based `baseline`, and a scenario for both."""
 
     data: Trajectory
     controller: Controller
@@ -49,7 +49,7 @@ def _example(controller: Controller, data: Trajectory, scenario: Scenario) -> Ex
 
 
 def academic(samples: int = 48) -> Example:
-    """Example 1: known scheduling, exact data, and steps of which one lies beyond the limit."""
+    """Example 1, from so many exact `samples`: known scheduling, and a step beyond the limit."""
     require_float64("An example")
     plant = Academic()
     data = plant.record(uniform(jax.random.key(0), samples), plant.scheduling(samples))
@@ -64,7 +64,7 @@ def academic(samples: int = 48) -> Example:
 
 
 def disc(samples: int = 34) -> Example:
-    """Example 2: the unbalanced disc from θ = -0.9, with frozen p = sin θ / θ."""
+    """Example 2, from so many `samples`: the unbalanced disc, with frozen p = sin θ / θ."""
     require_float64("An example")
     plant = UnbalancedDisc()
     run = plant.record(multisine(jax.random.key(0), samples, bounds=(-0.25, 0.25)), x0=[-1.0, 2.0])
@@ -81,7 +81,10 @@ def disc(samples: int = 34) -> Example:
 
 
 def draw_disc(key: PRNGKeyArray, noise: float = 0.005, steps: int = 100) -> Scenario:
-    """A random scenario of the paper's disc: its mass ±30 %, its start, four steps, and noise."""
+    """A random scenario of the paper's disc: its mass ±30 %, its start and four set points.
+
+    The `key` draws them. The run has so many `steps`, and its sensor a `noise` in radians.
+    """
     key, noise_key = jax.random.split(key)
     mass, start, *levels = jax.random.uniform(key, (6,), minval=-1.0)
     plant = UnbalancedDisc(gravity=UnbalancedDisc().gravity * (1 + 0.3 * mass))

@@ -2,7 +2,9 @@
 
 import ast
 import dataclasses
+import doctest
 import enum
+import functools
 import inspect
 import os
 import re
@@ -10,37 +12,25 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
+import jax
+import numpy as np
 import pytest
 
 import lpvdpc_jax as dpc
 from lpvdpc_jax.cli.flags import build_parser
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "base",
-    "compiler",
-    "backends",
-    "plotting",
-    "qp",
-    "data",
-    "prediction",
-    "control",
-    "screening",
-]
-LAYERS += [
-    "learning",
-    "plants",
-    "simulation",
-    "studies",
-    "tuning",
-    "design",
-    "io",
-    "signals",
-    "losses",
-    "examples",
-    "cli",
-]
+# The rows of the table in the manual, from the lowest.
+LAYERS = re.findall(
+    r"`(\w+)(?:/|\.py)`",
+    " ".join(
+        re.findall(
+            r"(?m)^\| (`.*?`) \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+        )
+    ),
+)
 RESULTS = {"Comparison", "Diagnosis", "Loss", "Plan", "Run", "Score", "Selection", "State", "Study"}
 RESULTS |= {
     "Design",
@@ -91,12 +81,50 @@ def test_public_names_and_signatures_are_pinned():
     assert sorted(public_lines()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
 
 
+def public_callables():
+    found = {}
+    for line in public_lines():
+        top, *names = line.partition("(")[0].split(".")
+        if top == "lpvdpc_jax" and "(" in line:
+            found.setdefault(functools.reduce(getattr, names, dpc), ".".join(names))
+    return found
+
+
+def test_each_public_argument_is_described_and_has_a_type():
+    lacking = []
+    for value, name in public_callables().items():
+        text = inspect.getdoc(value) or ""
+        for each in inspect.signature(
+            value.__init__ if inspect.isclass(value) else value
+        ).parameters.values():
+            described = re.search(rf"(?m)^ +\**{each.name}:|`{each.name}[`(]", text)
+            typed = each.annotation not in (Any, "Any", each.empty) or each.kind == each.VAR_KEYWORD
+            lacking += [(name, each.name)] * (each.name != "self" and not (described and typed))
+    assert not lacking
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"::: \S*?(\w+)\n", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    assert set(dpc.__all__) <= set(listed)
+
+
+EXAMPLES = {name: x.__doc__ for x, name in public_callables().items() if ">>>" in (x.__doc__ or "")}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    known = {"dpc": dpc, "jax": jax, "np": np, "Path": Path}
+    example = doctest.DocTestParser().get_doctest(EXAMPLES[name], known, name, None, 0)
+    assert not doctest.DocTestRunner().run(example).failed
+
+
 def test_imports_run_one_way():
     package = ROOT / "lpvdpc_jax"
     for path in package.rglob("*.py"):
         layer = path.relative_to(package).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and layer in LAYERS:
+            if isinstance(node, ast.ImportFrom) and not layer.startswith("__"):
                 top, *rest = node.module.split(".")
                 assert top != "jaxopt" or layer == "qp"
                 if top == "lpvdpc_jax":
@@ -125,7 +153,7 @@ def code_in(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_in(page)]
 
 
-LONG = ("by-hand.md", "tuning.md")
+LONG = ("by-hand.md", "index.md", "learning.md", "tuning.md")
 
 
 @pytest.mark.parametrize(

@@ -15,9 +15,9 @@ from lpvdpc_jax.cli.logs import Source
 from lpvdpc_jax.data.diagnosis import Diagnosis
 from lpvdpc_jax.data.dictionary import DataDictionary, split, with_function
 from lpvdpc_jax.data.trajectory import Names
-from lpvdpc_jax.learning.exploration import check_horizon, explore
 from lpvdpc_jax.learning.learned import Learned, learned_from
 from lpvdpc_jax.learning.rate import slow_experiments
+from lpvdpc_jax.learning.search import check_horizon, identify
 from lpvdpc_jax.learning.selection import Selection, TooShort, delays_for, fitted, select_from
 from lpvdpc_jax.learning.validation import Validation, validate
 from lpvdpc_jax.prediction.predictor import Predictor
@@ -147,10 +147,10 @@ def choose(source: Source, args: argparse.Namespace, holdout: float = HOLDOUT) -
     problems, search, validation = list(screening.refusals), None, None
     if source.search == "learn" and not problems:
         try:
-            explored = explore(screening, horizon, generator(jax.random.key(0)), True)
-            explored.warn()
-            search = learned_from(explored, explored.fits[0], horizon)
-            screening = explored.screening
+            plant = identify(screening, horizon, generator(jax.random.key(0)), True)
+            plant.warn()
+            search = learned_from(plant, horizon)
+            screening = plant.screening
         except Unusable as error:
             problems.append(str(error))
     if search is not None:

@@ -64,7 +64,7 @@ async def _serve(port: int) -> None:
     from pymodbus.server import ModbusTcpServer
     from pymodbus.simulator import DataType, SimData, SimDevice
 
-    from lpvdpc_jax.io.links.link import silence
+    from lpvdpc_jax.links.link import silence
 
     silence("pymodbus")
     registers = SimData(

@@ -19,8 +19,8 @@ from lpvdpc_jax.design.aims import span_weights
 from lpvdpc_jax.design.report import LOG_FILE
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design
-from lpvdpc_jax.io.storage import save
 from lpvdpc_jax.screening.screen import screen
+from lpvdpc_jax.storage.files import save
 
 
 def _cost(args: argparse.Namespace, experiments: Any, limits: Limits) -> Cost | None:

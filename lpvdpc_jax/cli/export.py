@@ -4,9 +4,9 @@ import argparse
 import dataclasses
 
 from lpvdpc_jax.cli.report import Report
-from lpvdpc_jax.io.export.fmu import export_fmu
-from lpvdpc_jax.io.export.route import export_c
-from lpvdpc_jax.io.storage import load_controller
+from lpvdpc_jax.export.fmu import export_fmu
+from lpvdpc_jax.export.route import export_c
+from lpvdpc_jax.storage.files import load_controller
 
 
 def run(args: argparse.Namespace) -> Report:

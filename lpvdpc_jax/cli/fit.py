@@ -9,13 +9,13 @@ from lpvdpc_jax.cli.choice import check_width, choose, describe
 from lpvdpc_jax.cli.logs import load_source
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.cli.settings import SOLVERS, limits_of, values
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.linearized import Linearized, for_learned
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Frozen, Iterated
 from lpvdpc_jax.data.functions import reach_of
-from lpvdpc_jax.io.storage import save
 from lpvdpc_jax.prediction.predictor import Predictor
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.storage.files import save
 
 
 def _strategy(args: argparse.Namespace, predictor: Predictor, schedule: Any) -> AbstractScheduling:

@@ -121,7 +121,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--control-dt", type=float, metavar="SECONDS", help=text)
     text = "the input that held before the first row, if the log starts with a step"
     add("--u-before", type=float, nargs="+", metavar="X", help=text)
-    text = "the inputs after a sensor has failed (default: those that last held a believed reading)"
+    text = "the inputs after a sensor has failed (default: the last that held the set point)"
     add("--safe", type=float, nargs="+", metavar="X", help=text)
     add("--risk", type=float, help="share of samples that may be beyond an output limit, as 0.01")
     add("--seed", type=int, default=0, help="of the search and the draws (default: 0)")

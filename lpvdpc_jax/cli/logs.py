@@ -13,9 +13,9 @@ from lpvdpc_jax.base.checks import require_finite
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.data.terms import Schedule, Term, parse_term
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.io.logs.names import UnknownColumnError, find
-from lpvdpc_jax.io.logs.reader import Log, all_columns, column_indices, read_log
-from lpvdpc_jax.io.logs.source import Source as Columns
+from lpvdpc_jax.logs.names import UnknownColumnError, find
+from lpvdpc_jax.logs.reader import Log, all_columns, column_indices, read_log
+from lpvdpc_jax.logs.source import Source as Columns
 
 _FORMAT = ("encoding", "separator", "decimal", "header_line", "sheet", "dayfirst")
 

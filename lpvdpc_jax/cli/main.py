@@ -20,7 +20,7 @@ def _run(args: Any, show: Callable[..., None]) -> Report | None:
     import jax  # Only now that the flags are known to be right, since it takes over a second.
 
     from lpvdpc_jax.compiler.devices import on_cpu
-    from lpvdpc_jax.io.cache import keeping_programs
+    from lpvdpc_jax.storage.programs import keeping_programs
 
     jax.config.update("jax_enable_x64", True)
     command = importlib.import_module(f"lpvdpc_jax.cli.{args.command}")

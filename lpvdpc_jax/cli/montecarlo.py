@@ -16,19 +16,19 @@ from lpvdpc_jax.base.checks import as_count, as_nonnegative
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.cli.demo import example_named
 from lpvdpc_jax.cli.report import Report, check_output
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.design.aims import loss_of
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.examples import draw_disc
-from lpvdpc_jax.io.storage import load, load_controller
 from lpvdpc_jax.plants import Academic, UnbalancedDisc
 from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.plants.twin import Spread
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.losses import Loss
+from lpvdpc_jax.storage.files import load, load_controller
 from lpvdpc_jax.studies.monte_carlo import monte_carlo
 from lpvdpc_jax.studies.study import Study
 from lpvdpc_jax.studies.tally import KEPT_RUNS
+from lpvdpc_jax.twin.twin import Spread
 
 
 def _draw_rig(key: Any, noise: float, steps: int) -> Scenario:
@@ -92,7 +92,7 @@ def _saved(args: argparse.Namespace) -> _Setting:
     else:
         raise ValueError(f"{args.plant} holds a twin alone. Give a --controller to try on it.")
     if isinstance(found, Design):
-        found, loss = found.twin, loss_of(*found._work.model[:2])
+        found, loss = found.twin, loss_of(found._work.brief, found._work.allowed)
     usual = {"gain": 1.0, "delay": 0.0, "noise": 1.0, "load": 0.0}
     spread: dict[str, Any] = {
         name: x if getattr(args, name) is None else getattr(args, name) for name, x in usual.items()

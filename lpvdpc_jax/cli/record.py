@@ -13,11 +13,11 @@ from lpvdpc_jax.base.errors import DataWarning
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.sessions import samples_in, signals_for, summary
 from lpvdpc_jax.data.trajectory import channel_names
-from lpvdpc_jax.io.links.drive import Moved
-from lpvdpc_jax.io.links.file import LinkFile, read_link_file
-from lpvdpc_jax.io.links.session import Decision, Sample, Session
-from lpvdpc_jax.io.logs.reader import column_names, read_log
-from lpvdpc_jax.io.logs.units import is_time_name
+from lpvdpc_jax.links.drive import Moved
+from lpvdpc_jax.links.file import LinkFile, read_link_file
+from lpvdpc_jax.links.session import Decision, Sample, Session
+from lpvdpc_jax.logs.reader import column_names, read_log
+from lpvdpc_jax.logs.units import is_time_name
 
 
 def _played(path: str, dt: float | None, file: LinkFile) -> tuple[dict[str, np.ndarray], float]:
@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> Report:
         lost = [name for name in outputs if math.isnan(sample.signals[name])]
         if played and sample.auto is False:
             return Decision({}, stop="the plant is in manual.")
-        if played and session.messages.lasts("blind", lost or sample.auto is None):
+        if played and session.messages.lasts("unread", lost or sample.auto is None):
             return Decision(
                 {}, stop=f"{', '.join(lost) or 'flags.auto'} has been lost for too long."
             )

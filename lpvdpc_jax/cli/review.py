@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
-from lpvdpc_jax.io.review.page import Review
+from lpvdpc_jax.review.page import Review
 
 _MARK = b"<title>Review of "
 

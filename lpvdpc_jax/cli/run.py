@@ -13,19 +13,19 @@ from lpvdpc_jax.base.tables import rounded
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.sessions import samples_in, signals_for, summary
 from lpvdpc_jax.cli.steering import Narrowing, judge_set_points, recorded
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.evidence import Evidence, health_in_words, in_words
-from lpvdpc_jax.control.guard import Guard
-from lpvdpc_jax.control.initial_input import at_rest
 from lpvdpc_jax.control.plan import Status
-from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.data.angles import between
-from lpvdpc_jax.io.export.kernel import input_box
-from lpvdpc_jax.io.links.columns import EVENT, STATE
-from lpvdpc_jax.io.links.drive import Moved
-from lpvdpc_jax.io.links.file import LinkFile, read_link_file
-from lpvdpc_jax.io.links.session import STOPPED, Decision, Sample, Session
-from lpvdpc_jax.io.storage import controller_and_identity
+from lpvdpc_jax.export.kernel import input_box
+from lpvdpc_jax.guard.settings import Guard
+from lpvdpc_jax.links.columns import EVENT, STATE
+from lpvdpc_jax.links.drive import Moved
+from lpvdpc_jax.links.file import LinkFile, read_link_file
+from lpvdpc_jax.links.session import STOPPED, Decision, Sample, Session
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.initial_input import at_rest
+from lpvdpc_jax.running.realtime import RealTime
+from lpvdpc_jax.storage.files import controller_and_identity
 
 _TOLD_ELSEWHERE = (Status.SOLVED, Status.MISTIMED, Status.NONFINITE, Status.FAULT)
 
@@ -97,13 +97,13 @@ class _Pilot:
         # It has followed the plant while it waited, and so knows the load, unless it was misled.
         reset = self.mode == "safe" and not sample.waiting
         self.started &= not (reset and self.status == Status.SUSPECT)
-        news = reset or not (self.started or sample.waiting)
+        announce = reset or not (self.started or sample.waiting)
         if not self.started:
             read = [*u, *y, *p, *sample.setpoints.values(), *sample.limits.values()]
             lost = not np.isfinite(read).all()
-            blind = session.messages.lasts("start", lost and session.moved)
+            unread = session.messages.lasts("start", lost and session.moved)
             if lost:
-                return Decision({}, {"mode": mode}, "readings stay lost." * blind)
+                return Decision({}, {"mode": mode}, "readings stay lost." * unread)
             loop.reset(at_rest(self.controller, u, y, p))
             self.started = True
         elif (self.mode, mode) == ("manual", "auto"):
@@ -113,7 +113,7 @@ class _Pilot:
         self.mode = mode or self.mode
         sent = np.array([sample.sent.get(name, math.nan) for name in self.u])
         self.held = np.where(np.isfinite(u), u, np.where(np.isfinite(sent), sent, self.held))
-        if news:
+        if announce:
             found = ", ".join(f"{name} = {self.held[k]:g}" for name, k in self.moved.items())
             doing = {"shadow": "Watching", "auto": "Taking over"}.get(mode, "Waiting for auto")
             session.messages.tell(f"{doing}, at {found}.")

@@ -5,8 +5,8 @@ from typing import Any
 
 from lpvdpc_jax.base.tables import Table, rounded
 from lpvdpc_jax.cli.report import Report
-from lpvdpc_jax.io.links.file import LinkFile
-from lpvdpc_jax.io.links.session import Ending, Session
+from lpvdpc_jax.links.file import LinkFile
+from lpvdpc_jax.links.session import Ending, Session
 
 
 def samples_in(seconds: float | None, dt: float) -> float:

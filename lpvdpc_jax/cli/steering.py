@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from lpvdpc_jax.base.tables import rounded
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.evidence import SPANS
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.io.links.file import LinkFile
-from lpvdpc_jax.io.links.messages import Messages
-from lpvdpc_jax.io.links.points import Bounds
+from lpvdpc_jax.links.file import LinkFile
+from lpvdpc_jax.links.messages import Messages
+from lpvdpc_jax.links.points import Bounds
+from lpvdpc_jax.running.controller import Controller
 
 _NEAR = 0.01  # Of the recorded range: noise and rounding decide that much.
 
@@ -91,8 +91,8 @@ class Narrowing:
     def _wanted(self, name: str, values: dict[tuple[str, str], float]) -> Bounds:
         """A side that is lost stays as it was."""
         own, now = self._own[name].tolist(), self.now[name]
-        low, high = values.get((name, "min"), own[0]), values.get((name, "max"), own[1])
-        low, high = (old if math.isnan(x) else x for x, old in zip((low, high), now, strict=True))
+        read: list[Any] = [values.get((name, "min"), own[0]), values.get((name, "max"), own[1])]
+        low, high = (old if math.isnan(x) else x for x, old in zip(read, now, strict=True))
         return max(low, own[0]), min(high, own[1])
 
     def _flaw(self, name: str, low: float, high: float) -> str:

@@ -10,15 +10,15 @@ import equinox as eqx
 import numpy as np
 
 from lpvdpc_jax.cli.report import check_output, json_line
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.evidence import health_in_words
-from lpvdpc_jax.control.initial_input import at_rest, excludes_zero, resting_input
 from lpvdpc_jax.control.limits import BOXES, POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Status
-from lpvdpc_jax.control.realtime import RealTime
 from lpvdpc_jax.data.functions import reach_of
-from lpvdpc_jax.io.state_file import Stored, Unused, read_state, set_aside, write_state
-from lpvdpc_jax.io.storage import controller_and_identity
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.initial_input import at_rest, excludes_zero, resting_input
+from lpvdpc_jax.running.realtime import RealTime
+from lpvdpc_jax.storage.files import controller_and_identity
+from lpvdpc_jax.storage.state_file import Stored, Unused, read_state, set_aside, write_state
 
 _SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance", "time")
 _LONGEST_LINE = 1 << 20
@@ -77,7 +77,7 @@ class _Session:
     def __init__(self, controller: Controller, owner: str) -> None:
         self.controller, self.started = controller, False
         self.stored: Stored | None = None
-        self.news: list[str] = []  # For the next answer.
+        self.messages: list[str] = []  # For the next answer.
         shape = controller.predictor._shape
         channels = (shape.nu, shape.ny, shape.np)
         self.loop = RealTime._of_file(
@@ -112,7 +112,7 @@ class _Session:
         y, external = np.asarray(sample.y), np.asarray(sample.external[0])
         if sample.applied is None and self.infers_input:
             u = np.asarray(self.hold(self.controller._without_record(), u, y, external))
-            self.news.append(
+            self.messages.append(
                 f"Zero is outside the input limits, so the plant is taken to have rested under "
                 f"the input that holds y: {', '.join(f'{each:.6g}' for each in u)}. "
                 'Send "applied" on the first line if you know it.'
@@ -122,7 +122,7 @@ class _Session:
 
     def tell(self, text: str) -> None:
         print(f"lpvdpc: {text}", file=sys.stderr, flush=True)
-        self.news.append(text)
+        self.messages.append(text)
 
     def answer(self, line: bytes) -> dict[str, Any]:
         try:
@@ -135,14 +135,14 @@ class _Session:
         except (ValueError, OverflowError) as error:
             return {"error": str(error)}
         answer = {"u": u, "status": status.name, "ok": status == Status.SOLVED}
-        news, self.news = self.news, []
+        messages, self.messages = self.messages, []
         if (health := self.loop.health) is not None:
             answer["health"] = round(health, 3)
         if status != Status.SOLVED:
-            news.insert(0, self.loop.plan.explain())
+            messages.insert(0, self.loop.plan.explain())
         elif health is not None:
-            news += health_in_words(health)
-        return answer | ({"message": " ".join(news)} if news else {})
+            messages += health_in_words(health)
+        return answer | ({"message": " ".join(messages)} if messages else {})
 
     def warm_up(self) -> None:
         """Compile what a first line would, so that it is answered as fast as the rest."""
@@ -150,7 +150,7 @@ class _Session:
         sizes = {"y": shape.ny, "reference": shape.ny, "p": externals}
         sizes["disturbance"] = len(self.controller.measured)
         self._start({name: np.ones(size) for name, size in sizes.items() if size})
-        self.started, self.news = False, []
+        self.started, self.messages = False, []
 
 
 class _Keeper:

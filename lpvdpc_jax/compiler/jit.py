@@ -73,7 +73,7 @@ def numpy_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             if len(own) < 2:
                 try:
                     own.append(Program(lambda _, args: function(*args), (), args))
-                except Exception:  # The general way says why, where that is news.
+                except Exception:  # The general way says why, if that is unexpected.
                     own.append(None)
         if (program := own[1]) is None:
             return jax.tree.map(np.asarray, general(*args))

@@ -1,1 +1,1 @@
-"""Cost, limits, scheduling strategies and the controller."""
+"""Planning: the cost, the limits, the scheduling strategies and one step of the QP."""

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array, as_real, is_concrete, require_finite
 
@@ -92,6 +93,9 @@ class Cost(eqx.Module):
         R: The weight of the input.
         rate: The weight of the input's change, the first one against the last applied input.
         terminal: Added to `Q` on the horizon's last sample.
+
+    Examples:
+        >>> cost = dpc.Cost(Q=[1.0, 0.1], rate=0.05)  # The first of two outputs counts more.
     """
 
     Q: Array
@@ -99,7 +103,13 @@ class Cost(eqx.Module):
     rate: Array | None
     terminal: Array | None
 
-    def __init__(self, Q: Any = 1.0, R: Any = 0.0, rate: Any = None, terminal: Any = None) -> None:
+    def __init__(
+        self,
+        Q: "ArrayLike" = 1.0,
+        R: "ArrayLike" = 0.0,
+        rate: "ArrayLike | None" = None,
+        terminal: "ArrayLike | None" = None,
+    ) -> None:
         self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
         self.rate = None if rate is None else as_weight(rate, "rate")
         self.terminal = None if terminal is None else as_weight(terminal, "terminal")

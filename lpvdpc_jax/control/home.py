@@ -1,9 +1,8 @@
 """Where spare inputs go back to."""
 
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array
 from lpvdpc_jax.control.cost import as_weight
@@ -23,5 +22,5 @@ class Home(eqx.Module):
     u: Array
     weight: Array
 
-    def __init__(self, u: Any, weight: Any) -> None:
+    def __init__(self, u: "ArrayLike", weight: "ArrayLike") -> None:
         self.u, self.weight = as_array(u, "Home's u"), as_weight(weight, "Home's weight")

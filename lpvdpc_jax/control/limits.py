@@ -7,8 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array, as_nonnegative, as_real, is_concrete, stored
+from lpvdpc_jax.base.kinds import Bounds
 from lpvdpc_jax.base.linalg import by_precision, mm
 from lpvdpc_jax.base.modules import replaced
 
@@ -72,6 +74,7 @@ class Limits(eqx.Module):
 
     Each bound is a scalar, one value for each channel, or (time, channels) for one that changes
     over the horizon, or over the run in a `Scenario`. `None` or infinity leaves a side open.
+    Bounds and margins are in their signals' units.
 
     Args:
         u: `(lower, upper)` for the inputs.
@@ -87,6 +90,10 @@ class Limits(eqx.Module):
         onset: The step of the horizon from which the plan must keep the output limits, for all
             outputs or for each. Before it the inputs can do little, and only by violent moves.
             A face counts from the earliest onset of its outputs.
+
+    Examples:
+        >>> heater = dpc.Limits(u=(0, 100), y=(None, 250), rate=(-5, 5))
+        >>> two_pumps = dpc.Limits(u=([0, 0], [10, 4]))
     """
 
     u: Pair | None
@@ -101,16 +108,16 @@ class Limits(eqx.Module):
 
     def __init__(
         self,
-        u: Any = None,
-        y: Any = None,
-        rate: Any = None,
+        u: "Bounds | None" = None,
+        y: "Bounds | None" = None,
+        rate: "Bounds | None" = None,
         *,
-        u_polytope: Any = None,
-        y_polytope: Any = None,
-        backoff: Any = None,
-        slack_weight: Any = 1e6,
-        face_backoff: Any = None,
-        onset: Any = None,
+        u_polytope: "Bounds | None" = None,
+        y_polytope: "Bounds | None" = None,
+        backoff: "ArrayLike | None" = None,
+        slack_weight: "ArrayLike" = 1e6,
+        face_backoff: "ArrayLike | None" = None,
+        onset: "ArrayLike | None" = None,
     ) -> None:
         self.u, self.y, self.rate = _box(u, "u"), _box(y, "y"), _box(rate, "rate")
         self.u_polytope = _polytope(u_polytope, "u_polytope")

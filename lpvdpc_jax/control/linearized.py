@@ -130,7 +130,7 @@ class _Search(NamedTuple):
             tangent = tangent_of(planner.predictor, self.schedule, planner.start, path)
             step, warm = step_from(planner, tangent, path, last.warm)
             full = self.follow(step.u)
-            share, bend = self.judged(*lax.stop_gradient((step, full.y)))
+            share, nonlinearity = self.judged(*lax.stop_gradient((step, full.y)))
 
             def shortened() -> Path:
                 short = self.follow(path.u + share * (full.u - path.u))
@@ -139,8 +139,11 @@ class _Search(NamedTuple):
             taken = lax.cond(in_any_run(share < 1), shortened, lambda: full)
             iterations, settled = last.iterations + step.iterations, planner.settled(path.u, full.u)
             close = jnp.abs(full.y - step.y) < self.tolerance * planner.scales[1]
-            # Far from the reference, a slight bend is enough to call for another step.
-            still = bend * jnp.abs(full.u - path.u) < _STILL * self.tolerance * planner.scales[0]
+            # Far from the reference, a slight nonlinearity is enough to call for another step.
+            still = (
+                nonlinearity * jnp.abs(full.u - path.u)
+                < _STILL * self.tolerance * planner.scales[0]
+            )
             done = close.all() & still.all() & (share == 1) & (step.status <= Status.RELAXED)
             # What the QP took for a limit that just holds must not come out as broken.
             done &= ~self.excess(full.y).any() | (step.status == Status.RELAXED)
@@ -185,8 +188,10 @@ class _Search(NamedTuple):
         shorten = step.free & noticed & (surprise > 0.5 * jnp.maximum(curvature, step.promised))
         # A power of two does not move with the data, so the step's derivative needs none of it.
         halvings = jnp.round(jnp.log2(jnp.where(shorten, 1 + surprise / step.slope, 1)))
-        bend = jnp.abs(surprise) / jnp.maximum(jnp.maximum(curvature, jnp.abs(surprise)), 1e-30)
-        return jnp.exp2(-jnp.minimum(halvings, 10)), bend
+        nonlinearity = jnp.abs(surprise) / jnp.maximum(
+            jnp.maximum(curvature, jnp.abs(surprise)), 1e-30
+        )
+        return jnp.exp2(-jnp.minimum(halvings, 10)), nonlinearity
 
     def may_have_stalled(self, plan: Plan) -> Array:
         miss = jnp.abs(plan.y[-1] - self.planner.reference[-1]) > _MISSES * self.planner.scales[1]

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lpvdpc_jax.base.frames import signal_frame
-from lpvdpc_jax.control.clock import ON_TIME
 from lpvdpc_jax.control.evidence import Doubts, health_in_words, in_words, lost_in_words
 from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.plotting.runs import plot_plan
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from lpvdpc_jax.control.limits import Limits
+
+ON_TIME = 0.3  # Of a sample, to either side.
 
 
 class Status(enum.IntEnum):

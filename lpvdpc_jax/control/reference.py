@@ -1,11 +1,10 @@
 """Shaping the reference before the controller sees it."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array, is_concrete
 
@@ -21,7 +20,7 @@ class ReferenceFilter(eqx.Module):
     pole: Array
     gain: Array
 
-    def __init__(self, pole: Any = 0.0, gain: Any = 1.0) -> None:
+    def __init__(self, pole: "ArrayLike" = 0.0, gain: "ArrayLike" = 1.0) -> None:
         self.pole, self.gain = as_array(pole, "pole"), as_array(gain, "gain")
         if is_concrete(pole) and not np.all((np.asarray(pole) >= 0) & (np.asarray(pole) < 1)):
             raise ValueError(f"pole must be at least 0 and below 1, not {pole!r}.")

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array, as_count, as_function, is_concrete
+from lpvdpc_jax.base.kinds import Bounds
 from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.plan import Plan
@@ -252,8 +254,8 @@ class Robust(AbstractScheduling):
         self,
         schedule: Callable[..., Any] | None = None,
         *,
-        bounds: tuple[Any, Any],
-        rate: Any,
+        bounds: "Bounds",
+        rate: "ArrayLike",
         samples: int = 8,
         seed: int = 0,
     ) -> None:
@@ -264,8 +266,8 @@ class Robust(AbstractScheduling):
     def _task(self, planner: Planner, p: Array) -> Task:
         return planner.task(p, sequences=self.sequences(p[0], len(p)))
 
-    def sequences(self, p: Any, horizon: int) -> Float[Array, "samples horizon np"]:
-        """The sequences for which the limits hold, from the present `p` of shape (np,)."""
+    def sequences(self, p: "ArrayLike", horizon: int) -> Float[Array, "samples horizon np"]:
+        """The sequences for which the limits hold, over `horizon` steps from the present `p`."""
         p = jnp.atleast_1d(jnp.asarray(p, float))
         require_one_each(self, len(p), bounds=self.bounds, rate=self.rate)
         shape = (horizon - 1, self.samples, len(p))

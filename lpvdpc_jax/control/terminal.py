@@ -1,11 +1,10 @@
 """The terminal equality constraint, with an artificial set point."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_nonnegative
 from lpvdpc_jax.base.linalg import mm
@@ -29,7 +28,7 @@ class Terminal(eqx.Module):
     weight: Array
     every_p: bool = eqx.field(static=True)
 
-    def __init__(self, weight: Any = 100.0, *, every_p: bool = False) -> None:
+    def __init__(self, weight: "ArrayLike" = 100.0, *, every_p: bool = False) -> None:
         self.weight = as_nonnegative(weight, "weight", zero=False)
         self.every_p = bool(every_p)
 

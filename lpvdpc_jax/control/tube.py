@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array, as_count, is_concrete
+from lpvdpc_jax.base.kinds import Bounds
 from lpvdpc_jax.base.linalg import in_any_run, mm
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.limits import Limits, broken_by, clip
@@ -71,9 +73,9 @@ class Tube(AbstractScheduling):
         self,
         schedule: Callable[..., Any] | None = None,
         *,
-        bounds: tuple[Any, Any] | None = None,
-        rate: Any = None,
-        error: Any = 0.0,
+        bounds: "Bounds | None" = None,
+        rate: "ArrayLike | None" = None,
+        error: "ArrayLike" = 0.0,
         iterations: int = 5,
     ) -> None:
         self.schedule = optional_function(schedule)

@@ -18,6 +18,7 @@ from lpvdpc_jax.base.checks import (
     stored,
 )
 from lpvdpc_jax.base.eager import namespace, to_host
+from lpvdpc_jax.base.kinds import Signals
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.data.angles import unwrapped
@@ -205,7 +206,7 @@ class DataDictionary(Tabular, eqx.Module):
         return take_windows(joined(aligned.experiments), starts, depth)
 
     def hankel(self, signal: Literal["u", "y", "pu", "py"]) -> Float[Array, "rows windows"]:
-        """The paper's Hankel matrix of u, y, p⊗u or p⊗y, of depth `past + horizon`."""
+        """The paper's Hankel matrix of a `signal`, u, y, p⊗u or p⊗y, of depth `past + horizon`."""
         require_choice(signal, "signal", ("u", "y", "pu", "py"))
         u, y, p = self._windows()
         values = u if signal.endswith("u") else y
@@ -213,7 +214,7 @@ class DataDictionary(Tabular, eqx.Module):
             values = p[..., :, None] * values[..., None, :]
         return jnp.asarray(values).reshape(len(u), int(np.prod(values.shape[1:]))).T
 
-    def recover_g(self, history: Any, plan: Any) -> Float[Array, " windows"]:
+    def recover_g(self, history: "Trajectory", plan: "Signals") -> Float[Array, " windows"]:
         """The paper's g: the least combination of recorded windows that gives this plan.
 
         Args:

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lpvdpc_jax.base.checks import as_count, as_real, is_concrete, require_finite
+from lpvdpc_jax.base.kinds import Bounds
 
 
 def _shape(steps: int, channels: int, hold: int = 1) -> tuple[int, int]:
     return -(-as_count(steps, "steps") // as_count(hold, "hold")), as_count(channels, "channels")
 
 
-def _stretch(unit: Array, bounds: tuple[Any, Any]) -> Array:
+def _stretch(unit: Array, bounds: Any) -> Array:
     """Map values in [-1, 1] to the bounds."""
     lower, upper = (as_real(bound, "bounds") for bound in bounds)
     for bound in (lower, upper):
@@ -31,10 +32,22 @@ def uniform(
     steps: int,
     channels: int = 1,
     *,
-    bounds: tuple[Any, Any] = (-1.0, 1.0),
+    bounds: "Bounds" = (-1.0, 1.0),
     hold: int = 1,
 ) -> Float[Array, "steps channels"]:
-    """Levels drawn evenly between the `bounds`, each held for `hold` samples."""
+    """Random levels, drawn evenly, as (steps, channels).
+
+    Args:
+        key: A JAX random key.
+        steps: The number of samples.
+        channels: The number of inputs.
+        bounds: `(lower, upper)`, for all channels or for each, in the inputs' units.
+        hold: The samples for which each level lasts.
+
+    Examples:
+        >>> dpc.signals.uniform(jax.random.key(0), 500, bounds=(0, 100), hold=20).shape
+        (500, 1)
+    """
     levels = jax.random.uniform(key, _shape(steps, channels, hold), minval=-1.0)
     return _stretch(jnp.repeat(levels, hold, axis=0)[:steps], bounds)
 
@@ -44,12 +57,13 @@ def prbs(
     steps: int,
     channels: int = 1,
     *,
-    bounds: tuple[Any, Any] = (-1.0, 1.0),
+    bounds: "Bounds" = (-1.0, 1.0),
     hold: int = 1,
 ) -> Float[Array, "steps channels"]:
-    """A maximum-length binary sequence between the `bounds`, each bit held for `hold` samples.
+    """A maximum-length binary sequence between the `bounds`, as (`steps`, `channels`).
 
-    The channels are far-apart stretches of one sequence, and `key` chooses where they start.
+    Each bit lasts for `hold` samples. The channels are far-apart stretches of one sequence, and
+    `key` chooses where they start.
     """
     from scipy.signal import max_len_seq
 
@@ -69,12 +83,13 @@ def multisine(
     steps: int,
     channels: int = 1,
     *,
-    bounds: tuple[Any, Any] = (-1.0, 1.0),
+    bounds: "Bounds" = (-1.0, 1.0),
     band: tuple[float, float] = (0.0, 1.0),
 ) -> Float[Array, "steps channels"]:
-    """One period of equal sines with random phases, whose peak touches one of the `bounds`.
+    """One period of equal sines, as (`steps`, `channels`), whose peak touches one of the `bounds`.
 
-    `band` gives the lowest and the highest frequency, as fractions of the Nyquist frequency.
+    `key` draws the phases. `band` gives the lowest and the highest frequency, as fractions of the
+    Nyquist frequency.
     """
     steps, channels = _shape(steps, channels)
     frequency = 2 * np.fft.rfftfreq(steps)

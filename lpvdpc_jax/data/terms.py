@@ -21,7 +21,7 @@ def _sinc(xp: Any, x: Any) -> Any:
 
 
 def sinc(x: Array) -> Array:
-    """sin(x) / x, with finite derivatives at zero. `jnp.sinc` is sin(πx) / (πx) instead."""
+    """sin(`x`) / `x`, with finite derivatives at zero. `jnp.sinc` is sin(πx) / (πx)."""
     return _sinc(jnp, x)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_signal, require_finite, stored
 from lpvdpc_jax.base.eager import namespace, to_host
@@ -49,8 +50,13 @@ class Trajectory(Tabular, eqx.Module):
         u: Inputs. `u[k]` is held from sample k to sample k + 1.
         y: Outputs.
         p: Scheduling signals. `None` means an LTI system, and is stored with no channels.
-        dt: The sampling time, for plots and for checks against a plant.
+        dt: The sampling time in seconds, for plots and for checks against a plant.
         names: Channel names, such as `{"u": ["volts"], "y": ["angle"]}`.
+
+    Examples:
+        >>> data = dpc.Trajectory(u=[0, 1, 1], y=[20, 20, 21], dt=0.5, names={"y": ["temp"]})
+        >>> data[1:].y.shape
+        (2, 1)
     """
 
     u: Float[Array, "time nu"]
@@ -61,9 +67,9 @@ class Trajectory(Tabular, eqx.Module):
 
     def __init__(
         self,
-        u: Any,
-        y: Any,
-        p: Any = None,
+        u: "ArrayLike",
+        y: "ArrayLike",
+        p: "ArrayLike | None" = None,
         dt: float | None = None,
         *,
         names: Mapping[str, Sequence[str]] | Names | None = None,
@@ -94,7 +100,7 @@ class Trajectory(Tabular, eqx.Module):
         return Trajectory(u, y, p, self.dt, names=self.names)
 
     def with_schedule(self, schedule: Callable[..., Any]) -> "Trajectory":
-        """The same experiment with the function's value at each sample put before its p.
+        """The same experiment with the value of `schedule` at each sample put before its p.
 
         A function that reads earlier samples has none at the first ones, which are dropped.
         """

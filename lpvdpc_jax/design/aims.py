@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost, as_matrices, per_step
 from lpvdpc_jax.control.limits import Limits, broken_by
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.responses import scaled_gain
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.screening.screen import Screening
 from lpvdpc_jax.simulation import losses
 from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 FEWEST_POINTS = 4
 _TRAVEL = 0.01  # A move over an input's span costs as much as this error over one set point.
@@ -46,7 +46,7 @@ def span_weights(screening: Screening, limits: Limits) -> Weights:
     return Weights(*(np.where(span > 0, span, 1) ** -2.0 for span in spans))
 
 
-def _free_shares(twin: Replica) -> np.ndarray:
+def _free_shares(twin: Ensemble) -> np.ndarray:
     """Of each output's recorded span: how far the recorded inputs move it while the others stay.
 
     Inputs that interact move all outputs far together. But a set point is changed alone, and an
@@ -60,7 +60,7 @@ def _free_shares(twin: Replica) -> np.ndarray:
     return shares
 
 
-def weights_of(brief: Brief, twin: Replica) -> Weights:
+def weights_of(brief: Brief, twin: Ensemble) -> Weights:
     """For each step. An input moves once in `every` of them, so by default that counts as often."""
     nu, ny, _ = map(len, brief.screening.experiments[0].names)
     moved = ~np.isin(np.arange(nu), brief.measured)
@@ -78,7 +78,7 @@ def weights_of(brief: Brief, twin: Replica) -> Weights:
     return Weights(diagonal(cost, "Q", ny), movement * moved)
 
 
-def loss_of(brief: Brief, twin: Replica) -> losses.Loss:
+def loss_of(brief: Brief, twin: Ensemble) -> losses.Loss:
     """Squares alone would hardly notice a lasting error, or an input that trembles with noise."""
     weights = weights_of(brief, twin)
     squares = losses.tracking(weights.tracking) + losses.movement(weights.movement)
@@ -93,7 +93,7 @@ def loss_of(brief: Brief, twin: Replica) -> losses.Loss:
     return squares + _ABSOLUTE * losses.as_loss(absolute)
 
 
-def allowed_points(twin: Replica, limits: Limits) -> np.ndarray:
+def allowed_points(twin: Ensemble, limits: Limits) -> np.ndarray:
     """Which of the twin's set points can be held within the limits, with a little to spare."""
     assert limits.u is not None
     (u, y), (lower, upper) = np.split(twin.rests, [twin.nu], axis=1), np.array(limits.u)
@@ -106,7 +106,12 @@ def allowed_points(twin: Replica, limits: Limits) -> np.ndarray:
     return allowed & ~np.asarray(broken_by(limits, y, np.ptp(y, axis=0))).any(1)  # pyright: ignore[reportArgumentType]
 
 
-def clear_of_margins(twin: Replica, controller: Controller) -> np.ndarray:
+def keeping(twin: Ensemble, points: np.ndarray) -> Ensemble:
+    """With draws that use only these set points, unless they are too few."""
+    return twin.keeping(points) if points.sum() >= FEWEST_POINTS else twin
+
+
+def clear_of_margins(twin: Ensemble, controller: Controller) -> np.ndarray:
     y = twin.set_points
     within = [y @ face.normal <= face.offset - face.margin for face in faces_of(controller)]
     return np.all([np.ones(len(y), bool), *within], axis=0)

@@ -10,10 +10,8 @@ from lpvdpc_jax.backends.choice import Devices
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.compiler.parallel import in_threads
-from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.data.dictionary import joined
-from lpvdpc_jax.design.aims import FEWEST_POINTS, clear_of_margins, loss_of
+from lpvdpc_jax.design.aims import clear_of_margins, keeping, loss_of
 from lpvdpc_jax.design.backoff import find_margins
 from lpvdpc_jax.design.baseline import Baseline, tuned_pid
 from lpvdpc_jax.design.brief import Brief
@@ -28,17 +26,14 @@ from lpvdpc_jax.design.verdict import (
     margin_notes,
     objections_to,
     objections_to_margins,
+    objections_to_twin,
 )
-from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.prediction.base import sizes_of
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import without_record
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.tuning.tuning import Tuned
-
-
-class Modelled(NamedTuple):
-    brief: Brief
-    twin: Replica  # With the set points that the limits allow.
-    objections: tuple[Objection, ...]  # Whatever the controller.
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 
 class Attempt(NamedTuple):
@@ -56,16 +51,17 @@ class Attempt(NamedTuple):
 class Work(NamedTuple):
     """What the verdict and the report rest on, and what another tuning starts from."""
 
-    model: Modelled
+    brief: Brief
     family: Family
-    twin: Replica  # With the set points that the margins allow too.
+    allowed: Ensemble  # With the set points that the limits allow,
+    twin: Ensemble  # and with those that the margins allow too.
     objections: tuple[Objection, ...]
     margins: tuple[str, ...]
     figures: Figures
     own_loss: bool = False  # Whether the user gave one.
 
 
-def _runs(controller: Controller, twin: Replica) -> int:
+def _runs(controller: Controller, twin: Ensemble) -> int:
     """As many in each trial as take about the usual time."""
     shape = sizes_of(controller.predictor)
     solves = 1 if controller.scheduling.schedule is None else 4
@@ -74,10 +70,14 @@ def _runs(controller: Controller, twin: Replica) -> int:
 
 
 def attempt(
-    model: Modelled, family: Family, before: Attempt | None, progress: bool, devices: Devices
+    brief: Brief,
+    twin: Ensemble,
+    family: Family,
+    before: Attempt | None,
+    progress: bool,
+    devices: Devices,
 ) -> Attempt:
     """All attempts share the first one's draws and its baseline."""
-    brief, twin, _ = model
     key, runs = run_key(brief.key, 3), _runs(family.start, twin)
     script = before.script if before else script_for(twin, key, loss_of(brief, twin), runs, devices)
 
@@ -97,41 +97,35 @@ def attempt(
     return Attempt(family, script, tuned, controller, rehearsal, baseline, objections)
 
 
-def concluded(model: Modelled, chosen: Attempt) -> tuple[Controller, Stability, Work]:
+def concluded(brief: Brief, chosen: Attempt) -> tuple[Controller, Stability, Work]:
     """With the margins for a risk, if there is one, and then with another rehearsal."""
-    brief, twin, _ = model
     family, script, _, controller, rehearsal, baseline, objections = chosen
-    margins, experiments = [], brief.screening.experiments
-    if brief.risk is not None:
-        recorded, key = np.asarray(joined(experiments)[1]), run_key(brief.key, 4)
-        controller, margins = find_margins(
-            controller, twin, recorded, brief.risk, key, script.devices
-        )
+    plant, twin, margins, risk = family.plant, script.twin, [], brief.risk
+    if risk is not None:
+        recorded, key = np.asarray(joined(plant.screening.experiments)[1]), run_key(brief.key, 4)
+        controller, margins = find_margins(controller, twin, recorded, risk, key, script.devices)
     clear = clear_of_margins(twin, controller)
     if controller is not chosen.controller or not clear.all():
-        twin = twin.keeping(clear) if clear.sum() >= FEWEST_POINTS else twin
-        script, bare = script._replace(twin=twin), without_record(controller)
+        twin, bare = keeping(twin, clear), without_record(controller)
+        script = script._replace(twin=twin)
         rehearsal = Stage(script, close_loop, bare).rehearse(bare)
-        baseline, objections = (
-            tuned_pid(controller, script),
-            objections_to(controller, twin, rehearsal, None),
-        )
+        baseline = tuned_pid(controller, script)
+        objections = objections_to(controller, twin, rehearsal, None)
     if objections:
-        objections = [*causes_in(family.record, twin, brief.screening.feedback), *objections]
-    objections = (
-        *model.objections,
-        *objections,
-        *objections_to_margins(margins, brief.risk or 0.0),
-    )
-    seen = (family.own, family.record, experiments, twin, rehearsal.wrong)
-    controller = controller.replace(guard=guard_for(controller, brief.safe, *seen))
-    stability = stability_of(controller, family.own, twin, family.record)
-    theirs = baseline and stability_of_pid(baseline.pid, script.pairs, twin, family.record)
-    figures = figures_of(
-        controller, script, (rehearsal, stability), baseline, theirs, margins, brief.risk
-    )
+        objections = [*causes_in(plant.record, twin, plant.screening.feedback), *objections]
+    allowed = chosen.script.twin
+    of_margins = objections_to_margins(margins, risk or 0.0)
+    objections = (*objections_to_twin(allowed, brief.bounds), *objections, *of_margins)
+    guard = guard_for(controller, brief.safe, plant, twin, rehearsal.mismatched)
+    controller = controller.replace(guard=guard)
+    stability = stability_of(controller, plant, twin)
+    theirs = baseline and stability_of_pid(baseline.pid, script.pairs, twin, plant.record)
+    own = (rehearsal, stability)
+    figures = figures_of(controller, script, own, baseline, theirs, margins, risk)
     # A user's loss is code, which no file holds, and another tuning brings its own.
-    model = model._replace(brief=brief._replace(loss=None))
-    notes = tuple(margin_notes(margins, brief.risk))
-    work = Work(model, family, twin, objections, notes, figures, brief.loss is not None)
-    return controller, stability, work
+    kept = (
+        brief._replace(loss=None, screening=plant.screening),
+        family._replace(plant=plant.finished()),
+    )
+    notes, own_loss = tuple(margin_notes(margins, risk)), brief.loss is not None
+    return controller, stability, Work(*kept, allowed, twin, objections, notes, figures, own_loss)

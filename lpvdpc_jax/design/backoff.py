@@ -13,13 +13,13 @@ from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.linalg import entry, mm
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.control.parts import first_limits, without_record
 from lpvdpc_jax.design.output_limits import Face, faces_of, with_margins
-from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import first_limits, without_record
 from lpvdpc_jax.simulation.loop import close_loop
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 LEAST_RISK = 1e-4  # A smaller one would take hours of runs to confirm.
 CONFIDENCE = 0.95
@@ -78,7 +78,7 @@ def share_bound(excess: np.ndarray, stay: int, risk: float, tests: int = 1) -> f
 class _Drive(NamedTuple):
     """Runs from a random set point to one beyond a face, where they stay."""
 
-    twin: Replica
+    twin: Ensemble
     faces: list[Face]
     key: Any
     runs: int  # For each face in each round.
@@ -187,7 +187,7 @@ def _with(controller: Controller, margins: list[Margin]) -> Controller:
 
 def find_margins(
     controller: Controller,
-    twin: Replica,
+    twin: Ensemble,
     recorded: np.ndarray,
     risk: float,
     key: Any,

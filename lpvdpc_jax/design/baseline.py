@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import without_record
 from lpvdpc_jax.simulation.pid import PID, close_pid
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.tuning.simplex import simplex_search

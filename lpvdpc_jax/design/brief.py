@@ -10,14 +10,14 @@ from lpvdpc_jax.base.checks import as_sample, as_scalar, require_finite, require
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.control.parts import first_step_of
 from lpvdpc_jax.data.blocks import input_means
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.design.backoff import LEAST_RISK
-from lpvdpc_jax.learning.exploration import check_horizon
 from lpvdpc_jax.learning.record import with_rest
+from lpvdpc_jax.learning.search import check_horizon
 from lpvdpc_jax.learning.steady_state import Roles
+from lpvdpc_jax.running.parts import first_step_of
 from lpvdpc_jax.screening.screen import Screening, screen
 from lpvdpc_jax.simulation.losses import Loss
 

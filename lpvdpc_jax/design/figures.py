@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table, rounded
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
 from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.output_limits import faces_of
@@ -15,8 +14,9 @@ from lpvdpc_jax.design.rehearsal import GAIN, LOAD, Rehearsal, Runs, Script, mos
 from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.design.transients import BAND, RECOVERED, transients
 from lpvdpc_jax.design.verdict import input_limits, settling
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.studies.study import share_interval
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 Compared = dict[str, Rehearsal]
 
@@ -44,7 +44,7 @@ def _percent(share: Any) -> str:
     return f"{100 * float(share):.3g} %"
 
 
-def _time(samples: float, twin: Replica) -> str:
+def _time(samples: float, twin: Ensemble) -> str:
     if not np.isfinite(samples):
         return "not within the run"
     return f"{rounded(samples * twin.dt)} s" if twin.dt else f"{rounded(samples)} samples"
@@ -56,21 +56,21 @@ def _side_by_side(title: str, columns: dict[str, dict[str, Any]], note: str) -> 
     return Table(title, rows, ("", *columns), [note])
 
 
-def _performance(controller: Controller, twin: Replica, compared: Compared) -> Table:
+def _performance(controller: Controller, twin: Ensemble, compared: Compared) -> Table:
     def column(rehearsal: Rehearsal) -> dict[str, Any]:
         runs = rehearsal.noisy
         errors = np.median(settling(runs, twin, controller).error, axis=0)
         return {
             "loss, median": float(np.median(runs.loss)),
             "loss, worst tenth": float(np.quantile(runs.loss, 0.9, method="higher")),
-            "loss on wrong plants, median": float(np.median(rehearsal.wrong.loss)),
+            "loss under plant mismatch, median": float(np.median(rehearsal.mismatched.loss)),
             **{f"settled error of {twin.names.y[i]}": _percent(errors[i]) for i in twin.tracked},
             "left the recorded range": _percent(runs.outside.any(1).mean()),
         }
 
     title = f"On the twin, in {len(next(iter(compared.values())).noisy.loss)} fresh runs with noise"
     note = (
-        f"Wrong plants have {1 / GAIN:.2g} to {GAIN:g} times the gain, up to "
+        f"Under mismatch, the plants have {1 / GAIN:.2g} to {GAIN:g} times the gain, up to "
         f"{most_delay(twin) * twin.every:.3g} more samples of dead time, and a load of "
         f"{_percent(LOAD)}."
     )
@@ -108,7 +108,7 @@ def _transients(script: Script, compared: Compared) -> tuple[Table, Table]:
     )
 
 
-def _stability(twin: Replica, compared: dict[str, Stability]) -> Table:
+def _stability(twin: Ensemble, compared: dict[str, Stability]) -> Table:
     lower = any(each.lower_gain_margin > 0.01 for each in compared.values())
     columns = {
         name: {
@@ -119,11 +119,11 @@ def _stability(twin: Replica, compared: dict[str, Stability]) -> Table:
         }
         for name, each in compared.items()
     }
-    note = "For small moves at the plant's inputs, at the worst set point and member."
+    note = "For small moves at the plant's inputs, at the worst set point and model of the twin."
     return _side_by_side("Stability margins", columns, note)
 
 
-def _limits(controller: Controller, twin: Replica, rehearsals: Compared) -> Table:
+def _limits(controller: Controller, twin: Ensemble, rehearsals: Compared) -> Table:
     names, (lows, highs) = twin.names, input_limits(controller)
     compared = {name: rehearsal.noisy for name, rehearsal in rehearsals.items()}
     broken = {

@@ -1,4 +1,4 @@
-"""What the report's figures of merit mean."""
+"""What the report's terms and figures of merit mean."""
 
 # The words must follow the constants that they describe.
 # pyright: reportPrivateUsage=false
@@ -8,7 +8,25 @@ import numpy as np
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.design.aims import _ABSOLUTE, _TRAVEL, weights_of
 from lpvdpc_jax.design.attempts import Work
-from lpvdpc_jax.plants.replica import _RANGE_MARGIN
+from lpvdpc_jax.twin.ensemble import _RANGE_MARGIN
+
+_TERMS = {
+    "record": "The log, without the samples that were left out.",
+    "held out": "Not used in a fit, so that the fit can be judged on it.",
+    "predictor": "The fitted difference equation with which the controller looks ahead.",
+    "LTI, LPV": "Linear with constant coefficients, or with ones that vary with the scheduling.",
+    "scheduling": "Signals that tell the operating point. Learned ones are functions of u and y.",
+    "twin": "A simulated plant: five models, each fitted without another fifth of the record.",
+    "draw": "One random choice of such a model, with its noise, loads and set points.",
+    "load": "A disturbance that acts as an input does.",
+    "past, horizon": "The samples that the controller remembers, and those that it plans for.",
+    "observer": "The Kalman filter that smooths the readings and estimates a lasting load.",
+    "offset-free": "With integral action, so that a lasting load leaves no error.",
+    "Q, R, rate": "The weights of the squared error, of the input, and of the input's change.",
+    "ActiveSet": "The solver of the quadratic program that gives each plan.",
+    "guard": "The part of the controller that tells a failed sensor from a disturbance.",
+}
+TERMS = Table("", list(_TERMS.items()))
 
 
 def range_note() -> str:
@@ -22,7 +40,7 @@ def range_note() -> str:
 
 def loss_table(work: Work) -> Table:
     """The terms of `loss_of`."""
-    brief, twin, _ = work.model
+    brief, twin = work.brief, work.allowed
     use = (
         "The tuning makes it small. It compares controllers on this twin, and not one design "
         'with another. "Worst tenth" is the loss that one run in ten exceeds.'

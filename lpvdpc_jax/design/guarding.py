@@ -1,21 +1,19 @@
 """A designed controller's guard: its thresholds, and what the report says of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.guard import Guard, filled
 from lpvdpc_jax.data.dictionary import joined
-from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.rehearsal import Runs
-from lpvdpc_jax.learning.record import Record
-from lpvdpc_jax.learning.scoring import Settled
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.guard.settings import Guard, filled
+from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.prediction.equation import Memory
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.screening.responses import quantum
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 _LEAST_JUMP = 0.04  # Of an output's range: a sensor on the plant may be coarser than in the log.
 _SPARE = 1.5
@@ -23,9 +21,9 @@ _SETTLES = 0.999  # What stays of a free response after a block.
 _ROWS = 4000
 
 
-def _errors(own: Settled, signals: np.ndarray, external: np.ndarray) -> np.ndarray:
+def _errors(plant: IdentifiedPlant, signals: np.ndarray, external: np.ndarray) -> np.ndarray:
     """Of the equation one step ahead, along one stretch of scaled `[u, y]`."""
-    equation, lags = own.equation, np.pad(own.delays, (0, own.equation.ny))
+    equation, lags = plant.equation, np.pad(plant.delays, (0, plant.equation.ny))
     rows = np.arange(equation.history + lags.max(), len(signals))[:: -(-len(signals) // _ROWS)]
     before = rows[:, None] + np.arange(-equation.history, 0)
     windows = signals[before[..., None] - lags, np.arange(len(lags))]
@@ -33,19 +31,19 @@ def _errors(own: Settled, signals: np.ndarray, external: np.ndarray) -> np.ndarr
     return signals[rows, equation.nu :] - predicted
 
 
-def _worst_error(own: Settled, record: Record, wrong: Runs) -> np.ndarray:
+def _worst_error(plant: IdentifiedPlant, runs: Runs) -> np.ndarray:
     """In the user's units, and beyond any steady load."""
-    offset, scale, *_ = record.scales
+    offset, scale, *_ = (record := plant.record).scales
     recorded = zip(
         *(np.split(x, record.starts[1:]) for x in (record.signals, record.external)), strict=True
     )
     # Runs that went astray show what a controller does wrong, and not what a plant can do.
-    best = [i for i in np.argsort(wrong.loss)[: len(wrong.loss) * 3 // 4] if wrong.loss[i] < np.inf]
-    resting = np.zeros((wrong.u.shape[1], record.external.shape[1]))
-    rehearsed = [((np.hstack([wrong.u[i], wrong.y[i]]) - offset) / scale, resting) for i in best]
+    best = [i for i in np.argsort(runs.loss)[: len(runs.loss) * 3 // 4] if runs.loss[i] < np.inf]
+    resting = np.zeros((runs.u.shape[1], record.external.shape[1]))
+    rehearsed = [((np.hstack([runs.u[i], runs.y[i]]) - offset) / scale, resting) for i in best]
     worst = np.zeros(record.ny)
     for stretches in filter(None, (list(recorded), rehearsed)):
-        errors = np.vstack([_errors(own, *stretch) for stretch in stretches])
+        errors = np.vstack([_errors(plant, *stretch) for stretch in stretches])
         worst = np.fmax(worst, np.quantile(np.abs(errors - np.median(errors, 0)), 0.998, axis=0))
     return worst * scale[record.nu :]
 
@@ -59,38 +57,30 @@ def _sensor(y: np.ndarray) -> tuple[float, int]:
 
 
 def guard_for(
-    controller: Controller,
-    safe: Any,
-    own: Settled,
-    record: Record,
-    experiments: Sequence[Trajectory],
-    twin: Replica,
-    wrong: Runs,
+    controller: Controller, safe: Any, plant: IdentifiedPlant, twin: Ensemble, runs: Runs
 ) -> Guard:
-    """It lets pass all that the record showed, and the rehearsal on plants that are wrong."""
-    y = joined(experiments)[1]
+    """It lets pass all that the record showed, and the rehearsal under plant mismatch."""
+    y = joined(plant.screening.experiments)[1]
     steps, holds = np.array([_sensor(column) for column in y.T]).T
     span = np.ptp(y, axis=0)
     noise = np.maximum(np.maximum(np.asarray(twin.errors.noise), steps / 3), 2e-4 * span)
-    jump = np.max(
-        [_LEAST_JUMP * span, 8 * noise, _SPARE * _worst_error(own, record, wrong)], axis=0
-    )
+    jump = np.max([_LEAST_JUMP * span, 8 * noise, _SPARE * _worst_error(plant, runs)], axis=0)
     guard = filled(Guard(safe, noise=noise, jump=jump), controller.predictor)
     assert guard.patience is not None
     return guard.replace(patience=guard.patience + 2 * int(holds.max() - 1))
 
 
-def _safe_in_words(controller: Controller, twin: Replica) -> str:
+def _safe_in_words(controller: Controller, twin: Ensemble) -> str:
     guard: Any = controller.guard
     if guard.safe is None:
-        return "the values that last held a believed reading, since no safe ones were given"
+        return "the last values that held a valid measurement at its set point (no safe ones given)"
     moved = [name for i, name in enumerate(twin.names.u) if i not in controller.measured]
     names = moved if np.size(guard.safe) in (1, len(moved)) else twin.names.u
     values = zip(names, np.broadcast_to(guard.safe, len(names)), strict=True)
     return ", ".join(f"{name} = {value:.4g}" for name, value in values if name in moved)
 
 
-def guard_notes(controller: Controller, twin: Replica) -> Iterator[str]:
+def guard_notes(controller: Controller, twin: Ensemble) -> Iterator[str]:
     yield (
         "A guard watches the readings. After a sensor's fault, and until a reset, the inputs go "
         f"to {_safe_in_words(controller, twin)}. It replaces no safety interlock."
@@ -99,7 +89,7 @@ def guard_notes(controller: Controller, twin: Replica) -> Iterator[str]:
         yield "This plant does not settle by itself, so no constant input holds it after a fault."
 
 
-def guard_table(controller: Controller, twin: Replica) -> Table:
+def guard_table(controller: Controller, twin: Ensemble) -> Table:
     guard: Any = controller.guard
 
     def lasting(steps: int) -> str:
@@ -113,10 +103,10 @@ def guard_table(controller: Controller, twin: Replica) -> Table:
     }
     rows = [(label, *np.asarray(size).tolist()) for label, size in sizes.items()]
     note = (
-        "A suspect reading is replaced by its prediction, and believed if the next ones bear it "
+        "A suspect reading is replaced by its prediction, and accepted if the next ones bear it "
         f"out. It is a fault if readings are lost for over {lasting(guard.bridge)}, impossible for "
-        f"over {lasting(guard.bridge // 3)}, or stuck for {lasting(guard.patience)}. A sensor "
-        "that drifts, or is off by a little, cannot be told from a load."
+        f"over {lasting(max(guard.bridge // 3, 2, controller.every))}, or stuck for "
+        f"{lasting(guard.patience)}. A sensor that drifts, or is a little off, looks like a load."
     )
     header = ("a reading is", *twin.names.y)
     return Table("The guard", rows, header, [note, *guard_notes(controller, twin)])

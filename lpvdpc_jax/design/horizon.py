@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from lpvdpc_jax.design.aims import Weights
+from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_at
-from lpvdpc_jax.learning.scoring import Settled
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 _TRIED = (12, 15, 20, 25, 30, 40, 50, 60)  # Beyond the dead time.
 _ALIKE = 1.01
@@ -41,9 +41,9 @@ def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.nd
     return float(np.nan_to_num(cost, nan=np.inf))
 
 
-def _systems(own: Settled, twin: Replica) -> list[Linear]:
+def _systems(plant: IdentifiedPlant, twin: Ensemble) -> list[Linear]:
     """From the moved inputs, without their dead times, at some points of rest."""
-    equation, (offset, scale, *_) = own.equation, own.equation.scales
+    equation, (offset, scale, *_) = plant.equation, plant.equation.scales
     points = twin.rests[: _POINTS if equation.units or equation.terms else 1]
     return [
         linear_system(np.delete(slopes, list(twin.measured), -1), (0,) * len(twin.moved))
@@ -51,13 +51,15 @@ def _systems(own: Settled, twin: Replica) -> list[Linear]:
     ]
 
 
-def onset_of(own: Settled, twin: Replica, blocks: int, share: float) -> np.ndarray | None:
+def onset_of(
+    plant: IdentifiedPlant, twin: Ensemble, blocks: int, share: float
+) -> np.ndarray | None:
     """The block at which some input has done this share of what it can do to each output.
 
     `None` if that is the first after the dead time for all of them.
     """
-    delays, found = np.array(own.delays)[twin.moved], []
-    for system in _systems(own, twin):
+    delays, found = np.array(plant.delays)[twin.moved], []
+    for system in _systems(plant, twin):
         steps = np.pad(np.abs(system.pulses(blocks).cumsum(0)), [(1, 0), (0, 0), (0, 0)])
         late = np.maximum(np.arange(blocks)[:, None] - delays, 0)
         reach = np.take_along_axis(steps, late[:, None], 0).max(2)
@@ -66,15 +68,15 @@ def onset_of(own: Settled, twin: Replica, blocks: int, share: float) -> np.ndarr
     return onset if np.any(onset > delays.min() + 1) else None
 
 
-def choose_horizon(own: Settled, twin: Replica, weights: Weights) -> int:
+def choose_horizon(plant: IdentifiedPlant, twin: Ensemble, weights: Weights) -> int:
     """In blocks, for their weights at some points of rest, in the user's units."""
-    equation, moved, scale = own.equation, twin.moved, own.equation.scales.scale
-    dead = max(own.delays[index] for index in moved)
+    equation, moved, scale = plant.equation, twin.moved, plant.equation.scales.scale
+    dead = max(plant.delays[index] for index in moved)
     tried = [steps for steps in _TRIED if steps * len(moved) <= _MOST_VARIABLES] or _TRIED[:1]
     movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])
     needed, movement = [], movement[moved]
     tracking[list(twin.zones)] = 0
-    for system in _systems(own, twin):
+    for system in _systems(plant, twin):
         with np.errstate(all="ignore"):
             costs = [_loop_cost(system, n - 1, tracking, _CALMER * movement) for n in tried]
         needed.append(tried[int(np.argmax(np.array(costs) / _ALIKE <= min(costs)))])

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.design.responses import limitations
 from lpvdpc_jax.design.verdict import input_limits
-from lpvdpc_jax.learning.exploration import Exploration
-from lpvdpc_jax.learning.rate import MOST_EVERY
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.learning.identified import IdentifiedPlant
+from lpvdpc_jax.learning.rate import MOST_EVERY, slow_experiments
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 _COVERED = 0.5  # The share of an input's limits under which a record is narrow.
 _RETURNED = 0.1  # Of an output's range.
 
 
-def _of_the_rate(twin: Replica) -> Iterator[str]:
+def _of_the_rate(twin: Ensemble) -> Iterator[str]:
     if (every := twin.every) > 1:
         time = f" ({every * twin.dt:.4g} s)" if twin.dt else ""
         yield (
@@ -28,7 +28,7 @@ def _of_the_rate(twin: Replica) -> Iterator[str]:
         )
 
 
-def _of_the_range(controller: Controller, twin: Replica) -> Iterator[str]:
+def _of_the_range(controller: Controller, twin: Ensemble) -> Iterator[str]:
     ends = np.vstack([*input_limits(controller), np.asarray(twin.recorded)[:, : twin.nu]])
     for index in twin.moved:
         name, (least, most, low, high) = twin.names.u[index], ends[:, index]
@@ -40,9 +40,9 @@ def _of_the_range(controller: Controller, twin: Replica) -> Iterator[str]:
             )
 
 
-def _of_the_directions(explored: Exploration) -> Iterator[str]:
-    y, names = joined(explored.experiments)[1], explored.experiments[0].names.y
-    for name, column in zip(names, y.T, strict=True):
+def _of_the_directions(plant: IdentifiedPlant) -> Iterator[str]:
+    experiments = slow_experiments(plant.screening, plant.every)
+    for name, column in zip(experiments[0].names.y, joined(experiments)[1].T, strict=True):
         for sign, missing in (
             (1, "rises, so cooling or its like"),
             (-1, "falls, so heating or its like"),
@@ -55,7 +55,7 @@ def _of_the_directions(explored: Exploration) -> Iterator[str]:
                 )
 
 
-def _of_the_paths(dead_times: np.ndarray, twin: Replica) -> Iterator[str]:
+def _of_the_paths(dead_times: np.ndarray, twin: Ensemble) -> Iterator[str]:
     for name, column in zip(twin.names.u, dead_times.T, strict=True):
         paths = list(zip(twin.names.y, column, strict=True))
         times = ", ".join(f"{delay:.0f} to {y!r}" for y, delay in paths if delay >= 0)
@@ -66,10 +66,8 @@ def _of_the_paths(dead_times: np.ndarray, twin: Replica) -> Iterator[str]:
             yield f"The record shows no path from {name!r} to {none}."
 
 
-def notes_on(
-    explored: Exploration, controller: Controller, twin: Replica, dead_times: np.ndarray
-) -> Iterator[str]:
-    screening = explored.screening
+def notes_on(plant: IdentifiedPlant, controller: Controller, twin: Ensemble) -> Iterator[str]:
+    screening, dead_times = plant.screening, plant.dead_times()
     if len(dead_times) == 1 and np.isfinite(dead_times).all():
         yield from screening.findings
     else:
@@ -77,11 +75,11 @@ def notes_on(
     yield from limitations(twin, *input_limits(controller))
     delays = tuple(screening.delays[index] for index in twin.moved)
     yield from dataclasses.replace(screening, delays=delays).uncovered(controller.predictor.horizon)
-    yield from explored.doubts
+    yield from plant.doubts
     if screening.feedback:
         yield "The input follows the output in part, as under feedback. The fit allows for that."
-    if not explored.ladder.can_bend:
+    if plant.fit and not plant.fit.arx.can_schedule:
         yield "The unit is too large for scheduling to be learned, so it is taken as linear."
     yield from _of_the_rate(twin)
     yield from _of_the_range(controller, twin)
-    yield from _of_the_directions(explored)
+    yield from _of_the_directions(plant)

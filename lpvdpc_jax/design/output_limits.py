@@ -7,10 +7,10 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits
-from lpvdpc_jax.control.parts import first_limits
 from lpvdpc_jax.prediction.base import sizes_of
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import first_limits
 
 
 class Face(NamedTuple):

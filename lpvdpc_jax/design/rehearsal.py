@@ -13,14 +13,14 @@ from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.linalg import entry
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.design.responses import pairing
-from lpvdpc_jax.plants.replica import Replica, Wrong
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.simulation.losses import Loss, overall, parts_of
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.tally import steps_by_status
 from lpvdpc_jax.tuning.gradient import Evaluation
+from lpvdpc_jax.twin.ensemble import Ensemble, Mismatch
 
-GAIN = 1.4  # A plant that is wrong has up to this many times more or less gain,
+GAIN = 1.4  # Under mismatch, a plant has up to this many times more or less gain,
 _DELAY = 2.0  # and up to this many more blocks of dead time.
 _RUNAWAY = 0.06  # The most that an unstable plant may run away by in that time.
 LOAD = 0.05  # Of each input's recorded span.
@@ -29,7 +29,7 @@ _TESTED = 0.2, 0.1  # Of the set points' span: a test's step with one of them, a
 _CAPACITY = 16
 
 
-def most_delay(twin: Replica) -> float:
+def most_delay(twin: Ensemble) -> float:
     """In blocks. No controller of an unstable plant can bear much."""
     return float(min(_DELAY, _RUNAWAY / np.log(max(twin.growth, 1.001))))
 
@@ -54,7 +54,7 @@ class Rehearsal(NamedTuple):
     quiet: Runs  # Without noise, so that what still moves is the controller's doing.
     stairs: Runs  # With noise, and all with the same set points.
     tests: Runs  # Without noise: a step of one set point after the other, and halfway a load.
-    wrong: Runs  # With noise and a load, on plants with another gain and more delay.
+    mismatched: Runs  # With noise and a load, on plants with another gain and more delay.
 
 
 class Script(NamedTuple):
@@ -63,7 +63,7 @@ class Script(NamedTuple):
     The kinds come in the order of `Rehearsal`. The tuning's runs follow, and are like the last.
     """
 
-    twin: Replica
+    twin: Ensemble
     key: Any
     loss: Loss
     runs: int  # Of each kind, and three times as many noisy ones.
@@ -99,24 +99,24 @@ class Script(NamedTuple):
         picks = jnp.where((index >= quiet) & (index < stairs), picks, -1)
         picks = jnp.where(testing := (index >= stairs) & (index < tests), twin.centre, picks)
         noise = jnp.where(testing | ((index >= noisy) & (index < quiet)), 0.0, 1.0)
-        # Members from one record agree too well. A lattice spreads even a few runs evenly.
-        place, wrong = index % self.runs, jnp.where(index >= tests, 1.0, 0.0)
+        # Models from one record agree too well. A lattice spreads even a few runs evenly.
+        place, off = index % self.runs, jnp.where(index >= tests, 1.0, 0.0)
         gain, delay = (place + 0.5) / self.runs, (0.3 + 0.618 * place) % 1
         most = most_delay(twin)
-        varied = Wrong(GAIN ** (wrong * (2 * gain - 1)), wrong * most * delay**2, most)
-        scenario = twin.scenario(key, noise=noise, picks=picks, wrong=varied)
+        varied = Mismatch(GAIN ** (off * (2 * gain - 1)), off * most * delay**2, most)
+        scenario = twin.scenario(key, noise=noise, picks=picks, mismatch=varied)
         # Every plant meets loads that its record did not show.
         signs, turn = jax.random.rademacher(run_key(key, 0), (twin.nu,)), place % len(twin.tracked)
         inputs, _, gains = self.pairs  # A load turns with its input, so a reversed one fares alike.
         signs *= np.where(np.isin(np.arange(twin.nu), inputs[gains < 0]), -1, 1)
-        shares = jnp.where(testing, entry(jnp.eye(twin.nu)[self.loads], turn), wrong * signs)
+        shares = jnp.where(testing, entry(jnp.eye(twin.nu)[self.loads], turn), off * signs)
         begins = jnp.where(testing, 2.0, 1.5) * twin.hold
         load = twin.load(LOAD * shares, len(scenario.reference), begins)
         reference = scenario.reference + testing * entry(jnp.asarray(self.steps), turn)
         return replaced(scenario, disturbance=load, reference=reference)
 
 
-def script_for(twin: Replica, key: Any, loss: Loss, runs: int, devices: Devices = None) -> Script:
+def script_for(twin: Ensemble, key: Any, loss: Loss, runs: int, devices: Devices = None) -> Script:
     return Script(twin, key, loss, runs, pairing(twin), devices)
 
 
@@ -145,7 +145,7 @@ class Stage:
         return Evaluation(loss, np.zeros(0), int((~good).sum()), 0, runs.steps.sum(0))
 
     def trial(self, controller: Any, held_out: bool = False) -> Evaluation:
-        """On plants that are wrong: the tuning's, or the rehearsal's."""
+        """Under plant mismatch: the tuning's, or the rehearsal's."""
         first = int(self.script.ends[-1]) - held_out * self.script.runs
         return self.summary(self.batch.gather(controller, first, first + self.script.runs))
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 
 from lpvdpc_jax.learning.filtering import forecast
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 STEP = 0.1  # Of an input's recorded range.
 _RUNAWAY = 20.0  # The most that an unstable plant's response is followed to grow.
@@ -20,13 +20,13 @@ _NOTABLE = 0.3  # Of the largest entry in a direction.
 _IDLE = 0.01  # Of an output's recorded range.
 
 
-def _blocks(twin: Replica, holds: float = 1.0) -> int:
+def _blocks(twin: Ensemble, holds: float = 1.0) -> int:
     """So many times the time for a set point, unless the plant runs away before."""
     lasting = np.log(_RUNAWAY) / np.log(max(twin.growth, 1 + 1e-9))
     return int(np.clip(lasting, 8, holds * twin.hold // twin.every))
 
 
-def responses(twin: Replica, points: np.ndarray, holds: float = 1.0) -> np.ndarray:
+def responses(twin: Ensemble, points: np.ndarray, holds: float = 1.0) -> np.ndarray:
     """From rest at these points, for a unit of each input: (member, point, block, ny, nu).
 
     The steps have a real size, since at rest dry friction's slope says nothing. They go up and
@@ -53,7 +53,7 @@ def responses(twin: Replica, points: np.ndarray, holds: float = 1.0) -> np.ndarr
     return np.array(found)
 
 
-def central_responses(twin: Replica) -> np.ndarray:
+def central_responses(twin: Ensemble) -> np.ndarray:
     """As (member, block, ny, nu)."""
     return responses(twin, np.array([twin.centre]))[:, 0]
 
@@ -66,7 +66,7 @@ class Gains(NamedTuple):
     blocks: int
 
 
-def gains_of(twin: Replica) -> Gains:
+def gains_of(twin: Ensemble) -> Gains:
     count = len(twin.set_points)
     points = np.argsort(twin.set_points[:, 0])[
         np.unique(np.linspace(0, count - 1, _POINTS, dtype=int))
@@ -78,14 +78,14 @@ def gains_of(twin: Replica) -> Gains:
     return Gains(twin.set_points[points], ends, _blocks(twin))
 
 
-def scaled_gain(twin: Replica, holds: float = _SETTLED) -> np.ndarray:
+def scaled_gain(twin: Ensemble, holds: float = _SETTLED) -> np.ndarray:
     """Between shares of the recorded ranges, after so many times the time for a set point."""
     found = responses(twin, np.array([twin.centre]), holds)[:, 0, -1].mean(0)
     spans = np.ptp(np.asarray(twin.recorded), axis=0)
     return found * spans[: twin.nu] / spans[twin.nu :, None]
 
 
-def pairing(twin: Replica) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def pairing(twin: Ensemble) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Inputs, the output with a set point that each moves most, none twice, and those signs."""
     gain = scaled_gain(twin, 0.5)[np.ix_(twin.tracked, twin.moved)]
     outputs, inputs = scipy.optimize.linear_sum_assignment(-np.log(np.abs(gain) + 1e-300))
@@ -97,7 +97,7 @@ def _listed(names: tuple[str, ...], indices: np.ndarray) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _of_set_points(twin: Replica, gain: np.ndarray, reach: np.ndarray) -> Iterator[str]:
+def _of_set_points(twin: Ensemble, gain: np.ndarray, reach: np.ndarray) -> Iterator[str]:
     names, tracked, moved = twin.names, twin.tracked, twin.moved
     if len(tracked) > len(moved):
         yield (
@@ -119,7 +119,7 @@ def _of_set_points(twin: Replica, gain: np.ndarray, reach: np.ndarray) -> Iterat
         )
 
 
-def limitations(twin: Replica, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
+def limitations(twin: Ensemble, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
     """What the unit cannot do within these input limits, whatever its controller."""
     names, moved = twin.names, twin.moved
     if len(moved) == 1 == len(twin.tracked):

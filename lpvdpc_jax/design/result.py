@@ -12,19 +12,20 @@ from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import require_float64, require_type
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.compiler.devices import on_cpu
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.design.aims import weights_of
 from lpvdpc_jax.design.attempts import Work, attempt, concluded
 from lpvdpc_jax.design.guarding import guard_notes
-from lpvdpc_jax.design.report import framed, headline, page
+from lpvdpc_jax.design.report import body, headline
 from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.learning.learned import Learned
-from lpvdpc_jax.plants.twin import Twin, as_twin
 from lpvdpc_jax.plotting.design import plot_stairs
+from lpvdpc_jax.plotting.pages import framed, page
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.losses import Loss, as_loss
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.tuning.tuning import Tuned
+from lpvdpc_jax.twin.twin import Twin, as_twin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,13 +82,13 @@ class Design(Tabular):
         )
 
     def report(self, path: StrPath) -> None:
-        """Write the report: one HTML file, with no script and no outside resource."""
-        text = page(self, self._work, self._notes, self._source).encode(errors="replace")
+        """Write the report to `path`: one HTML file, with no script and no outside resource."""
+        text = page("Controller report", body(self, self._work, self._notes, self._source))
         with atomic_write(path) as file:
-            file.write(text)
+            file.write(text.encode(errors="replace"))
 
     def plot(self, ax: Any = None) -> "Figure":
-        """Step responses on the twin as a fan. The PID loops' median is beside it."""
+        """Step responses on the twin beside the PID's, on a new figure or an `ax` per signal."""
         figures = self._work.figures
         return plot_stairs(figures.stairs, figures.pid_stairs, self.controller, ax)
 
@@ -107,15 +108,17 @@ class Design(Tabular):
             cost: The same.
             progress: Whether to show a progress bar.
             devices: As in `design`.
+
+        Returns:
+            Another design. This one stays as it is.
         """
         require_float64("retune")
         require_type(cost, "cost", Cost | None, "a Cost")
-        model, loss = self._work.model, None if loss is None else as_loss(loss)
-        model = model._replace(brief=model.brief._replace(loss=loss, cost=cost))
-        family = self._work.family.costing(cost, weights_of(model.brief, model.twin))
-        controller, stability, work = concluded(
-            model, chosen := attempt(model, family, None, progress, checked(devices))
-        )
+        brief = self._work.brief._replace(loss=None if loss is None else as_loss(loss), cost=cost)
+        twin = self._work.allowed
+        family = self._work.family.costing(cost, weights_of(brief, twin))
+        chosen = attempt(brief, twin, family, None, progress, checked(devices))
+        controller, stability, work = concluded(brief, chosen)
         found = {"controller": controller, "tuned": chosen.tuned, "stability": stability}
         return replace(self, **found, twin=as_twin(work.twin), _work=work)
 
@@ -125,4 +128,4 @@ class Design(Tabular):
         return Table(title, table.rows, table.header, table.notes)
 
     def _repr_html_(self) -> str:
-        return framed(self, self._work, self._notes, self._source)
+        return framed(body(self, self._work, self._notes, self._source))

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.backends.choice import Devices, checked, named
 from lpvdpc_jax.base.checks import as_array, as_count, require_float64, require_type
@@ -13,14 +15,12 @@ from lpvdpc_jax.base.keys import as_key, generator
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.settings import rare_collections
-from lpvdpc_jax.control.controller import indices_of
 from lpvdpc_jax.control.cost import Cost
-from lpvdpc_jax.control.guard import checked_safe
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.dictionary import as_experiments
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.design.aims import FEWEST_POINTS, allowed_points
-from lpvdpc_jax.design.attempts import Attempt, Modelled, attempt, concluded
+from lpvdpc_jax.design.aims import allowed_points, keeping
+from lpvdpc_jax.design.attempts import Attempt, attempt, concluded
 from lpvdpc_jax.design.brief import (
     Brief,
     as_risk,
@@ -32,51 +32,35 @@ from lpvdpc_jax.design.brief import (
 from lpvdpc_jax.design.notes import notes_on
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.settings import family_of
-from lpvdpc_jax.design.verdict import (
-    objections_to_twin,
-)
-from lpvdpc_jax.learning.exploration import Exploration, Fit, explore
+from lpvdpc_jax.design.verdict import objections_to_twin
+from lpvdpc_jax.guard.settings import checked_safe
+from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.learning.learned import learned_from
-from lpvdpc_jax.plants.replica import replica_of
-from lpvdpc_jax.plants.twin import as_twin
+from lpvdpc_jax.learning.search import identify
+from lpvdpc_jax.running.controller import indices_of
 from lpvdpc_jax.simulation import losses
 from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.twin.building import ensemble_of
+from lpvdpc_jax.twin.ensemble import Ensemble
+from lpvdpc_jax.twin.twin import as_twin
 
 
-def modelled(brief: Brief, explored: Exploration, progress: bool) -> Modelled:
-    twin = replica_of(explored, brief.key, progress, brief.roles)
-    allowed = allowed_points(twin, brief.bounds)
-    holds = bool(allowed.sum() >= FEWEST_POINTS)
-    objections = tuple(objections_to_twin(twin, holds))
-    return Modelled(brief, twin.keeping(allowed) if holds else twin, objections)
-
-
-def best_attempt(
-    model: Modelled, explored: Exploration, progress: bool, devices: Devices
-) -> tuple[Fit, Attempt]:
+def _best_attempt(
+    brief: Brief, plant: IdentifiedPlant, twin: Ensemble, progress: bool, devices: Devices
+) -> Attempt:
     """A loop that fails on the twin may be a large equation's fault, so simpler ones follow."""
 
-    def tried(fit: Fit, before: Attempt | None) -> tuple[Fit, Attempt]:
-        family = family_of(model.brief, explored, fit, model.twin)
-        return fit, attempt(model, family, before, progress, devices)
+    def tried(plant: IdentifiedPlant, before: Attempt | None) -> Attempt:
+        return attempt(brief, twin, family_of(brief, plant, twin), before, progress, devices)
 
-    def rank(found: tuple[Fit, Attempt]) -> tuple[int, Any]:
-        return len(found[1].objections), np.median(found[1].rehearsal.wrong.loss)
+    def rank(found: Attempt) -> tuple[int, Any]:
+        return len(found.objections), np.median(found.rehearsal.mismatched.loss)
 
-    first, *simpler = explored.fits
-    best = tried(first, None)
-    for fit in simpler[-2:]:
-        if best[1].objections and not model.objections:
-            best = min(best, tried(fit, best[1]), key=rank)
+    best = tried(plant, None)
+    for simpler in plant.simpler[-2:]:
+        if best.objections and not any(objections_to_twin(twin, brief.bounds)):
+            best = min(best, tried(simpler, best), key=rank)
     return best
-
-
-def finished(model: Modelled, explored: Exploration, fit: Fit, chosen: Attempt) -> Design:
-    controller, stability, work = concluded(model, chosen)
-    explored = explored.using(fit)
-    learned = learned_from(explored, fit, controller.predictor.horizon)
-    notes = tuple(notes_on(explored, controller, work.twin, learned.dead_times))
-    return Design(controller, as_twin(work.twin), learned, chosen.tuned, stability, work, notes)
 
 
 @on_cpu()
@@ -90,11 +74,11 @@ def design(
     horizon: int | None = None,
     loss: losses.Loss | Callable[[Run], Any] | None = None,
     risk: float | None = None,
-    key: Any = None,
+    key: "PRNGKeyArray | None" = None,
     progress: bool = True,
     control_dt: float | None = None,
-    u_before: Any = None,
-    safe: Any = None,
+    u_before: "ArrayLike | None" = None,
+    safe: "ArrayLike | None" = None,
     measured: Sequence[int | str] = (),
     zones: Sequence[int | str] = (),
     devices: Devices = None,
@@ -122,13 +106,24 @@ def design(
             is the default. Horizons, previews, rate limits and histories count these steps.
         u_before: The input under which the plant rested until the first row, if the log starts
             with a step.
-        safe: The inputs after a sensor has failed, for the controller's `Guard`. By default, those
-            that last held a believed reading.
+        safe: The inputs after a sensor has failed, for the controller's `Guard`. By default, the
+            last ones that held a valid measurement at its set point.
         measured: The inputs, by name or index, that cannot be moved. The controller is given
             their values at each step, as `disturbance`. They need no limits.
         zones: The outputs that have no set point, and only keep to their limits.
         devices: Where the twin's closed loops run, as in `monte_carlo`. The default is the CPU,
             which is quicker for their few runs at a time. `Design.device` tells.
+
+    Returns:
+        The controller with its twin, its verdict and its report.
+
+    Examples:
+        >>> tank = dpc.plants.Discrete(lambda t, x, u, _: x + 0.4 * (u - x), dt=1.0, states=1)
+        >>> u = dpc.signals.uniform(jax.random.key(0), 200, hold=10)
+        >>> data = tank.record(u, noise=0.005, key=jax.random.key(1))  # Or dpc.read(...).
+        >>> result = dpc.design(data, dpc.Limits(u=(-1.0, 1.0)), progress=False)
+        >>> result.trusted
+        True
     """
     require_float64("design")
     require_type(cost, "cost", Cost | None, "a Cost")
@@ -153,10 +148,14 @@ def design(
             print(f"[{number}/4] {text}", file=sys.stderr, flush=True)
 
     stage(1, "Learning from the record")
-    explored = explore(screening, horizon, generator(key), progress)
+    plant = identify(screening, horizon, generator(key), progress)
     stage(2, "Making the twin")
-    model = modelled(brief, explored, progress)
+    twin = ensemble_of(plant, key, progress, brief.roles)
+    twin = keeping(twin, allowed_points(twin, bounds))
     stage(3, "Tuning on the twin, and rehearsing on fresh draws")
-    fit, chosen = best_attempt(model, explored, progress, devices)
+    chosen = _best_attempt(brief, plant, twin, progress, devices)
     stage(4, "Finding the margins")
-    return finished(model, explored, fit, chosen)
+    controller, stability, work = concluded(brief, chosen)
+    learned = learned_from(chosen.family.plant, controller.predictor.horizon)
+    notes = tuple(notes_on(chosen.family.plant, controller, work.twin))
+    return Design(controller, as_twin(work.twin), learned, chosen.tuned, stability, work, notes)

@@ -8,30 +8,27 @@ import numpy as np
 
 from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import for_learned
-from lpvdpc_jax.control.parts import without_record
 from lpvdpc_jax.design.aims import Weights, weights_of
 from lpvdpc_jax.design.backoff import GENTLE
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.horizon import choose_horizon, onset_of
 from lpvdpc_jax.design.rehearsal import Stage
 from lpvdpc_jax.design.responses import scaled_gain
-from lpvdpc_jax.learning.conversion import function_of
-from lpvdpc_jax.learning.exploration import Exploration, Fit
-from lpvdpc_jax.learning.kalman import Haste
-from lpvdpc_jax.learning.learned import observer_of, predictor_of
+from lpvdpc_jax.learning.identified import IdentifiedPlant
+from lpvdpc_jax.learning.kalman import Bandwidths
 from lpvdpc_jax.learning.record import Record
-from lpvdpc_jax.learning.scoring import Settled, settled
-from lpvdpc_jax.plants.replica import Replica
 from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.qp.solver import ActiveSet
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import without_record
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.tuning.simplex import simplex_search
 from lpvdpc_jax.tuning.tuning import Tuned, best_row, history_row, summed_up
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 _MOST_WEIGHTS = 3  # Beyond so many, the search moves those of all inputs together.
 _HOMING = 2.0  # About the horizons in which spare inputs go back.
@@ -39,15 +36,14 @@ _ROOM = 1.0  # Times the twin's error over a horizon.
 # Of what the inputs can do within the horizon: less than this is within the doubt of a fit, and a
 # limit that is kept by it turns noise into kicks. With a risk, the margin allows for more.
 _FAINT, _FAINT_WITH_RISK = 0.02, 0.1
-_HASTE = 0.5  # Doubling a frequency changes as much as four times a weight.
+_BANDWIDTH = 0.5  # Doubling a frequency changes as much as four times a weight.
 
 
 class Family(NamedTuple):
-    """Controllers that differ in the logarithms of their weights and of their observer's haste."""
+    """Controllers that differ in the logarithms of their weights and observer bandwidths."""
 
     start: Controller
-    own: Settled
-    record: Record
+    plant: IdentifiedPlant
     weights: Weights | None  # `None` if they are the user's.
     hold: int  # Blocks.
 
@@ -69,9 +65,9 @@ class Family(NamedTuple):
 
     def at(self, point: np.ndarray) -> Controller:
         """Without its record and without checks, as a loop takes it."""
-        load, jolt = np.array(Haste()) * np.exp(_HASTE * point[-2:])
+        bandwidths = Bandwidths(*np.array(Bandwidths()) * np.exp(_BANDWIDTH * point[-2:]))
         # The twin's own errors are small, and would let it take for ever over the plant's.
-        observer = observer_of(self.own, self.record, Haste(load, jolt), self.hold / 3)
+        observer = self.plant.observer(bandwidths, self.hold / 3)
         cost, (inputs, outputs) = self.start.cost, self.shares
         if self.weights is not None:
             tracking = np.exp(point[len(inputs) : -2] @ outputs) * self.weights.tracking
@@ -91,7 +87,7 @@ class Family(NamedTuple):
         return self.start.replace(cost=bare.cost, observer=bare.observer, offset_free=True)
 
 
-def _home(twin: Replica, record: Record, weights: Weights, horizon: int) -> Home | None:
+def _home(twin: Ensemble, record: Record, weights: Weights, horizon: int) -> Home | None:
     """A weight on the combinations of inputs that move no output with a set point."""
     moved, spare = twin.moved, len(twin.moved) - len(twin.tracked)
     if spare <= 0:
@@ -105,7 +101,7 @@ def _home(twin: Replica, record: Record, weights: Weights, horizon: int) -> Home
     return Home(record.scales.offset[: twin.nu], size * idle.T @ idle)
 
 
-def _with_room(brief: Brief, twin: Replica) -> Limits:
+def _with_room(brief: Brief, twin: Ensemble) -> Limits:
     """A zone is ridden for long, so it gets a margin, unless the user has seen to that."""
     limits, box = brief.limits, brief.bounds.y
     if not brief.zones or box is None:
@@ -118,29 +114,28 @@ def _with_room(brief: Brief, twin: Replica) -> Limits:
     return replaced(limits, backoff=stored(margin * np.isin(np.arange(len(margin)), brief.zones)))
 
 
-def family_of(brief: Brief, explored: Exploration, fit: Fit, twin: Replica) -> Family:
-    own, record, every = settled(fit.model, explored.ladder), explored.ladder.record, twin.every
-    weights = weights_of(brief, twin)
+def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble) -> Family:
+    weights, every = weights_of(brief, twin), twin.every
     blocks = weights._replace(tracking=every * weights.tracking)
-    horizon = brief.horizon or (choose_horizon(own, twin, blocks) - 1) * every + 1
-    predictor, limits = predictor_of(explored, own, horizon), _with_room(brief, twin)
+    horizon = brief.horizon or (choose_horizon(plant, twin, blocks) - 1) * every + 1
+    predictor, limits = plant.predictor(horizon), _with_room(brief, twin)
     if (limits.y or limits.y_polytope) and limits.onset is None:
         share = _FAINT if brief.risk is None else _FAINT_WITH_RISK
-        if (onset := onset_of(own, twin, sizes_of(predictor).horizon, share)) is not None:
+        if (onset := onset_of(plant, twin, sizes_of(predictor).horizon, share)) is not None:
             limits = replaced(limits, onset=stored(every * onset.astype(float)))
     start = Controller(
         predictor,
         Cost(),
         limits,
-        scheduling=for_learned(function_of(own.equation, own.delays)),
+        scheduling=for_learned(plant.schedule()),
         solver=ActiveSet(),
         offset_free=True,
-        observer=observer_of(own, record),
+        observer=plant.observer(),
         measured=brief.measured,
         zones=brief.zones,
-        home=_home(twin, record, weights, horizon),
+        home=_home(twin, plant.record, weights, horizon),
     )
-    return Family(start, own, record, None, twin.hold // every).costing(brief.cost, weights)
+    return Family(start, plant, None, twin.hold // every).costing(brief.cost, weights)
 
 
 def tuned_on(stage: Stage, family: Family, tick: Callable[[], object]) -> Tuned | None:

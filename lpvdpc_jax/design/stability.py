@@ -9,14 +9,14 @@ import numpy as np
 import scipy.linalg
 
 from lpvdpc_jax.base.tables import Table, Tabular, rounded
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import as_matrices
-from lpvdpc_jax.control.parts import objective_of
+from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_near
 from lpvdpc_jax.learning.record import Record
-from lpvdpc_jax.learning.scoring import Settled
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import objective_of
 from lpvdpc_jax.simulation.pid import PID
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 _POINTS = 7
 _FREQUENCIES = np.union1d(np.geomspace(1e-4, np.pi, 400), np.linspace(0.01, np.pi, 400))
@@ -24,7 +24,7 @@ _FREQUENCIES = np.union1d(np.geomspace(1e-4, np.pi, 400), np.linspace(0.01, np.p
 
 @dataclass(frozen=True)
 class Stability(Tabular):
-    """The worst margins over the operating points and the twin's members, at the plant's inputs.
+    """The worst margins over the operating points and the twin's models, at the plant's inputs.
 
     With several inputs, all change together. A loop that is not stable has no margin left.
 
@@ -45,7 +45,7 @@ class Stability(Tabular):
 
     def __str__(self) -> str:
         if self.gain_margin <= 1:
-            return "At some of its set points, the loop is not stable on every member of the twin."
+            return "At some of its set points, the loop is not stable on every model of the twin."
         gains = f"up to {self.gain_margin:.3g}"
         if self.lower_gain_margin > 0.01:
             gains = f"from {self.lower_gain_margin:.2g} to {self.gain_margin:.3g}"
@@ -63,7 +63,7 @@ class Stability(Tabular):
             ("phase margin, in degrees", self.phase_margin),
             ("delay margin, in samples", self.delay_steps),
         ]
-        return Table("Stability margins, at the worst set point and member", rows)
+        return Table("Stability margins, at the worst set point and model of the twin", rows)
 
 
 class _Law(NamedTuple):
@@ -156,7 +156,7 @@ def _margins(
 
 
 def _worst(
-    law_at: Callable[[np.ndarray], _Law], twin: Replica, record: Record, ahead: float = 0.0
+    law_at: Callable[[np.ndarray], _Law], twin: Ensemble, record: Record, ahead: float = 0.0
 ) -> Stability:
     """For a law at each scaled point, which really acts so many blocks `ahead`."""
     members, found = list(map(twin.equation, range(len(twin.delays)))), []
@@ -175,24 +175,25 @@ def _worst(
 
 
 def _of_moved(
-    weights: np.ndarray, delays: tuple[int, ...], twin: Replica
+    weights: np.ndarray, delays: tuple[int, ...], twin: Ensemble
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     return np.delete(weights, list(twin.measured), -1), tuple(delays[i] for i in twin.moved)
 
 
-def stability_of(controller: Controller, own: Settled, twin: Replica, record: Record) -> Stability:
-    """`own` is the controller's equation."""
+def stability_of(controller: Controller, plant: IdentifiedPlant, twin: Ensemble) -> Stability:
+    """`plant` is the one that the controller predicts with."""
+    record = plant.record
     scale = np.delete(record.scales.scale, list(twin.measured))
 
     def law_at(point: np.ndarray) -> _Law:
-        weights = slopes_near(own.equation, own.delays, record, point)
-        return _law(controller, linear_system(*_of_moved(weights, own.delays, twin)), scale)
+        weights = slopes_near(plant.equation, plant.delays, record, point)
+        return _law(controller, linear_system(*_of_moved(weights, plant.delays, twin)), scale)
 
     return _worst(law_at, twin, record)
 
 
 def stability_of_pid(
-    pid: PID, pairs: Sequence[np.ndarray], twin: Replica, record: Record
+    pid: PID, pairs: Sequence[np.ndarray], twin: Ensemble, record: Record
 ) -> Stability:
     """It is taken in blocks, less the delay of their means, which it does not have."""
     (inputs, outputs, _), every, scale = pairs, twin.every, record.scales.scale

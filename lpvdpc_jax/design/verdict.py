@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.control.controller import Controller
-from lpvdpc_jax.control.parts import first_limits
+from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.plan import Status
+from lpvdpc_jax.design.aims import FEWEST_POINTS, allowed_points
 from lpvdpc_jax.design.backoff import Margin
 from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
 from lpvdpc_jax.learning.record import Record
-from lpvdpc_jax.plants.replica import Replica
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import first_limits
+from lpvdpc_jax.twin.ensemble import Ensemble
 
 SETTLED = 0.03  # Of the set points' span.
 _SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set point should be held.
@@ -45,7 +47,7 @@ def input_limits(controller: Controller) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def settling(runs: Runs, twin: Replica, controller: Controller) -> Settling:
+def settling(runs: Runs, twin: Ensemble, controller: Controller) -> Settling:
     lower, upper = (bound[twin.moved] for bound in input_limits(controller))
     hold = twin.hold // twin.every
     span = twin.spans
@@ -67,9 +69,9 @@ def settling(runs: Runs, twin: Replica, controller: Controller) -> Settling:
     return Settling(error, swing, pinned.any(1) & (error.max(1) < _LOST))
 
 
-def objections_to_twin(twin: Replica, holds: bool) -> Iterator[Objection]:
-    """Reasons to trust no controller at all. `holds` says whether the limits leave set points."""
-    if not holds:
+def objections_to_twin(twin: Ensemble, bounds: Limits) -> Iterator[Objection]:
+    """Reasons to trust no controller at all."""
+    if allowed_points(twin, bounds).sum() < FEWEST_POINTS:
         reason = "The record shows no set point that can be held within the limits."
         yield Objection(reason, "Record steps within them, or check the limits.")
     for name, share in zip(twin.names.y, np.asarray(twin.errors.model), strict=True):
@@ -82,7 +84,7 @@ def objections_to_twin(twin: Replica, holds: bool) -> Iterator[Objection]:
             )
 
 
-def causes_in(record: Record, twin: Replica, feedback: float) -> Iterator[Objection]:
+def causes_in(record: Record, twin: Ensemble, feedback: float) -> Iterator[Objection]:
     """What in the record may be behind the objections to a loop."""
     moves = np.abs(np.diff(record.u, axis=0)) / (np.ptp(record.u, axis=0) + 1e-300)
     for name, each in ((twin.names.u[index], moves[:, index]) for index in twin.moved):
@@ -94,7 +96,7 @@ def causes_in(record: Record, twin: Replica, feedback: float) -> Iterator[Object
             )
 
 
-def _of_quiet_runs(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Objection]:
+def _of_quiet_runs(runs: Runs, twin: Ensemble, controller: Controller) -> Iterator[Objection]:
     quiet = settling(runs, twin, controller)
     swinging = quiet.swing > _SWINGS
     missed = (quiet.error.max(1) > SETTLED) & ~quiet.pinned & ~swinging
@@ -112,7 +114,7 @@ def _of_quiet_runs(runs: Runs, twin: Replica, controller: Controller) -> Iterato
             )
 
 
-def _of_noise(runs: Runs, twin: Replica, controller: Controller) -> Iterator[Objection]:
+def _of_noise(runs: Runs, twin: Ensemble, controller: Controller) -> Iterator[Objection]:
     noisy = settling(runs, twin, controller)
     # Few set points may be left of a wide record, and the noise is none the worse for that.
     recorded = np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :] - 6 * np.asarray(
@@ -148,7 +150,7 @@ def _of_failures(runs: Runs) -> Iterator[Objection]:
 
 def _of_the_baseline(controller: Controller, runs: Runs, baseline: Baseline) -> Iterator[Objection]:
     # The baseline keeps no output limit, so it would win by breaking them.
-    ratio = np.median(runs.loss) / np.median(baseline.rehearsal.wrong.loss)
+    ratio = np.median(runs.loss) / np.median(baseline.rehearsal.mismatched.loss)
     if ratio > _BEATEN and not faces_of(controller):
         yield Objection(
             f"On the twin it costs {ratio:.2g} times as much as a tuned PID controller, and no "
@@ -197,12 +199,12 @@ def margin_notes(margins: Sequence[Margin], risk: float | None) -> Iterator[str]
 
 
 def objections_to(
-    controller: Controller, twin: Replica, rehearsal: Rehearsal, baseline: Baseline | None
+    controller: Controller, twin: Ensemble, rehearsal: Rehearsal, baseline: Baseline | None
 ) -> list[Objection]:
     """What its closed loops say against it."""
     quiet = list(_of_quiet_runs(rehearsal.quiet, twin, controller))
     return [
         *(quiet or _of_noise(rehearsal.noisy, twin, controller)),
         *_of_failures(rehearsal.noisy),
-        *(_of_the_baseline(controller, rehearsal.wrong, baseline) if baseline else ()),
+        *(_of_the_baseline(controller, rehearsal.mismatched, baseline) if baseline else ()),
     ]

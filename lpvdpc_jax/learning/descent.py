@@ -64,8 +64,8 @@ def solve(matrix: np.ndarray, diagonal: np.ndarray | float, right: np.ndarray) -
     return scipy.linalg.cho_solve(factor, right, check_finite=False)
 
 
-def _believing(model: Model, record: Record, stream: Stream) -> Memory:
-    """The memory before each row, where every reading is believed."""
+def _measured(model: Model, record: Record, stream: Stream) -> Memory:
+    """The memory before each row, from the readings as they are."""
     equation = model.equation
     rows = stream.rows[
         np.maximum(np.arange(len(stream.rows))[:, None] - np.arange(equation.history, 0, -1), 0)
@@ -76,16 +76,16 @@ def _believing(model: Model, record: Record, stream: Stream) -> Memory:
 
 def one_step_error(model: Model, record: Record, stream: Stream) -> float:
     """The error from such a memory, which needs no compiling."""
-    predicted = model.equation.output(_believing(model, record, stream))
+    predicted = model.equation.output(_measured(model, record, stream))
     return level(record.y[stream.rows] - predicted, stream.fitted)
 
 
 def regressed(model: Model, record: Record, stream: Stream) -> Model:
-    """A start: the least error one step ahead, where every reading is believed.
+    """A start: the least error one step ahead, from the readings as they are.
 
     The model's own signals get no effect yet, unless the data are exact.
     """
-    equation, memory = model.equation, _believing(model, record, stream)
+    equation, memory = model.equation, _measured(model, record, stream)
     basis = np.pad(equation.scheduling(memory), [(0, 0), (0, 0), (1, 0)], constant_values=1)
     columns = regressors(equation, memory, basis)[..., stream.fitted]
     own = np.isin(np.arange(basis.shape[-1]), 1 + np.arange(equation.units + equation.terms))

@@ -69,11 +69,11 @@ def _before_each(signal: np.ndarray, first: np.ndarray, count: int) -> np.ndarra
 
 def run(model: Model, record: Record, stream: Stream) -> Pass:
     equation, count = model.equation, len(stream.rows)
-    blind = not (equation.gains.any() or equation.offset_gain.any())
+    open_loop = not (equation.gains.any() or equation.offset_gain.any())
     # A longer lag costs a simulation little, and saves a program.
     lag, units = (
         next((size for size in sizes if size >= own), own)
-        for sizes, own in ((_LAGS[blind:], equation.lag), (_UNITS, equation.units))
+        for sizes, own in ((_LAGS[open_loop:], equation.lag), (_UNITS, equation.units))
     )
     padded = equation.padded(lag, max(equation.samples, _SAMPLES * (units > 0)), units)
     own = np.r_[: equation.units, units : padded.coefficients.shape[-1] - 1]
@@ -91,7 +91,7 @@ def run(model: Model, record: Record, stream: Stream) -> Pass:
             parts.append(part)
         return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
 
-    if not blind:
+    if not open_loop:
         (window, external, offset), p, errors = chunked(_filtered, memory)
         memory = Memory(window[:, -equation.history :], external[:, -equation.lag :], offset)
         return Pass(memory, p[:, -equation.lag :, own], errors)

@@ -11,7 +11,7 @@ from lpvdpc_jax.learning.model import Model
 from lpvdpc_jax.learning.record import Record, Stream
 
 _TRIALS = 24
-_GENTLE = 0.4  # The slope of a unit that only bends the equation, for a standard deviation.
+_GENTLE = 0.4  # The slope of a basis function, a nearly linear tanh, for a standard deviation.
 
 
 def _promises(
@@ -42,7 +42,7 @@ def _promises(
 
 
 def _trial_units(model: Model, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Units that bend where the record has samples, mostly along one signal."""
+    """Units that are steepest where the record has samples, mostly along one signal."""
     assert model.whiten is not None
     size, (samples, width) = z.shape[1], model.equation.weights.shape[1:]
     directions = np.zeros((_TRIALS, samples, width))
@@ -74,8 +74,8 @@ def widened(
     return model.with_unit(best[:-1], best[-1], free)
 
 
-def bent(model: Model, record: Record, stream: Stream, rows: int) -> Model | None:
-    """With a few more coefficients: those of one signal, times a gentle function of one signal.
+def with_basis(model: Model, record: Record, stream: Stream, rows: int) -> Model | None:
+    """With a few more coefficients: those of one signal, times a basis function of one signal.
 
     Within the record that is a square, a product or a cube. Beyond it, it is linear again.
     """

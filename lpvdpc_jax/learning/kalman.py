@@ -9,14 +9,14 @@ from lpvdpc_jax.learning.linearization import linear_system
 from lpvdpc_jax.prediction.equation import Equation
 from lpvdpc_jax.prediction.observer import Observer
 
-_HASTIEST = 0.5
+_WIDEST = 0.5
 
 
-class Haste(NamedTuple):
+class Bandwidths(NamedTuple):
     """Up to which frequency, in radians a sample, each further disturbance outweighs the noise."""
 
     load: float = 0.25  # One that lasts, as the offset does,
-    jolt: float = 0.1  # and one that passes, as an error of the equation does.
+    transient: float = 0.1  # and one that passes, as an error of the equation does.
 
 
 def _imbalance(weights: np.ndarray, frequency: float) -> np.ndarray:
@@ -45,15 +45,19 @@ def _steady_gains(
 
 
 def observer_for(
-    equation: Equation, weights: np.ndarray, noise: np.ndarray, haste: Haste, patience: float
+    equation: Equation,
+    weights: np.ndarray,
+    noise: np.ndarray,
+    bandwidths: Bandwidths,
+    patience: float,
 ) -> Observer:
-    """The steady Kalman filter, in the user's units. With no haste it is the equation's own.
+    """The steady Kalman filter, in the user's units. At zero bandwidths it is the equation's own.
 
     Args:
         equation: With its fitted gains, which say how the record's disturbances act.
         weights: Its typical slopes, as for `linear_system`.
         noise: The standard deviation of each output's error one step ahead.
-        haste: The further disturbances.
+        bandwidths: The further disturbances.
         patience: The longest time constant, in samples, of following a load.
     """
     ny, nu = equation.ny, equation.nu
@@ -62,14 +66,14 @@ def observer_for(
     a, c = system.a[:size, :size], system.c[:, :size]
     noise = np.diag(noise / noise.max() + 1e-3)
     fitted = system.correction(equation.gains, equation.offset_gain)[:size] @ noise
-    jolt, frequency = noise * _imbalance(weights, haste.jolt), haste.load
+    transient, frequency = noise * _imbalance(weights, bandwidths.transient), bandwidths.load
     newest, offset = np.split(np.eye(size)[:, -2 * ny :], 2, axis=1)
     while True:
         load = noise * _imbalance(weights, frequency) * 2 * np.sin(min(frequency, np.pi) / 2)
-        state = np.hstack([fitted, newest @ jolt, offset @ load])
-        gains = _steady_gains(a, c, state, np.hstack([noise, jolt, 0 * load]))
+        state = np.hstack([fitted, newest @ transient, offset @ load])
+        gains = _steady_gains(a, c, state, np.hstack([noise, transient, 0 * load]))
         slowest = np.abs(np.linalg.eigvals(a - gains @ c)).max()
-        if not slowest > np.exp(-1 / patience) or frequency >= _HASTIEST:
+        if not slowest > np.exp(-1 / patience) or frequency >= _WIDEST:
             break
         frequency *= 1.1
     scale = equation.scales.scale[nu:]

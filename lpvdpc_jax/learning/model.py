@@ -1,7 +1,7 @@
 """An equation, its dead times, and which of its numbers a fit may move."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Model:
         )
         return replace(model, free=np.insert(self.free, place, free, axis=-1))
 
-    def blind(self) -> "Model":
+    def open_loop(self) -> "Model":
         """Without its observer, so that it simulates."""
         gains = {name: 0 * getattr(self.equation, name) for name in ("gains", "offset_gain")}
         return replace(self.changed(**gains), observed=0)
@@ -84,6 +84,15 @@ class Model:
         eye, gains = np.eye(self.equation.ny), np.zeros_like(self.equation.gains)
         gains[0] = gain * eye
         return replace(self.changed(gains=gains, offset_gain=offset_gain * eye), observed=samples)
+
+
+class Candidate(NamedTuple):
+    """A model and how it fared in a search. Lower is better."""
+
+    model: Model
+    error: float  # RMS, relative to the outputs' spread.
+    bic: float = np.nan  # Of a fit one step ahead.
+    room: float = 1.0  # The share of the error that any equation could save: white noise stays.
 
 
 def whitening(record: Record, samples: int, delays: tuple[int, ...]) -> np.ndarray:

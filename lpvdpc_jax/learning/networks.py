@@ -1,15 +1,14 @@
 """The search of a rich record: LTI, named functions, then networks, and the simplest good one."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.learning.descent import EXACT
-from lpvdpc_jax.learning.model import Model
-from lpvdpc_jax.learning.training import WHITE, Candidate, Trainer
+from lpvdpc_jax.learning.model import Candidate, Model
+from lpvdpc_jax.learning.training import WHITE, Trainer
 
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
 _SIZES = ((4, 2), (2, 2), (6, 3), (4, 1), (8, 1), (2, 1), (8, 2))  # Lag, and samples that p reads.
@@ -22,11 +21,6 @@ _MEMBER = 1.2  # A network from another start may be this much worse, and still 
 _PASSES_FOR_UNIT = 3
 _FEW_PASSES, _REGROWN = 10, 12
 STAGES = 2 + len(_SIZES) + _AGAIN
-
-
-class Found(NamedTuple):
-    chosen: Candidate
-    networks: list[Candidate]  # The best of each start, best first.
 
 
 def _simplest(candidates: Sequence[Candidate], within: float = 1.02) -> Candidate:
@@ -117,8 +111,8 @@ def search(
     schedules: Sequence[Schedule],
     rng: np.random.Generator,
     tick: Callable[[], object],
-) -> Found:
-    """`tick` is called after each of at most `STAGES`."""
+) -> tuple[Candidate, list[Candidate]]:
+    """The choice, and the best network of each start. `tick` is called at most `STAGES` times."""
     linear = trainer.polished(_best_lag(trainer, None))
     tick()
     named = None if linear.error <= EXACT else _named(trainer, schedules, linear.model.equation.lag)
@@ -130,20 +124,24 @@ def search(
         others.append(_simplest(scheduled, 1 + trainer.doubt(scheduled[0].model)))
     others = [each for each in others if each.error < clear_gain(trainer) * linear.error]
     if not others:
-        return Found(linear, networks)
+        return linear, networks
     least = min(each.error for each in others)
-    return Found(next(each for each in others if each.error <= _AS_GOOD * least), networks)
+    return next(each for each in others if each.error <= _AS_GOOD * least), networks
 
 
 def finished(
-    found: Found, trainer: Trainer, order: int, rng: np.random.Generator
+    chosen: Candidate,
+    networks: list[Candidate],
+    trainer: Trainer,
+    order: int,
+    rng: np.random.Generator,
 ) -> tuple[Model, list[Model]]:
     """The chosen equation after a fit to all rows, and those from which to make members.
 
     In a record of a few swings, a held-out block may be the only one of its kind. It can say that
     a network pays, but not which. So those of the plant's own `order` are grown again on all rows.
     """
-    (chosen, networks), passes = found, trainer.record.passes()
+    passes = trainer.record.passes()
     model = trainer.final(chosen.model)
     if not model.equation.units:
         return model, [chosen.model]

@@ -14,7 +14,7 @@ from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.learning.descent import least_squares, regressed, solve
 from lpvdpc_jax.learning.filtering import run
 from lpvdpc_jax.learning.linearization import QUICK
-from lpvdpc_jax.learning.model import Model, blank
+from lpvdpc_jax.learning.model import Candidate, Model, blank
 from lpvdpc_jax.learning.record import Record, Stream
 
 _MOST_ORDER = 4
@@ -37,7 +37,7 @@ class Judge(NamedTuple):
 
     record: Record
     stream: Callable[[int], Stream]
-    refined: Callable[[Model], tuple[Model, float]]
+    refined: Callable[[Model], Candidate]
     least_delay: int
 
 
@@ -159,7 +159,7 @@ def _of_one_output(judge: Judge, guess: tuple[int, ...], most_order: int) -> Mod
         model = _shaped(record, paths)
         plain = regressed(model, record, judge.stream(model.equation.history))
         fits = map(judge.refined, (plain.observing(paths.order, 1.0, 0.02), *starts))
-        scored = ((each, score + _RINGING * len(record) * _rings(each)) for each, score in fits)
+        scored = ((f.model, f.bic + _RINGING * len(record) * _rings(f.model)) for f in fits)
         model, score = min(scored, key=lambda each: each[1])
         found[paths] = model, score + _CLEAR * (np.count_nonzero(paths.taps) + paths.order)
         return model

@@ -4,14 +4,12 @@ Much faster, noise looks like dynamics and a horizon sees nothing. The guide is 
 the recorded inputs can move an output by half its span. Half or twice the rate does about as well.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from lpvdpc_jax.data.blocks import slowed
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.learning.ladder import Ladder
+from lpvdpc_jax.learning.arx import ArxSearch
 from lpvdpc_jax.learning.linearization import Linear, central
 from lpvdpc_jax.learning.record import Record, with_longer_rest
 from lpvdpc_jax.prediction.equation import Equation
@@ -24,21 +22,21 @@ _PLANS = 13  # In that time.
 _FEWEST_BLOCKS = 80
 _FEWEST_EACH = 12  # Blocks of a typical experiment.
 _GROWTH = 1.15  # The most that an unstable plant may run away by in a block.
-_ECHO = 0.2  # Of an input's news.
+_ECHO = 0.2  # Of an input's innovations.
 
 
 def slow_experiments(screening: Screening, every: int) -> list[Trajectory]:
     return [part for each in screening.experiments if len(part := slowed(each, every))]
 
 
-def ladder_at(screening: Screening, experiments: Sequence[Trajectory], every: int) -> Ladder:
-    """For the `slow_experiments` at this rate."""
+def search_at(screening: Screening, every: int) -> ArxSearch:
+    experiments = slow_experiments(screening, every)
     guesses = [tuple(delay // every for delay in screening.delays)]
     if averaged := every > 1 or screening.averaged:
         guesses.insert(0, dead_times(joined(experiments), list(map(len, experiments)))[0])
     # Within a block, a controller passes the sensor's noise on to the input. That block's input
     # would then seem to explain the very noise that it came from.
-    return Ladder(
+    return ArxSearch(
         Record(list(map(with_longer_rest, experiments))),
         guesses,
         int(averaged and screening.feedback > _ECHO),
@@ -70,8 +68,8 @@ def _response_time(system: Linear, record: Record, spans: np.ndarray) -> np.ndar
 
 def _wanted(screening: Screening, every: int) -> float:
     """The samples in a block, as a linear equation at this rate has it."""
-    ladder = ladder_at(screening, slow_experiments(screening, every), every)
-    record, equation = ladder.record, ladder.linear(search=False)[1].model.equation
+    arx = search_at(screening, every)
+    record, equation = arx.record, arx.linear(search=False)[1].model.equation
     spans = _spans(
         record.u, record.y, np.array(screening.periods) / record.scales.scale[record.nu :]
     )

@@ -179,6 +179,9 @@ def select(
             cos y; pass `{}` for none.
         feedthrough: As for `Predictor`.
         progress: Whether to show a progress bar.
+
+    Returns:
+        The chosen `predictor` and `schedule`, and a table of all that was tried.
     """
     screening = screen(as_experiments(data, "data"), feedthrough)
     pasts = None if past is None else sorted(as_count(each, "past") for each in np.ravel(past))

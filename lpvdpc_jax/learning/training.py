@@ -8,7 +8,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from lpvdpc_jax.learning.descent import descend, level, regressed
 from lpvdpc_jax.learning.filtering import FARTHEST, run
 from lpvdpc_jax.learning.growth import widened
 from lpvdpc_jax.learning.linearization import poles_at, rings
-from lpvdpc_jax.learning.model import Model, blank, whitening
+from lpvdpc_jax.learning.model import Candidate, Model, blank, whitening
 from lpvdpc_jax.learning.record import Record, Stream
 
 LONGEST_HISTORY = 12
@@ -31,12 +30,6 @@ _BUDGET = 15.0  # Of `work`, after which a search of a short record makes no fur
 _BRIEF = 8  # Samples for which any simulation's errors last, and which the decay allows for.
 _MOST_PARAMETERS = 600
 _ROWS_FOR_EACH = 4  # The fewest recorded values for each parameter.
-
-
-class Candidate(NamedTuple):
-    model: Model
-    error: float  # Held out, relative to the outputs' spread.
-    room: float = 1.0  # The share of it that any equation could save: white noise stays.
 
 
 def _likeness(errors: np.ndarray) -> float:
@@ -112,7 +105,7 @@ class Trainer:
         if self._unsound(model):
             return Candidate(model, 2 * float(np.sqrt(np.prod(errors))))
         white = max(0.0, 1 - _likeness(found[stream.predicted]))
-        return Candidate(model, float(np.sqrt(np.prod(errors))), 1 - white**0.5)
+        return Candidate(model, float(np.sqrt(np.prod(errors))), room=1 - white**0.5)
 
     def _under(self, model: Model, u: np.ndarray) -> np.ndarray:
         """The `[u, y]` of a simulation under other inputs."""
@@ -147,7 +140,7 @@ class Trainer:
         return regressed(model, self.record, stream)
 
     def _independent(self, model: Model, stream: Stream, rows: int) -> int:
-        """As many of these rows as count. Errors that last are news once in the plant's memory."""
+        """As many of these rows as count. Correlated errors count once in the plant's memory."""
         if not self._lasting:
             return max(1, rows)
         alike = _likeness(run(model, self.record, stream).errors[stream.fitted])
@@ -216,9 +209,9 @@ class Trainer:
         return min(candidate, longer, key=lambda each: each.error)
 
     def simulated(self, model: Model) -> Model:
-        """An equation from the ladder, fitted again by simulation on all rows."""
+        """An ARX model, fitted again by simulation on all rows."""
         stream = self.pieces(model, self.length).whole()
-        return descend(model.blind(), self.record, stream, len(self.record), 30).best
+        return descend(model.open_loop(), self.record, stream, len(self.record), 30).best
 
     def final(self, model: Model, whole: bool = True) -> Model:
         """The same after a few more steps, on all rows or on those that are not held out."""

@@ -76,7 +76,7 @@ class Validation(Tabular):
         return bool(lpv <= HELPS * lti and lti > 1e-8)
 
     def plot(self, ax: Any = None) -> "Figure":
-        """The error against the step ahead, and the start of the free run, for each output."""
+        """The error against the step ahead, and the free run. `ax` has two axes for each output."""
         return plot_validation(self, ax)
 
     def _scores(self) -> dict[str, Score]:
@@ -185,6 +185,9 @@ def validate(
         schedule: The function that gives the first scheduling signals, if any. With it, they
             follow the predicted outputs. Without it the recorded p is used, which flatters the
             predictor if p depends on y. A learned predictor brings its own.
+
+    Returns:
+        RMS errors in the outputs' units, which print as a table.
     """
     require_type(predictor, "predictor", Predictor, "a Predictor")
     shape, dictionary = predictor._shape, predictor.dictionary

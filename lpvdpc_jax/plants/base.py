@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import (
     as_preview,
@@ -64,7 +65,13 @@ class AbstractPlant(eqx.Module):
         return ""
 
     def record(
-        self, u: Any, p: Any = None, *, x0: Any = None, noise: Any = None, key: Any = None
+        self,
+        u: "ArrayLike",
+        p: "ArrayLike | None" = None,
+        *,
+        x0: "ArrayLike | None" = None,
+        noise: "ArrayLike | None" = None,
+        key: "PRNGKeyArray | None" = None,
     ) -> Trajectory:
         """Run an open-loop experiment.
 
@@ -74,6 +81,9 @@ class AbstractPlant(eqx.Module):
             x0: The initial state. Zero by default.
             noise: The standard deviation of white noise on the outputs, or its samples.
             key: The random key for that noise.
+
+        Returns:
+            The inputs and the measured outputs, where `y[k]` is read before `u[k]` acts.
         """
         require_float64("Recording an experiment")
         ports, u = self._ports(), as_signal(u, "u")

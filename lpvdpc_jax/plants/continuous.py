@@ -1,15 +1,18 @@
 """Continuous plants under a zero-order hold."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from lpvdpc_jax.base.checks import as_count, as_function, as_nonnegative
 from lpvdpc_jax.plants.adaptive import MAX_STEPS, Field, adaptive
 from lpvdpc_jax.plants.custom import AbstractCustomPlant
+
+if TYPE_CHECKING:
+    import diffrax
 
 
 def runge_kutta(field: Field, start: Any, x: Array, dt: float, substeps: int) -> Array:
@@ -45,6 +48,11 @@ class ODE(AbstractCustomPlant):
             compile and to run, and has no error control.
         max_steps: The most adaptive steps in one sample. A run that needs more turns NaN, and
             counts as diverged.
+
+    Examples:
+        >>> lag = dpc.plants.ODE(lambda t, x, u, tau: (u - x) / tau, 0.1, 1, args=2.0, substeps=2)
+        >>> round(float(lag.record(np.ones(21)).y[-1, 0]), 3)  # After one time constant.
+        0.632
     """
 
     dynamics: Callable[..., Any]
@@ -68,10 +76,10 @@ class ODE(AbstractCustomPlant):
         inputs: int = 1,
         *,
         output: Callable[..., Any] | None = None,
-        args: Any = None,
+        args: "PyTree | None" = None,
         scheduling: int = 0,
         feedthrough: bool = False,
-        solver: Any = None,
+        solver: "diffrax.AbstractSolver | None" = None,
         tolerance: float = 1e-10,
         substeps: int | None = None,
         max_steps: int = MAX_STEPS,

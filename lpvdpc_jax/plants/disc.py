@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_count, as_nonnegative, as_scalar
 from lpvdpc_jax.plants.adaptive import adaptive
@@ -47,10 +48,10 @@ class UnbalancedDisc(AbstractStatePlant):
     def __init__(
         self,
         *,
-        gravity: Any = 0.07 * 9.8 * 0.42e-3 / 2.2e-4,
-        damping: Any = 1 / 0.6,
-        gain: Any = 15.3 / 0.6,
-        friction: Any = None,
+        gravity: "ArrayLike" = 0.07 * 9.8 * 0.42e-3 / 2.2e-4,
+        damping: "ArrayLike" = 1 / 0.6,
+        gain: "ArrayLike" = 15.3 / 0.6,
+        friction: "ArrayLike | None" = None,
         dt: float = 0.075,
         substeps: int | None = 2,
     ) -> None:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from lpvdpc_jax.base.checks import as_count, as_function, as_nonnegative, as_preview, require_type
 from lpvdpc_jax.base.linalg import push
@@ -107,13 +107,17 @@ class Academic(AbstractInputOutput):
 
     @staticmethod
     def scheduling(steps: int, start: int = 0) -> Float[Array, "steps 2"]:
-        """The paper's p = 0.5 sin(0.35 π k) + 0.5 and its square, from sample `start` on."""
+        """p = 0.5 sin(0.35 π k) + 0.5 and its square, at `steps` samples from `start`."""
         p = 0.5 * jnp.sin(0.35 * np.pi * (start + jnp.arange(steps))) + 0.5
         return jnp.stack([p, p**2], axis=1)
 
 
 class Discrete(AbstractCustomPlant):
-    """Your own `x[k+1] = update(t, x, u, args)`. The other arguments are those of `ODE`."""
+    """Your own `x[k+1] = update(t, x, u, args)`, written with `jax.numpy`.
+
+    `dt`, which may be `None`, `states`, `inputs`, `output`, `args`, `scheduling` and `feedthrough`
+    are as in `ODE`.
+    """
 
     update: Callable[..., Any]
     output: Callable[..., Any] | None
@@ -132,7 +136,7 @@ class Discrete(AbstractCustomPlant):
         inputs: int = 1,
         *,
         output: Callable[..., Any] | None = None,
-        args: Any = None,
+        args: "PyTree | None" = None,
         scheduling: int = 0,
         feedthrough: bool = False,
     ) -> None:

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_count, as_nonnegative, as_scalar, require_choice
 
@@ -48,10 +49,10 @@ class Fault(eqx.Module):
     def __init__(
         self,
         kind: str,
-        value: Any = None,
+        value: "ArrayLike | None" = None,
         *,
-        start: Any = 0,
-        stop: Any = None,
+        start: "ArrayLike" = 0,
+        stop: "ArrayLike | None" = None,
         channel: int | None = None,
     ) -> None:
         require_choice(kind, "kind", (*_OF_SENSORS, *_OF_ACTUATORS, "skipped"))

@@ -1,6 +1,6 @@
 """Systems of python-control as plants."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.plants.discrete import Discrete
+
+if TYPE_CHECKING:
+    import control
 
 
 def import_control() -> Any:
@@ -60,7 +63,7 @@ def _on_host(system: Any, dt: float | None) -> Discrete:
     )
 
 
-def from_control(system: Any, dt: float | None = None) -> Discrete:
+def from_control(system: "control.InputOutputSystem", dt: float | None = None) -> Discrete:
     """A plant from a system of python-control.
 
     A continuous linear system is discretised exactly, with a zero-order hold. A nonlinear one
@@ -82,9 +85,9 @@ def from_control(system: Any, dt: float | None = None) -> Discrete:
         dt = system.dt
     if not isinstance(system, control.LTI):
         return _on_host(system, dt)
-    system = control.ss(system)
-    system = system.sample(dt, "zoh") if system.isctime(strict=True) else system
-    feedthrough = bool(np.any(system.D))
-    matrices = tuple(map(jnp.asarray, (system.A, system.B, system.C, system.D)[: 3 + feedthrough]))
-    sizes = (system.nstates, system.ninputs)
+    linear = control.ss(system)
+    linear = linear.sample(dt, "zoh") if linear.isctime(strict=True) else linear
+    feedthrough = bool(np.any(linear.D))
+    matrices = tuple(map(jnp.asarray, (linear.A, linear.B, linear.C, linear.D)[: 3 + feedthrough]))
+    sizes = (linear.nstates, linear.ninputs)
     return Discrete(_update, dt, *sizes, output=_output, args=matrices, feedthrough=feedthrough)

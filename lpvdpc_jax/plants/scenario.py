@@ -5,7 +5,8 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import (
     as_nonnegative,
@@ -46,6 +47,10 @@ class Scenario(eqx.Module):
         faults: A list of `Fault`, which act in that order. If calls are skipped, the controller
             is given the `time` of each.
         read_back: Whether the controller is given the actuators' read-back as `applied`.
+
+    Examples:
+        >>> plant, reference = dpc.plants.UnbalancedDisc(), np.repeat([0.5, -0.5], 50)
+        >>> scenario = dpc.Scenario(plant, reference, noise=0.01, key=jax.random.key(0))
     """
 
     plant: AbstractPlant
@@ -68,19 +73,19 @@ class Scenario(eqx.Module):
     def __init__(
         self,
         plant: AbstractPlant,
-        reference: Any,
-        x0: Any = None,
+        reference: "ArrayLike",
+        x0: "ArrayLike | None" = None,
         *,
-        u0: Any = 0.0,
+        u0: "ArrayLike" = 0.0,
         history: Trajectory | None = None,
-        p: Any = None,
-        noise: Any = None,
-        key: Any = None,
-        resolution: Any = None,
-        disturbance: Any = None,
-        output_disturbance: Any = None,
-        measured: Any = None,
-        u_reference: Any = None,
+        p: "ArrayLike | None" = None,
+        noise: "ArrayLike | None" = None,
+        key: "PRNGKeyArray | None" = None,
+        resolution: "ArrayLike | None" = None,
+        disturbance: "ArrayLike | None" = None,
+        output_disturbance: "ArrayLike | None" = None,
+        measured: "ArrayLike | None" = None,
+        u_reference: "ArrayLike | None" = None,
         limits: Limits | None = None,
         preview: bool = True,
         faults: Fault | Sequence[Fault] = (),

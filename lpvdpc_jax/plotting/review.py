@@ -21,7 +21,7 @@ _SHADES = {
 def _signal(panel: Any, history: Any, name: str, time: np.ndarray) -> None:
     """What was rejected is marked at the edge, so that it cannot flatten the rest."""
     output, moved = name in history.outputs, name in history.inputs
-    values = history.believed(name) if output else history[name]
+    values = history.valid(name) if output else history[name]
     panel.plot(time, values, "C0", linewidth=1, drawstyle="steps-post" if moved else "default")
     if name in history.tracked:
         panel.step(time, history.reference(name), where="post", label="set point", **REFERENCE)

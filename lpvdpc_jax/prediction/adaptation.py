@@ -1,6 +1,6 @@
 """Updating the dictionary while the loop runs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_count, as_nonnegative, is_concrete
 from lpvdpc_jax.base.eager import solve_upper, to_host
@@ -60,9 +61,9 @@ class Adaptation(eqx.Module):
         self,
         *,
         window: int | None = None,
-        forgetting: Any = None,
-        still: Any = 0.1,
-        anchor: Any = 0.01,
+        forgetting: "ArrayLike | None" = None,
+        still: "ArrayLike" = 0.1,
+        anchor: "ArrayLike" = 0.01,
     ) -> None:
         if (window is None) == (forgetting is None):
             raise ValueError("Adaptation takes either window or forgetting. Give one of them.")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_signal, require_type
 from lpvdpc_jax.base.linalg import mm, push
@@ -200,7 +201,7 @@ class AbstractPredictor(eqx.Module):
         return y[-1] - weighted(self._weights(p), jnp.hstack([u, y]))
 
     def __call__(
-        self, history: Trajectory, u_future: Any, p_future: Any = None
+        self, history: Trajectory, u_future: "ArrayLike", p_future: "ArrayLike | None" = None
     ) -> Float[Array, "horizon ny"]:
         """The outputs of the `horizon` samples that follow `history`.
 

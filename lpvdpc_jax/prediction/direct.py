@@ -9,6 +9,7 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_nonnegative, is_concrete
 from lpvdpc_jax.base.eager import namespace, solve_upper
@@ -39,7 +40,12 @@ class Direct(eqx.Module):
     one_norm: Array | None
 
     def __init__(
-        self, *, two_norm: Any = 0.0, projection: Any = 0.0, slack: Any = None, one_norm: Any = None
+        self,
+        *,
+        two_norm: "ArrayLike" = 0.0,
+        projection: "ArrayLike" = 0.0,
+        slack: "ArrayLike | None" = None,
+        one_norm: "ArrayLike | None" = None,
     ) -> None:
         self.two_norm = as_nonnegative(two_norm, "two_norm")
         self.projection = as_nonnegative(projection, "projection")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import (
     as_array,
@@ -39,7 +40,7 @@ class InputOutputModel(eqx.Module):
     b: Float[Array, "nb 1+np ny nu"]
     d: Float[Array, "1+np ny nu"] | None
 
-    def __init__(self, a: Any, b: Any, d: Any = None) -> None:
+    def __init__(self, a: "ArrayLike", b: "ArrayLike", d: "ArrayLike | None" = None) -> None:
         def matrices(value: Any, name: str, axes: int) -> Array:
             array = as_array(value, name)
             if array.ndim not in (axes, axes + 2):

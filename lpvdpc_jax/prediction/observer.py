@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array, as_real
 from lpvdpc_jax.base.eager import namespace
@@ -12,7 +13,7 @@ from lpvdpc_jax.base.eager import namespace
 class Observer(eqx.Module):
     """Corrects a controller's memory by a share of each prediction error, as a Kalman filter does.
 
-    Without one a controller believes every reading, which is `gains=[1]`. The gains belong to one
+    Without one each reading counts in full, which is `gains=[1]`. The gains belong to one
     predictor: take them from `learn` or `design`, and move them with `tune`.
 
     Args:
@@ -25,15 +26,15 @@ class Observer(eqx.Module):
     gains: Float[Array, "samples ny ny"]
     offset: Float[Array, "ny ny"]
 
-    def __init__(self, gains: Any, offset: Any = 0.1) -> None:
-        gains, offset = as_real(gains, "gains"), as_real(offset, "offset")
-        gains = gains[:, None, None] if gains.ndim == 1 else gains
-        if gains.ndim != 3 or gains.shape[1] != gains.shape[2] or not gains.size:
-            raise ValueError(f"gains must have shape (samples, ny, ny), not {gains.shape}.")
-        if offset.shape not in ((), gains.shape[1:]):
-            raise ValueError(f"offset must be a scalar or have shape {gains.shape[1:]}.")
-        offset = offset if offset.ndim else offset * namespace(offset).eye(gains.shape[1])
-        self.gains, self.offset = as_array(gains, "gains"), as_array(offset, "offset")
+    def __init__(self, gains: "ArrayLike", offset: "ArrayLike" = 0.1) -> None:
+        stack, square = as_real(gains, "gains"), as_real(offset, "offset")
+        stack = stack[:, None, None] if stack.ndim == 1 else stack
+        if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.size:
+            raise ValueError(f"gains must have shape (samples, ny, ny), not {stack.shape}.")
+        if square.shape not in ((), stack.shape[1:]):
+            raise ValueError(f"offset must be a scalar or have shape {stack.shape[1:]}.")
+        square = square if square.ndim else square * namespace(square).eye(stack.shape[1])
+        self.gains, self.offset = as_array(stack, "gains"), as_array(square, "offset")
 
 
 def corrected(

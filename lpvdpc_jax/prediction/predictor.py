@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_nonnegative, is_concrete, require_choice, require_type, stored
 from lpvdpc_jax.base.eager import frozen, namespace, to_host
@@ -94,6 +95,13 @@ class Predictor(Tabular, AbstractPredictor):
     Attributes:
         regularization: The ridge in use.
         affine: Whether offsets are in use.
+
+    Examples:
+        >>> data = dpc.examples.academic().data
+        >>> predictor = dpc.Predictor(dpc.DataDictionary(data, past=2, horizon=5))
+        >>> y = predictor(data[:10], data.u[10:15], data.p[10:15])
+        >>> np.allclose(y, data.y[10:15])
+        True
     """
 
     dictionary: DataDictionary
@@ -110,7 +118,7 @@ class Predictor(Tabular, AbstractPredictor):
     def __init__(
         self,
         dictionary: DataDictionary,
-        regularization: Any = "auto",
+        regularization: "Literal['auto'] | ArrayLike" = "auto",
         *,
         form: Form = "recursive",
         feedthrough: bool = False,

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.linalg import entry, mm, taken
-from lpvdpc_jax.qp.bounds import CHANGES, Box, Held, Settled, settle
+from lpvdpc_jax.qp.bounds import CHANGES, Box, Held, IdentifiedPlant, settle
 
 
 class Stages(NamedTuple):
@@ -107,8 +107,8 @@ def _solve(stages: Stages, box: Box, side: Array) -> Held:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_stages(limit: int, stages: Stages, box: Box, side: Array) -> Settled:
-    """From a guess of the sides. `found.more` is z, and whether the answer can be believed."""
+def solve_stages(limit: int, stages: Stages, box: Box, side: Array) -> IdentifiedPlant:
+    """From a guess of the sides. `found.more` is z, and whether the answer is valid."""
 
     def most(found: Held) -> Array:  # Holding more variables may bring the digits back, or never.
         return jnp.where(found.more[1], limit, min(limit, CHANGES * side.size))
@@ -117,7 +117,9 @@ def solve_stages(limit: int, stages: Stages, box: Box, side: Array) -> Settled:
 
 
 @solve_stages.defjvp
-def _solve_stages_jvp(limit: int, primals: Any, tangents: Any) -> tuple[Settled, Settled]:
+def _solve_stages_jvp(
+    limit: int, primals: Any, tangents: Any
+) -> tuple[IdentifiedPlant, IdentifiedPlant]:
     """Those of the final active set."""
     settled = solve_stages(limit, *lax.stop_gradient(primals))
     found, change = jax.jvp(functools.partial(_solve, side=settled.side), primals[:2], tangents[:2])

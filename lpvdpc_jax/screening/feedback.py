@@ -43,7 +43,7 @@ def _windows(signals: Sequence[np.ndarray], lengths: Sequence[int], size: int) -
 
 
 def feedback_share(signals: Sequence[np.ndarray], lengths: Sequence[int]) -> float:
-    """The largest share of an input's news that the outputs explain, or zero if chance could."""
+    """The largest share of an input's innovations that the outputs explain, if beyond chance."""
     nu, windows = signals[0].shape[1], _windows(signals, lengths, _LONG_LAGS + 1)
     shares = [0.0]
     for index in range(nu * (len(windows) >= _FEWEST)):
@@ -55,8 +55,8 @@ def feedback_share(signals: Sequence[np.ndarray], lengths: Sequence[int]) -> flo
         now, before = rows[:, -1, index], rows[:, :-1, :nu]
         # An input that is mostly held cannot pass on the present reading, but may act on it.
         held = bool(np.mean(now == before[:, -1, index]) > 0.5)
-        y, news = rows[:, -_LAGS : rows.shape[1] - held, nu:], _left(now, before).var()
-        share = 1 - _left(now, before, y).var() / news if news > 1e-12 else 0.0
+        y, innovation = rows[:, -_LAGS : rows.shape[1] - held, nu:], _left(now, before).var()
+        share = 1 - _left(now, before, y).var() / innovation if innovation > 1e-12 else 0.0
         # A few large moves make chance larger.
         chance = (y[0].size + 8 * np.sqrt(2 * y[0].size)) * (1 + 2 * held)
         shares += [share] * bool(share * (len(rows) - before[0].size) > chance)
@@ -133,24 +133,26 @@ def followers(
             continue
         u, y = windows[free, :, index], windows[free, :, nu:]
         now, before = u[:, _OWN_LAGS], u[:, :_OWN_LAGS]
-        news = _left(now, before).std()
+        innovation = _left(now, before).std()
         # The output of the same row counts, and so the order of logging does not.
         seen = y[:, _OWN_LAGS - _LAW_LAGS : _OWN_LAGS + 1 - feedthrough]
         own = _left(now, before[:, -2:], seen)
         # Logged a row late, a law with integral action looks like a plant that no input can hold.
         late = y[:, _OWN_LAGS - _LAW_LAGS : _OWN_LAGS + 2]
         integrates = (
-            _left(now - before[:, -1], late).std() < 0.02 * news < 0.04 * _left(now, late).std()
+            _left(now - before[:, -1], late).std()
+            < 0.02 * innovation
+            < 0.04 * _left(now, late).std()
         )
-        if integrates and news > 1e-3:
+        if integrates and innovation > 1e-3:
             found.append(index)
             continue
-        steps = np.abs(own).max() > max(10 * np.median(np.abs(own)), 2 * news)
-        if not 1e-3 < news < 0.95 * now.std() or steps or own.std() > 0.5 * news:
+        steps = np.abs(own).max() > max(10 * np.median(np.abs(own)), 2 * innovation)
+        if not 1e-3 < innovation < 0.95 * now.std() or steps or own.std() > 0.5 * innovation:
             continue
         # What is left may be the logger's own noise. Unlike dither, that does not move the plant.
         later, known = y[:, -1], (y[:, : _OWN_LAGS + 1], before)
         effect = 1 - _left(later, *known, own).var(0) / (_left(later, *known).var(0) + 1e-300)
-        if own.std() < 0.05 * news or effect.max() * len(now) < 15:
+        if own.std() < 0.05 * innovation or effect.max() * len(now) < 15:
             found.append(index)
     return found

@@ -43,10 +43,10 @@ def fillers(signal: np.ndarray, u: np.ndarray | None) -> np.ndarray:
 
 def _least_jump(y: np.ndarray) -> np.ndarray:
     """For each sample, the least deviation that neither noise nor motion gives there."""
-    bends = np.abs(np.diff(y, 2))
-    rough = min(4 * np.quantile(bends, 0.9), 25 * np.median(bends) or np.inf)
+    curvatures = np.abs(np.diff(y, 2))
+    rough = min(4 * np.quantile(curvatures, 0.9), 25 * np.median(curvatures) or np.inf)
     least = max(rough, 4.5 * quantum(y), 0.02 * np.ptp(np.quantile(y, [0.05, 0.95])))
-    return np.maximum(least, 6 * scipy.ndimage.percentile_filter(np.pad(bends, 1), 70, 41))
+    return np.maximum(least, 6 * scipy.ndimage.percentile_filter(np.pad(curvatures, 1), 70, 41))
 
 
 def _short_excursions(y: np.ndarray, least: np.ndarray) -> list[tuple[int, int]]:
@@ -57,11 +57,12 @@ def _short_excursions(y: np.ndarray, least: np.ndarray) -> list[tuple[int, int]]
         before, after = windows[:, 1], windows[:, -2]
         slope = (after - before) / (size + 1)
         off = np.abs(windows[:, 2:-2] - before[:, None] - slope[:, None] * np.arange(1, size + 1))
-        bend = np.maximum(
+        curvature = np.maximum(
             np.abs(before - windows[:, 0] - slope), np.abs(windows[:, -1] - after - slope)
         )
         starts = (
-            np.flatnonzero(off.min(1) > np.maximum(least[2 : 2 + len(off)], 4 * size * bend)) + 2
+            np.flatnonzero(off.min(1) > np.maximum(least[2 : 2 + len(off)], 4 * size * curvature))
+            + 2
         )
         found += [(start, start + size) for start in starts]
     return found

@@ -41,7 +41,7 @@ class Screening:
         repairs: What was changed.
         refusals: Why no controller can come of it.
         responds: Whether any output clearly responds to an input, as far as that can be told.
-        feedback: The largest share of an input's news that follows from the outputs, or zero.
+        feedback: The largest share of an input's innovations that the outputs explain, or zero.
         averaged: Whether each input is a mean of several rows of the log.
         log: `[u, y, p]` of all experiments as they were given, with NaN where samples are left out.
         left_out: Their values, with NaN elsewhere, or no rows at all if there are none.

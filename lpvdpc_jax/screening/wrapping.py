@@ -29,7 +29,7 @@ def period_of(inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> fl
     if not pairs:
         return 0.0
     span = float(np.ptp(np.concatenate([y for _, y in pairs])))
-    sizes, bends, caused, lasting = [], [], [], False
+    sizes, curvatures, caused, lasting = [], [], [], False
     for u, y in pairs:
         changes = np.diff(y)
         jumps = np.abs(changes) > span / 2
@@ -37,19 +37,19 @@ def period_of(inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> fl
             continue
         where, smooth = np.flatnonzero(jumps), np.flatnonzero(~jumps)
         sizes.append(np.abs(changes[where] - np.interp(where, smooth, changes[smooth])))
-        bends.append(np.abs(np.diff(changes[smooth])))
+        curvatures.append(np.abs(np.diff(changes[smooth])))
         caused.append(driven(u, y)[where])
         beyond = y[1:][np.cumsum(np.sign(changes) * jumps) != 0]
         lasting |= len(np.unique(beyond)) > 3 * len(where) / 2 + 2
     if not sizes or np.concatenate(caused).mean() > 0.3:
         return 0.0
-    sizes, bend = np.concatenate(sizes), np.quantile(np.concatenate(bends), 0.9)
+    sizes, curvature = np.concatenate(sizes), np.quantile(np.concatenate(curvatures), 0.9)
     estimate = float(np.median(sizes))
-    alike = np.abs(sizes - estimate) <= 4 * bend + 1e-3 * estimate
-    if alike.mean() < 0.7 or bend > 0.05 * estimate or estimate < span - 2 * bend:
+    alike = np.abs(sizes - estimate) <= 4 * curvature + 1e-3 * estimate
+    if alike.mean() < 0.7 or curvature > 0.05 * estimate or estimate < span - 2 * curvature:
         return 0.0
-    doubt = 2 * bend / np.sqrt(alike.sum()) + 1e-5 * estimate
-    period, common = _roundest(estimate, doubt, span - bend / 2)
+    doubt = 2 * curvature / np.sqrt(alike.sum()) + 1e-5 * estimate
+    period, common = _roundest(estimate, doubt, span - curvature / 2)
     # Spikes and a single step also jump by one amount, so they need a period that is well known.
     whole = period >= 64 and all(np.all(y == np.round(y)) for _, y in pairs)
     known = period in _ANGLES or (whole and np.log2(period) % 1 == 0)

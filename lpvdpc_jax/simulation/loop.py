@@ -12,7 +12,6 @@ from lpvdpc_jax.base.checks import require_float64, require_type
 from lpvdpc_jax.base.linalg import entry, mm
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.compiler.jit import machine_jit
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import Limits, broken_by, clip
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.program import typical
@@ -21,6 +20,7 @@ from lpvdpc_jax.data.angles import nearest
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.plants.faults import actuated, is_called, most_skipped, sensed
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.run import Run
 
 _DIVERGED = 1e3
@@ -207,6 +207,20 @@ _compiled = machine_jit(close_loop)
 
 
 def simulate(controller: Controller, scenario: Scenario) -> Run:
-    """Run the closed loop. It works under `jit`, `vmap` and `grad`, and never raises mid-run."""
+    """Run the closed loop. It works under `jit`, `vmap` and `grad`, and never raises mid-run.
+
+    Args:
+        controller: What closes the loop.
+        scenario: The plant, the reference and all else that happens in the run.
+
+    Returns:
+        The signals and each step's status, with time first.
+
+    Examples:
+        >>> disc = dpc.examples.disc()
+        >>> run = dpc.simulate(disc.controller, disc.scenario)
+        >>> run.y.shape, bool(run.ok.all())
+        ((160, 1), True)
+    """
     require_float64("simulate")
     return _compiled(controller, scenario)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_real
 from lpvdpc_jax.base.linalg import mm, push
@@ -49,6 +50,7 @@ class Loss:
     __rmul__ = __mul__
 
     def __call__(self, run: Run) -> Array:
+        """Its value on one `run`."""
         return self._parts(run).sum()
 
     def _tails(self) -> list[float]:
@@ -102,28 +104,35 @@ def _squares(signal: Callable[[Run], Array], weights: Any) -> Loss:
     return as_loss(mean_square)
 
 
-def tracking(weights: Any = 1.0) -> Loss:
-    """The mean over time of the squared `y - reference`, summed over channels with `weights`."""
+def tracking(weights: "ArrayLike" = 1.0) -> Loss:
+    """The mean over time of the squared `y - reference`, summed over the outputs.
+
+    Args:
+        weights: One for all outputs, or one for each.
+
+    Examples:
+        >>> loss = dpc.losses.tracking() + 0.1 * dpc.losses.movement()
+    """
     return _squares(lambda run: run.y - run.reference, weights)
 
 
-def effort(weights: Any = 1.0) -> Loss:
-    """The same for the inputs."""
+def effort(weights: "ArrayLike" = 1.0) -> Loss:
+    """The mean square of the inputs, summed with `weights` as in `tracking`."""
     return _squares(lambda run: run.u, weights)
 
 
-def movement(weights: Any = 1.0) -> Loss:
-    """The same for the inputs' changes."""
+def movement(weights: "ArrayLike" = 1.0) -> Loss:
+    """The mean square of the inputs' changes, summed with `weights` as in `tracking`."""
     return _squares(lambda run: jnp.diff(run.u, axis=0), weights)
 
 
-def excess(weights: Any = 1.0) -> Loss:
-    """The same for how far the outputs are beyond their limits."""
+def excess(weights: "ArrayLike" = 1.0) -> Loss:
+    """The mean square of how far the outputs are beyond their limits, summed with `weights`."""
     return _squares(lambda run: run.excess, weights)
 
 
-def overshoot(weights: Any = 1.0) -> Loss:
-    """The same for how far the outputs are past the reference, as seen from its last step."""
+def overshoot(weights: "ArrayLike" = 1.0) -> Loss:
+    """The mean square of how far the outputs are past the reference's last step, with `weights`."""
 
     def beyond(run: Run) -> Array:
         # Equal samples need not subtract to zero: XLA may fuse one's product into the difference.
@@ -140,11 +149,11 @@ def overshoot(weights: Any = 1.0) -> Loss:
     return _squares(beyond, weights)
 
 
-def following(numerator: Any, denominator: Any, weights: Any = 1.0) -> Loss:
-    """The same for the distance from a reference model's response, started at the first output.
+def following(numerator: "ArrayLike", denominator: "ArrayLike", weights: "ArrayLike" = 1.0) -> Loss:
+    """The mean square of the distance from a reference model's response, summed with `weights`.
 
-    The model's coefficients are those of 1, z⁻¹, z⁻², …, as in `scipy.signal.lfilter`:
-    `following([0, 0.2], [1, -0.8])` is a first-order lag.
+    The model starts at the first output. Its `numerator` and `denominator` are in powers of z⁻¹, as
+    in `scipy.signal.lfilter`: `following([0, 0.2], [1, -0.8])` is a first-order lag.
     """
     b, a = np.atleast_1d(as_real(numerator, "numerator"), as_real(denominator, "denominator"))
     if b.ndim != 1 or a.ndim != 1 or not a[0] or np.any(np.abs(np.roots(a)) >= 1):
@@ -164,7 +173,7 @@ def following(numerator: Any, denominator: Any, weights: Any = 1.0) -> Loss:
 
 
 def worst(loss: Loss | Callable[[Run], Any], share: float = 0.1) -> Loss:
-    """Makes `tune` average this loss over the worst `share` of the scenarios, instead of all."""
+    """Makes `tune` average `loss` over the worst `share` of the scenarios, instead of all."""
     if not 0 < share <= 1:
         raise ValueError(f"share must be above 0 and at most 1, not {share}.")
     return Loss(tuple(term._replace(tail=float(share)) for term in as_loss(loss)._terms))

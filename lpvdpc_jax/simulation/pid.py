@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import mm
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.limits import broken_by
-from lpvdpc_jax.control.parts import first_limits
 from lpvdpc_jax.control.program import within_limits
 from lpvdpc_jax.data.angles import nearest
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.parts import first_limits
 from lpvdpc_jax.simulation.loop import has_diverged, within_zones
 from lpvdpc_jax.simulation.run import Run
 

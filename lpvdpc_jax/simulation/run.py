@@ -80,7 +80,7 @@ class Run(Tabular, eqx.Module):
         return plot_run(self, ax, label)
 
     def animate(self, output: int = 0) -> "FuncAnimation":
-        """Show an output as the angle of the unbalanced disc. It plays in Jupyter."""
+        """Show the `output` with this index as the angle of the disc. It plays in Jupyter."""
         return animate_disc(self, output)
 
     def to_pandas(self) -> "pd.DataFrame":

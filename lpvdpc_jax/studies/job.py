@@ -16,8 +16,8 @@ from lpvdpc_jax.base.modules import in_float32
 from lpvdpc_jax.compiler.devices import cpus
 from lpvdpc_jax.compiler.settings import Settings, current_settings, using
 from lpvdpc_jax.compiler.values import WIDTH
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.run import Run

@@ -4,10 +4,11 @@ import contextlib
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from lpvdpc_jax.backends.choice import Demand, Devices, checked
 from lpvdpc_jax.base.archive import StrPath, read_archive, write_archive
@@ -23,6 +24,9 @@ from lpvdpc_jax.studies.job import Draw, Job, Source
 from lpvdpc_jax.studies.study import Comparison, Study
 from lpvdpc_jax.studies.tally import KEPT_RUNS, Tally
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _VERSION = 3
 _SAVE_EVERY = 1.0  # Seconds.
 _PROBE = 8  # Runs.
@@ -34,13 +38,13 @@ def monte_carlo(
     controller: Source,
     draw: Draw,
     runs: int,
-    key: Any,
+    key: "PRNGKeyArray",
     *,
     loss: Loss | Callable[[Run], Any] | None = None,
     precision: Literal["float64", "float32"] = "float64",
     chunk: int | None = None,
     devices: Devices = None,
-    client: Any = None,
+    client: "Client | None" = None,
     checkpoint: StrPath | None = None,
     progress: bool = True,
 ) -> Study:
@@ -62,6 +66,15 @@ def monte_carlo(
         client: A `dask.distributed.Client`, to compute on its workers instead.
         checkpoint: A file that keeps the finished chunks. If it exists, the study resumes.
         progress: Whether to show a progress bar.
+
+    Returns:
+        The study, which can give its `summary()`, a row for each run, and any run again.
+
+    Examples:
+        >>> controller, draw = dpc.examples.disc().controller, dpc.examples.draw_disc
+        >>> study = dpc.monte_carlo(controller, draw, 1000, jax.random.key(0))
+        >>> study.summary().diverged
+        0
     """
     require_float64("monte_carlo")
     require_choice(precision, "precision", ("float64", "float32"))
@@ -118,11 +131,27 @@ def monte_carlo(
 
 
 def compare(
-    controllers: Mapping[str, Source], draw: Draw, runs: int, key: Any, **options: Any
+    controllers: Mapping[str, Source], draw: Draw, runs: int, key: "PRNGKeyArray", **options: Any
 ) -> Comparison:
     """`monte_carlo` for several named controllers, on the same draws.
 
-    It takes the same options. With `checkpoint="a.npz"`, the studies use `a.0.npz`, `a.1.npz`, ….
+    Args:
+        controllers: By name. The first is the one that the others are measured against.
+        draw: A JAX function from a key to a `Scenario`.
+        runs: How many, for each controller.
+        key: A JAX random key.
+        **options: Those of `monte_carlo`. With `checkpoint="a.npz"`, the studies use `a.0.npz`,
+            `a.1.npz` and so on.
+
+    Returns:
+        A mapping from each name to its study, which prints as one table.
+
+    Examples:
+        >>> calm = dpc.examples.disc().controller
+        >>> both = {"calm": calm, "eager": calm.replace(cost=dpc.Cost(Q=1.0, R=0.05))}
+        >>> studies = dpc.compare(both, dpc.examples.draw_disc, 1000, jax.random.key(0))
+        >>> studies["eager"].summary().mean_loss < studies["calm"].summary().mean_loss
+        True
     """
     require_type(controllers, "controllers", Mapping, "a dict from names to controllers")
     if not controllers:

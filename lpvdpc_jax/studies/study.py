@@ -12,10 +12,10 @@ from lpvdpc_jax.base.checks import as_count
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.settings import using
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plotting.studies import plot_fan, plot_histograms
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.job import Job
 from lpvdpc_jax.studies.tally import Tally, unpack
@@ -147,12 +147,12 @@ class Study(Tabular):
         return jnp.asarray(index, jnp.int32)
 
     def replay(self, index: int) -> Run:
-        """Simulate one run again, alone."""
+        """The run with this `index`, simulated again with all its signals."""
         with using(self._job.settings), on_cpu():
             return self._replay(self._index(index))
 
     def setting(self, index: int) -> tuple[Controller, Scenario]:
-        """The controller and the scenario of one run."""
+        """The controller and the scenario of the run with this `index`."""
         with using(self._job.settings):
             return self._job.setting(self._index(index))
 
@@ -160,12 +160,13 @@ class Study(Tabular):
         """A fan chart of outputs and inputs over the first `runs` runs, which it recomputes.
 
         Where the reference differs between runs, it shows the tracking error instead of y.
+        `ax` is a list with one axes for each output and input.
         """
         u, y, reference = self._job.signals(min(as_count(runs, "runs"), self._tally.runs))
         return plot_fan(u, y, reference, self.replay(0), ax)
 
     def histogram(self, ax: Any = None) -> "Figure":
-        """A histogram of the loss over all runs."""
+        """A histogram of the loss over all runs, on a new figure or on `ax`."""
         return plot_histograms({"": self._tally.histogram()}, ax)
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -198,7 +199,7 @@ class Comparison(Tabular, Mapping[str, Study]):
         return len(self._studies)
 
     def histogram(self, ax: Any = None) -> "Figure":
-        """The histograms of the loss, over each other."""
+        """The histograms of the loss over each other, on a new figure or on `ax`."""
         return plot_histograms({name: study._tally.histogram() for name, study in self.items()}, ax)
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -12,12 +12,12 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import require_choice
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.cost import Cost, as_matrices, per_step
 from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.data.functions import along
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.predictor import Predictor
+from lpvdpc_jax.running.controller import Controller
 
 Free = str | Sequence[str] | Mapping[str, str | None]
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from lpvdpc_jax.backends.batch import Batch
 from lpvdpc_jax.backends.choice import Devices, checked
@@ -18,9 +19,9 @@ from lpvdpc_jax.base.keys import as_key, run_key
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.compiler.devices import on_cpu
-from lpvdpc_jax.control.controller import Controller
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.plotting.studies import plot_history
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.losses import Loss, as_loss
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.identity import require_same, stamp, traced
@@ -29,6 +30,7 @@ from lpvdpc_jax.tuning.gradient import Evaluation, Evaluator
 from lpvdpc_jax.tuning.parameters import Free, Parameters
 
 if TYPE_CHECKING:
+    import optax
     import pandas as pd
     from matplotlib.figure import Figure
 
@@ -78,7 +80,7 @@ class Tuned(Tabular):
     device: str = "cpu"
 
     def plot(self, ax: Any = None) -> "Figure":
-        """The losses against the step."""
+        """The losses against the step, on a new figure or on `ax`."""
         return plot_history(self.history, self.best_step, ax)
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -157,7 +159,7 @@ def _stalled(history: np.ndarray, patience: int) -> bool:
 def tune(
     controller: Controller,
     draw: Draw,
-    key: Any,
+    key: "PRNGKeyArray",
     *,
     loss: Loss | Callable[[Run], Any] | None = None,
     free: Free | None = None,
@@ -166,7 +168,7 @@ def tune(
     validation_runs: int = 128,
     patience: int = 60,
     learning_rate: float = 0.3,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     checkpoint: StrPath | None = None,
     progress: bool = True,
     devices: Devices = None,
@@ -185,9 +187,8 @@ def tune(
         free: What may change: a list from `"Q"`, `"R"`, `"rate"`, `"terminal"`,
             `"regularization"`, `"backoff"`, `"reference_pole"`, `"reference_gain"`, `"schedule"`,
             `"offset_free"` and `"observer"`, which includes it. In a dict, each weight takes its
-            structure: `"scalar"`,
-            `"diagonal"` (the default), `"full"` or `"per_step"`; the others take `None`. The
-            default is Q, R and the rate weight if there is one.
+            structure: `"scalar"`, `"diagonal"` (the default), `"full"` or `"per_step"`; the others
+            take `None`. The default is Q, R and the rate weight if there is one.
         steps: The most gradient steps.
         runs: Fresh scenarios in each step.
         validation_runs: Held-out scenarios, which are run every five steps.
@@ -197,6 +198,15 @@ def tune(
         checkpoint: A file that keeps the progress. If it exists, tuning resumes.
         progress: Whether to show a progress bar.
         devices: As in `monte_carlo`. By default a GPU is taken only for thousands of `runs`.
+
+    Returns:
+        The tuned `controller`, its loss before and after, and the history.
+
+    Examples:
+        >>> start, draw = dpc.examples.disc().controller, dpc.examples.draw_disc
+        >>> tuned = dpc.tune(start, draw, jax.random.key(0), steps=10)
+        >>> tuned.loss < tuned.initial_loss
+        True
     """
     began = time.perf_counter()
     require_float64("tune")
@@ -211,8 +221,8 @@ def tune(
     }
     settings: dict[str, Any] = {name: as_count(value, name) for name, value in counts.items()}
     rate = float(as_nonnegative(learning_rate, "learning_rate", zero=False))
-    optimizer = optimizer or _default_optimizer(rate, steps)
-    update = jax.jit(optimizer.update)
+    rule: Any = optimizer or _default_optimizer(rate, steps)
+    update = jax.jit(rule.update)
     # It may stop after `patience` steps, and a GPU must have paid by then.
     evaluate = Evaluator(
         parameters, draw, as_loss(loss), runs, min(steps, patience), checked(devices)
@@ -222,7 +232,7 @@ def tune(
         return evaluate(vector, seeded, run_key(key, 0), validation_runs)
 
     vector = best = np.asarray(parameters.zero)
-    moments, first, header = optimizer.init(vector), validate(vector, 0.0), {}
+    moments, first, header = rule.init(vector), validate(vector, 0.0), {}
     if first.failed == validation_runs:
         raise Diverging(
             "Every run of the starting controller diverges or has a loss that is not finite, so "
@@ -235,7 +245,7 @@ def tune(
         settings |= {"key": jax.random.key_data(key).tolist(), "free": parameters.free}
         settings["learning_rate"] = rate
         shared = evaluate._shared(vector, 1.0, key)
-        both = traced(lambda: (evaluate.run(*shared), optimizer.update(vector, moments, vector)))
+        both = traced(lambda: (evaluate.run(*shared), rule.update(vector, moments, vector)))
         header = stamp(settings, both[0], first.loss)
         if Path(checkpoint).exists():
             stored, arrays = read_archive(checkpoint, "tuning", _VERSION)

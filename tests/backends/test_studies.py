@@ -15,8 +15,7 @@ from lpvdpc_jax.backends import batch, choice, trial
 from lpvdpc_jax.backends.choice import Demand
 from lpvdpc_jax.base.archive import read_archive
 from lpvdpc_jax.cli.main import main
-from lpvdpc_jax.compiler.cuda import driver as our_driver
-from lpvdpc_jax.compiler.cuda import toolkit
+from lpvdpc_jax.compiler.cuda import driver as our_driver, toolkit
 from lpvdpc_jax.compiler.work import Work
 from lpvdpc_jax.studies import exact_sum, tally
 from lpvdpc_jax.studies.job import Job

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lpvdpc_jax.base.archive import read_archive, write_archive
-from lpvdpc_jax.io.logs.reader import read_log
+from lpvdpc_jax.logs.reader import read_log
 
 # Longer than zipfile reads ahead, which would test the checksum by chance.
 ARRAYS = dict(zip(("array1", "array3"), np.random.default_rng(0).random((2, 1200)), strict=True))

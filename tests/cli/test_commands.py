@@ -9,11 +9,10 @@ import scipy.io
 from scipy.integrate import solve_ivp
 
 import lpvdpc_jax as dpc
-from lpvdpc_jax.cli import choice
-from lpvdpc_jax.cli import main as entry
+from lpvdpc_jax.cli import choice, main as entry
 from lpvdpc_jax.cli.flags import build_parser
 from lpvdpc_jax.cli.logs import load_source
-from lpvdpc_jax.learning.ladder import Ladder
+from lpvdpc_jax.learning.arx import ArxSearch
 
 COMMAND = [sys.executable, "-m", "lpvdpc_jax"]
 COLUMNS = ["--u", "volts", "--y", "TH", "--p", "sinc(th)"]
@@ -88,7 +87,7 @@ def test_too_many_columns_are_refused_before_the_log_is_read(lpvdpc, command):
 
 
 def test_a_learned_horizon_is_refused_once_its_rate_is_known(lpvdpc, log, monkeypatch):
-    monkeypatch.setattr(Ladder, "climb", lambda *_: pytest.fail("The search began."))
+    monkeypatch.setattr(ArxSearch, "models", lambda *_: pytest.fail("The search began."))
     code, found = lpvdpc("check", log, *COLUMNS[:4], "--p", "learn", "--horizon", 50_000)
     assert code == 2 and "the limit is 1,000" in found["error"]
 

@@ -16,9 +16,9 @@ from lpvdpc_jax.base.archive import read_archive, write_archive
 from lpvdpc_jax.cli import step as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.report import json_line
-from lpvdpc_jax.control import realtime
-from lpvdpc_jax.io import storage
-from lpvdpc_jax.io.state_file import identity
+from lpvdpc_jax.running import realtime
+from lpvdpc_jax.storage import files as storage
+from lpvdpc_jax.storage.state_file import identity
 from tests.support import oven
 from tests.support.samples import SAMPLES
 

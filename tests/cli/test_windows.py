@@ -11,7 +11,7 @@ import pytest
 import lpvdpc_jax as dpc
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.cli.main import main
-from lpvdpc_jax.io.export.host import words_of
+from lpvdpc_jax.export.host import words_of
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])

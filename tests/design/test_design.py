@@ -28,9 +28,9 @@ from lpvdpc_jax.design.glossary import loss_table
 from lpvdpc_jax.design.horizon import onset_of
 from lpvdpc_jax.design.rehearsal import Stage, script_for
 from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
-from lpvdpc_jax.io.storage import load_controller
 from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.simulation.loop import close_loop
+from lpvdpc_jax.storage.files import load_controller
 
 HOSTILE = "<script>$x^$</script>"
 
@@ -105,7 +105,7 @@ def test_the_demo_names_what_it_found_and_shows_progress(demo):
     said = " ".join(demo.data["findings"])
     assert "rows 1412, 3093" in said and f"once in {demo.data['every']} steps" in said
     assert all(f"[{stage}/4]" in demo.err for stage in (1, 2, 3, 4))
-    assert demo.result.tuned.loss <= demo.result.tuned.initial_loss
+    assert demo.result.tuned.best_step > 0  # The search found better than its start.
 
 
 def test_the_saved_controller_settles_on_the_true_plant_and_the_twin_foresees_its_cost(demo):
@@ -124,7 +124,7 @@ def test_the_twin_has_the_records_noise_and_members_of_its_own(demo):
     assert twin.reliable and float(twin.noise[0]) == pytest.approx(0.3, rel=0.25)
     u, advance = np.repeat([30.0, 90.0, 10.0], 600), oven()
     true = np.array([20.0, *map(advance, u[:-1])])
-    runs = np.array([twin._replica.member(i).record(u, x0=20.0).y[:, 0] for i in range(5)])
+    runs = np.array([twin._ensemble.member(i).record(u, x0=20.0).y[:, 0] for i in range(5)])
     assert np.abs(runs - true).mean(1).max() < 2.5
     own = learned.simulate(dpc.Trajectory(np.zeros(400), np.full(400, 20.0)), u)[:, 0]
     assert np.abs(np.diff([*runs, own], axis=0)).max(1).min() > 0.01
@@ -179,7 +179,7 @@ def test_the_reports_formula_gives_the_loss(demo, narrow):
     for work in (demo.result._work, narrow.result._work):
         terms = zip(loss_table(work).rows, (y - reference, np.diff(u, axis=0)), strict=True)
         told = sum(np.mean(a * x**2 + b * np.abs(x)) for (_, a, b), x in terms)
-        loss = loss_of(work.model.brief, work.model.twin)
+        loss = loss_of(work.brief, work.allowed)
         assert told == pytest.approx(loss(SimpleNamespace(u=u, y=y, reference=reference)))
     assert "given as loss" in loss_table(narrow.result._work._replace(own_loss=True)).text()
 
@@ -225,7 +225,7 @@ def test_margins_keep_the_risk_on_the_true_plant(demo):
     limits = dpc.Limits((0, 100), (60, None), y_polytope=([[2.0]], 300.0))
     start, recorded = demo.result.controller.replace(limits=limits), np.array([[20.0], [240.0]])
     controller, margins = find_margins(
-        start, demo.result.twin._replica, recorded, 0.02, jax.random.key(0)
+        start, demo.result.twin._ensemble, recorded, 0.02, jax.random.key(0)
     )
     assert all(margin.before.share > 0.1 and margin.after.bound <= 0.02 for margin in margins)
     y = on_the_oven(controller, np.repeat([30.0, 190.0], 20_000)).reshape(2, -1)[:, 1500:]
@@ -239,7 +239,7 @@ def test_the_onset_is_where_the_true_oven_begins_to_answer(demo):
     work, every = demo.result._work, demo.result.controller.every
     blocks, advance = sizes_of(demo.result.controller.predictor).horizon, oven()
     rise = np.array([advance(50.0) - 20 for _ in range(blocks * every)])
-    (onset,) = onset_of(work.family.own, work.twin, blocks, 0.1)
+    (onset,) = onset_of(work.family.plant, work.twin, blocks, 0.1)
     assert abs(onset - np.argmax(rise > 0.1 * rise[-1]) / every) <= 1.5
 
 
@@ -261,7 +261,7 @@ def test_a_risk_is_a_share_and_needs_an_output_limit(y, risk, message):
 
 
 def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
-    result, twin = narrow.result, narrow.result.twin._replica
+    result, twin = narrow.result, narrow.result.twin._ensemble
     script = script_for(twin, jax.random.key(0), dpc.losses.tracking(), 4)
 
     def reasons(controller):

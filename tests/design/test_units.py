@@ -17,7 +17,7 @@ from lpvdpc_jax.base.archive import read_archive, write_archive
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.design.responses import central_responses, limitations
 from lpvdpc_jax.design.transients import transient
-from lpvdpc_jax.io.storage import load_controller
+from lpvdpc_jax.storage.files import load_controller
 from tests.support.exported import Library, missing
 from tests.support.samples import SAMPLES
 from tests.support.unit import FLAGS, UNIT, write_log
@@ -57,7 +57,7 @@ def test_each_path_has_its_own_dead_time_and_response(result):
     np.testing.assert_array_equal(result.learned.dead_times, [[1, 4, 6], [5, np.nan, 2]])
     said = " ".join(result.findings)
     assert "no path from 'fuel' to 'wall'" in said and "1 more than the set points need" in said
-    found = central_responses(result.twin._replica)
+    found = central_responses(result.twin._ensemble)
     late = np.arange(found.shape[1])[:, None, None] - UNIT.dead
     assert np.abs(found - UNIT.gain * (1 - np.exp(-late.clip(0) / UNIT.lag))).max() < 0.15
 
@@ -124,8 +124,9 @@ def test_a_loaded_design_has_the_same_verdict_report_and_draws(result, folder):
     assert eqx.tree_equal(twin.draw()(key), result.twin.draw()(key))
 
 
-def test_the_kept_samples_open_whole():
-    kept, twin = (dpc.load(SAMPLES / f"{kind}-v1.npz") for kind in ("design", "twin"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_kept_samples_open_whole(version):
+    kept, twin = (dpc.load(SAMPLES / f"{kind}-v{version}.npz") for kind in ("design", "twin"))
     expected = json.loads((SAMPLES / "design-v1-answers.json").read_text())
     assert kept.trusted and list(kept.findings[1:3]) == expected["findings"]
     assert kept.stability.gain_margin == expected["gain_margin"]
@@ -133,6 +134,15 @@ def test_the_kept_samples_open_whole():
     for each in (kept.twin, twin):
         y = each.record(np.tile([0.2, -0.1, 0.1], (20, 1)), x0=[0.0, 0.0]).y[-1]
         np.testing.assert_allclose(y, expected["y"], rtol=1e-9)
+
+
+def test_no_array_of_version_1_is_lost_but_copies(tmp_path):
+    dpc.save(tmp_path / "again.npz", dpc.load(SAMPLES / "design-v1.npz"))
+    old, new = (
+        {array.tobytes() for array in read_archive(path, "design", 2)[1].values()}
+        for path in (SAMPLES / "design-v1.npz", tmp_path / "again.npz")
+    )
+    assert old == new
 
 
 def test_it_is_tuned_again_without_learning(result, monkeypatch):
@@ -170,7 +180,7 @@ def test_montecarlo_takes_the_file_and_writes_the_runs(folder, result):
 
 def test_files_of_the_wrong_kind_are_named(folder, tmp_path):
     header, arrays = read_archive(SAMPLES / "design-v1.npz", "design", 1)
-    write_archive(newer := tmp_path / "newer.npz", "design", 2, {}, {})
+    write_archive(newer := tmp_path / "newer.npz", "design", 3, {}, {})
     write_archive(
         holed := tmp_path / "holed.npz", "design", 1, header, dict(list(arrays.items())[:-1])
     )
@@ -189,11 +199,11 @@ def test_files_of_the_wrong_kind_are_named(folder, tmp_path):
 
 
 def test_what_a_unit_cannot_do_is_named():
-    twin = dpc.load(SAMPLES / "twin-v1.npz")._replica
+    twin = dpc.load(SAMPLES / "twin-v1.npz")._ensemble
 
-    def said(replica, reach=1.0, **roles):
-        replica = type(replica)(**vars(replica) | roles)
-        return " ".join(limitations(replica, np.full(3, -reach), np.full(3, reach)))
+    def said(ensemble, reach=1.0, **roles):
+        ensemble = type(ensemble)(**vars(ensemble) | roles)
+        return " ".join(limitations(ensemble, np.full(3, -reach), np.full(3, reach)))
 
     assert "'temp' and 'wall' cannot all be held together by 'steam'" in said(
         twin, measured=(1, 2), zones=()

@@ -8,8 +8,8 @@ import pytest
 import scipy.signal
 
 import lpvdpc_jax as dpc
+from lpvdpc_jax.learning.arx import ArxSearch
 from lpvdpc_jax.learning.filtering import run
-from lpvdpc_jax.learning.ladder import Ladder
 from lpvdpc_jax.learning.model import blank, whitening
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.sensitivity import jacobian
@@ -69,8 +69,8 @@ def test_a_plant_is_found_under_feedback_and_a_wandering_load(pole):
         load += 0.003 * rng.normal()
         level = pole * level + 0.2 * u + load
     record = Record([dpc.Trajectory(*np.array(rows).T)])
-    size, rung = Ladder(record, [(0,)]).linear()
-    equation, scale = rung.model.equation, record.scales.scale
+    size, fit = ArxSearch(record, [(0,)]).linear()
+    equation, scale = fit.model.equation, record.scales.scale
     _, of_u, of_y = equation.coefficients[0, ::-1, :, 0].T
     assert size.order == 1 and equation.offset_gain[0, 0] > 0.01
     pulse = scipy.signal.lfilter(of_u * scale[1] / scale[0], [1, *-of_y], np.eye(8)[0])

@@ -7,7 +7,7 @@ from benchmarks import faults, friction
 from benchmarks.ideal import ideal_cost
 from benchmarks.plants import LEVELS, PLANTS
 from benchmarks.tasks import controller_for, outcome, record
-from lpvdpc_jax.learning.ladder import Ladder
+from lpvdpc_jax.learning.arx import ArxSearch
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.plotting.learning import plot_free_runs
 from tests.support.oracles import System, central_differences
@@ -55,7 +55,7 @@ def test_each_plotted_free_run_is_one_stretch_of_the_record(learned):
 
 
 def test_a_dead_time_that_screening_sees_too_short_is_followed_to_its_end():
-    assert Ladder(Record([record(LEVELS["drum"])]), [(31,)]).relocated().guesses == [(36,)]
+    assert ArxSearch(Record([record(LEVELS["drum"])]), [(31,)]).relocated().guesses == [(36,)]
 
 
 def test_the_free_run_is_aligned_as_the_predictor_and_takes_a_long_history(learned):
@@ -178,12 +178,15 @@ def test_the_measured_disc_is_predicted_and_controlled(rig):
     data = dpc.Trajectory(rig.data.u, rig.data.y, dt=rig.data.dt)
     found = learn(data[:2000], 12)
     assert free_run_error(found, data[28_000:]) < 0.033
-    assert friction.settled_error(rig, found.predictor, found.scheduling) < 0.01
+    linear = dpc.Predictor(dpc.DataDictionary(data[:2000], 4, 12))
+    routes = (found.predictor, found.scheduling), (linear, dpc.Frozen())
+    learned, lti = (friction.settled_error(rig, *route) for route in routes)
+    assert learned < 0.2 * lti  # Dry friction makes a linear controller hunt.
 
 
 def test_no_member_of_the_measured_discs_twin_shakes_at_rest(rig):
     twin = dpc.Twin(dpc.Trajectory(rig.data.u, rig.data.y)[:2000], progress=False)
     assert twin.reliable
     for member in range(5):
-        y = twin._replica.member(member).record(np.repeat([-2.0, -1.0, 1.0], 300)).y
+        y = twin._ensemble.member(member).record(np.repeat([-2.0, -1.0, 1.0], 300)).y
         assert np.ptp(y.reshape(3, 300)[:, -30:], axis=1).max() < 0.005

@@ -4,8 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-import threading
-import time
 from pathlib import Path
 
 import jax
@@ -19,6 +17,7 @@ from lpvdpc_jax.backends.choice import Demand
 from lpvdpc_jax.backends.cpu import Cpu
 from lpvdpc_jax.base.archive import read_archive
 from lpvdpc_jax.examples import draw_disc
+from lpvdpc_jax.studies.tally import Tally
 from tests.support.programs import (
     first_order_controller,
     hoists_constants,
@@ -186,13 +185,19 @@ def test_figures(study):
 
 
 SCRIPT = """
-import json, sys, jax
+import os, sys, jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 import lpvdpc_jax as dpc
 controller, draw = dpc.examples.disc().controller, dpc.examples.draw_disc
-study = dpc.monte_carlo(controller, draw, 150_001, jax.random.key(0), checkpoint=sys.argv[1])
-print(json.dumps([len(jax.devices()), study.summary().to_dict()]))
+module = sys.modules[dpc.monte_carlo.__module__]
+write = module.write_archive
+def write_and_die(*given):
+    write(*given)
+    if given[-1]["counts"][0]:
+        os._exit(9)
+module._SAVE_EVERY, module.write_archive = -1, write_and_die
+dpc.monte_carlo(controller, draw, 150_001, jax.random.key(0), checkpoint=sys.argv[1])
 """
 
 
@@ -203,15 +208,8 @@ def undisturbed(disc):
 
 def test_a_study_on_three_devices_is_killed_and_resumed_on_one(disc, undisturbed, tmp_path):
     path = tmp_path / "study.npz"
-
-    def done():
-        return read_archive(path, "study", 3)[1]["counts"][0] if path.exists() else 0
-
-    with subprocess.Popen([sys.executable, "-c", SCRIPT, path], stderr=subprocess.DEVNULL) as child:
-        while not done() and child.poll() is None:
-            time.sleep(0.05)
-        child.kill()
-    assert 0 < done() < 150_001
+    assert subprocess.run([sys.executable, "-c", SCRIPT, path]).returncode == 9
+    assert 0 < read_archive(path, "study", 3)[1]["counts"][0] < 150_001
     resumed = dpc.monte_carlo(disc.controller, draw_disc, 150_001, KEY, checkpoint=path)
     assert resumed.summary() == undisturbed
     assert len(resumed.to_pandas()) == 100_000
@@ -231,10 +229,10 @@ def test_a_study_on_three_devices_is_killed_and_resumed_on_one(disc, undisturbed
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 @pytest.mark.long
-def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
+def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
-    path, killed = tmp_path / "study.npz", []
+    add, killed = Tally.add, []
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
@@ -242,17 +240,14 @@ def test_a_cluster_that_loses_a_worker(disc, undisturbed, tmp_path):
     ):
         victim = next(iter(client.run(os.getpid).values()))
 
-        def kill_once_under_way():
-            for _ in range(6000):
-                if path.exists() and (runs := read_archive(path, "study", 3)[1]["counts"][0]):
-                    os.kill(victim, 9)
-                    return killed.append(runs)
-                time.sleep(0.02)
+        def kill_once_under_way(tally, part):
+            add(tally, part)
+            if not killed:
+                os.kill(victim, 9)
+                killed.append(tally.runs)
 
-        threading.Thread(target=kill_once_under_way, daemon=True).start()
-        found = dpc.monte_carlo(
-            disc.controller, draw_disc, 150_001, KEY, client=client, checkpoint=path
-        )
+        monkeypatch.setattr(Tally, "add", kill_once_under_way)
+        found = dpc.monte_carlo(disc.controller, draw_disc, 150_001, KEY, client=client)
     assert killed[0] < 150_001
     assert found.summary() == undisturbed
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import lpvdpc_jax as dpc
-from lpvdpc_jax.control.calls import named_bounds
+from lpvdpc_jax.running.calls import named_bounds
 
 ARM_TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
 _ARM = ("arm-none-eabi-gcc", "-Os", "-mcpu=cortex-m4", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16")

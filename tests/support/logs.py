@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from lpvdpc_jax.io.logs.reader import read_log
+from lpvdpc_jax.logs.reader import read_log
 
 COUNT = 60
 U = np.random.default_rng(0).uniform(-1, 1, COUNT).round(2)

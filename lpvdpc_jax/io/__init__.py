@@ -1,1 +1,0 @@
-"""Log files in, saved controllers out, and bridges to other libraries."""

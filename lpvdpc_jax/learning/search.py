@@ -1,0 +1,183 @@
+"""From a screened record to an `IdentifiedPlant`. `learn`, `Twin` and `design` all start here."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from lpvdpc_jax.base.errors import Unusable
+from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.control.validity import MAX_VARIABLES
+from lpvdpc_jax.data.blocks import blocks_for
+from lpvdpc_jax.data.diagnosis import FEEDTHROUGH_ADVICE
+from lpvdpc_jax.data.dictionary import DataDictionary, joined
+from lpvdpc_jax.data.terms import Schedule
+from lpvdpc_jax.data.trajectory import Names, Trajectory
+from lpvdpc_jax.learning.arx import ArxSearch
+from lpvdpc_jax.learning.descent import EXACT
+from lpvdpc_jax.learning.identified import Fit, IdentifiedPlant
+from lpvdpc_jax.learning.linearization import central
+from lpvdpc_jax.learning.model import Model
+from lpvdpc_jax.learning.networks import STAGES, finished, search
+from lpvdpc_jax.learning.rate import MOST_EVERY, find_every, search_at
+from lpvdpc_jax.learning.record import RICH
+from lpvdpc_jax.learning.scoring import forecasts, free_run_error
+from lpvdpc_jax.learning.selection import default_schedules
+from lpvdpc_jax.learning.training import Trainer
+from lpvdpc_jax.screening.feedback import UNDETERMINED
+from lpvdpc_jax.screening.responses import memory_of
+from lpvdpc_jax.screening.screen import USUAL_HORIZON, Screening
+
+_FEWEST = 50  # Samples to learn from at all,
+_FEW = 130  # and to judge the result by.
+_SHORT = (
+    "The record is too short to be sure of: too few samples can be held out. Record for longer."
+)
+_SETTLES = 0.995  # What stays of a free response after a sample.
+_WORSE, _FAR = 0.03, 0.2  # In the logarithm of an error.
+_EXPLAINED = 0.1  # Of an output's spread, which chance does not leave to a simulation.
+_FEWEST_PLANS = 12  # In a horizon that is given.
+
+
+def _checked(experiments: Sequence[Trajectory]) -> list[str]:
+    """Refuse a record from which nothing can be learned, and give the doubts about any other."""
+    if (samples := sum(max(0, len(each) - 4) for each in experiments)) < _FEWEST:
+        raise Unusable(
+            f"The record is too short to learn from: it has {sum(map(len, experiments))} samples. "
+            "Record at least a few hundred in one piece, while the input moves."
+        )
+    u, y, _ = joined(experiments)
+    if not np.ptp(u, axis=0).any() and max(map(memory_of, y.T)) > len(y) / 20:
+        raise Unusable(
+            "The input is constant while the output moves, so its step came before the first row. "
+            "Log some rest first, or name the input that held before: u_before, or --u-before."
+        )
+    diagnosis = DataDictionary(experiments, 2, 2).diagnose("recursive")
+    if diagnosis.problems:
+        raise Unusable(" ".join(diagnosis.problems))
+    doubts = [f"{FEEDTHROUGH_ADVICE} Only select and fit take feedthrough."] * diagnosis.feedthrough
+    return doubts + [_SHORT] * (samples < _FEW)
+
+
+def _wins(
+    model: Model, rival: Model, arx: ArxSearch, trainer: Trainer, rows: np.ndarray, feedback: bool
+) -> bool:
+    """Whether a fit by simulation predicts those rows at least as well as the ARX model."""
+    horizon = trainer.horizon + max(trainer.delays)
+    own, theirs = (
+        np.log(forecasts(each, arx, horizon).rms(rows) + EXACT).mean(1) for each in (model, rival)
+    )
+    long = not model.scheduled and len(model.vector) > 2 * len(rival.vector)
+    if long or (arx.linear()[0] is None and not rival.scheduled):
+        # Long lags must earn their place, and so must an equation that forgets the paths.
+        return bool(not feedback and np.mean(own - theirs) < -_WORSE)
+    if not feedback:
+        # One that needs no load to explain the record has the likelier gain.
+        free, rivals = (
+            np.log(free_run_error(each, arx, rows).max() + EXACT) for each in (model, rival)
+        )
+        return bool(0.75 * np.mean(own - theirs) + 0.25 * (free - rivals) <= _WORSE)
+    # Later inputs betray the errors, which flatters a simulation. The first step is beyond doubt.
+    return bool(model.scheduled and np.mean(own - theirs) < -_FAR and own[0] < theirs[0] + _FAR)
+
+
+def _by_simulation(
+    trainer: Trainer,
+    arx: ArxSearch,
+    rival: Model,
+    feedback: bool,
+    schedules: Sequence[Schedule],
+    rng: np.random.Generator,
+    tick: Callable[[], object],
+) -> Fit | None:
+    """The best fit by simulation, unless the ARX model predicts better.
+
+    One step ahead stresses what is quick, and a real plant's slow modes go unheard there.
+    """
+    record = arx.record
+    if record.passes() < RICH:
+        model = arx.observed(trainer.simulated(rival))
+        better = _wins(model, rival, arx, trainer, np.ones(len(record), bool), feedback)
+        return Fit(arx, model, (model.open_loop(),), trainer) if better else None
+    chosen, networks = search(trainer, schedules, rng, tick)
+    models = arx.observed(chosen.model), arx.refitted(rival, record)
+    if not _wins(*models, arx, trainer, record.held_out, feedback):
+        return None
+    size = arx.linear()[0]
+    model, starts = finished(chosen, networks, trainer, max(2, size.order - 1 if size else 0), rng)
+    return Fit(arx, arx.observed(model), tuple(starts), trainer)
+
+
+def _unrelated(screening: Screening, outputs: np.ndarray) -> list[str]:
+    names = screening.experiments[0].names.y
+    if not len(outputs):
+        return []
+    doubt = (
+        f"The output {', '.join(repr(names[i]) for i in outputs)} seems unrelated to the input: it "
+        "is predicted as well without it. Check the columns, or record larger and longer steps."
+    )
+    if len(outputs) == len(names):
+        raise Unusable(UNDETERMINED if screening.feedback else doubt)
+    return [doubt]
+
+
+def check_horizon(horizon: int, names: Names, every: int | None = None) -> None:
+    """Refuse before any fit what no controller can plan. `every` is by default the most allowed."""
+    every = every or min(max(1, horizon // _FEWEST_PLANS), MOST_EVERY)
+    nu, ny = len(names.u), len(names.y)
+    if (size := blocks_for(horizon, every) * max(nu, ny)) > MAX_VARIABLES:
+        blocks = f", in blocks of {every} samples," * (every > 1)
+        raise ValueError(
+            f"A horizon of {horizon:,}{blocks} for {nu} input{'s' * (nu > 1)} and {ny} "
+            f"output{'s' * (ny > 1)} makes a plan of {size:,} values, and the limit is "
+            f"{MAX_VARIABLES:,}. Choose fewer channels, or shorten the horizon, with a longer "
+            "sampling time if need be."
+        )
+
+
+@one_blas_thread()
+def identify(
+    screening: Screening,
+    horizon: int | None,
+    rng: np.random.Generator,
+    progress: bool,
+    plans: bool = True,
+) -> IdentifiedPlant:
+    """For a `horizon` in samples, if one is known, over which a controller `plans`.
+
+    Raises `Unusable` if nothing can be found.
+    """
+    if screening.refusals:
+        raise Unusable(" ".join(screening.refusals))
+    doubts, names = _checked(screening.experiments), screening.experiments[0].names.y
+    schedules = list(default_schedules(names, screening.periods).values())
+    with progress_bar(STAGES + 2, 0, "fit", progress, logged=True) as bar:
+        every = find_every(screening, MOST_EVERY if horizon is None else horizon // _FEWEST_PLANS)
+        if plans and horizon is not None:
+            check_horizon(horizon, screening.experiments[0].names, every)
+        arx = search_at(screening, every).relocated()
+        models = arx.models(schedules, rng)[::-1]
+        fits = [Fit(arx, each.model, (each.model,)) for each in models]
+        bar.update()
+        delays, linear = arx.guesses[0], models[-1].model
+        growth = central(linear.equation, linear.delays).growth()
+        # Under feedback, a plant that does not settle by itself cannot be simulated.
+        simulates = not screening.feedback or (growth < _SETTLES and arx.record.passes() >= RICH)
+        # A large unit's networks are dear, and are tried only if a basis function has paid.
+        if simulates and (arx.small or models[1:]) and models[0].error > EXACT:
+            judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
+            trainer = Trainer(arx.record, delays, judged, growth)
+            large = _by_simulation(
+                trainer, arx, models[0].model, screening.feedback > 0, schedules, rng, bar.update
+            )
+            fits = [large, *fits] if large else fits
+        unrelated = [arx.unrelated(fit.model) for fit in fits]
+        # After a step or two, a smooth output foretells itself as well as its input does.
+        unrelated.append(
+            free_run_error(fits[0].model, arx, np.ones(len(arx.record), bool)) > _EXPLAINED
+        )
+    doubts += _unrelated(screening, np.flatnonzero(np.all(unrelated, axis=0)))
+    plant = IdentifiedPlant.of(fits[0], every, screening, tuple(doubts))
+    simpler = (IdentifiedPlant.of(fit, every, plant.screening, plant.doubts) for fit in fits[1:])
+    return dataclasses.replace(plant, simpler=tuple(simpler))

@@ -1,0 +1,1 @@
+"""The controller as it is called: its clock, its actuator, its rate and its guard."""

@@ -1,0 +1,1 @@
+"""Saved controllers, designs, twins and states, and the cache of compiled programs."""

@@ -1,0 +1,1 @@
+"""A simulated plant that is made from the record alone."""
