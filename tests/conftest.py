@@ -35,7 +35,7 @@ def pytest_collection_modifyitems(items):
         "test_loop",
     )
     longest += ("test_monte_carlo", "test_export", "test_learning", "test_real_plants", "test_tube")
-    longest += ("test_field", "test_pacing", "test_guard", "test_units")
+    longest += ("test_field", "test_pacing", "test_guard", "test_units", "test_studies", "test_kernels")
     items.sort(key=lambda item: item.path.stem not in longest)
 
 

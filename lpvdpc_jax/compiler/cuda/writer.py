@@ -121,7 +121,7 @@ class ThreadWriter(Writer):
     def finish_both(self) -> tuple[str, str, Frame]:
         """The host's text, the kernel's, and their memory. Buffers have offsets from now on."""
         assert self._host is not None
-        shared = arrange((x for x in self._buffers if x not in self._own), self._alignment)
+        shared = _arranged([x for x in self._buffers if x not in self._own])
         apart, rest, largest = self._apart, [x for x in self._own if x not in self._apart], math.inf
         while (local := _arranged([x for x in rest if x.size <= largest])) > (
             self._room if largest == math.inf else self._room // _BESIDE_SCRATCH
@@ -155,7 +155,7 @@ def _size(kind: str) -> int:
 
 
 def _arranged(buffers: Sequence[Buffer]) -> int:
-    """The size of their block, to a multiple of any entry's."""
+    """The size of their block, to a multiple of the widest load, for LLVM may widen the last."""
     for buffer in buffers:
         buffer.offset = 0
     return -(-arrange(buffers, _ALIGNMENT) // _ALIGNMENT) * _ALIGNMENT if buffers else 0
