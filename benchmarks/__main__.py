@@ -10,7 +10,7 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SECTIONS = (
     *("machine", "speed", "lti", "ipopt", "realtime", "first_calls", "scaling", "gradients"),
-    *("gpu", "tuning", "precision", "tube", "risk"),
+    *("gpu", "tuning", "specs", "search", "questions", "precision", "tube", "risk"),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
     *("field", "logs", "design", "verdicts", "faults", "units", "guard", "export", "osqp_c"),
     "links",

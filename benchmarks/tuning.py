@@ -10,7 +10,6 @@ import numpy as np
 import lpvdpc_jax as dpc
 from benchmarks.report import table
 from lpvdpc_jax.backends.batch import Batch
-from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.tuning.gradient import Evaluator
 from lpvdpc_jax.tuning.parameters import Parameters
 
@@ -23,8 +22,8 @@ def _simulator(parameters: Parameters) -> Any:
     """The loop that `tune` differentiates, compiled afresh in the same way but for values only."""
     evaluator = Evaluator(parameters, dpc.examples.draw_disc, LOSS, _RUNS)
 
-    def value(shared: tuple[Any, ...], index: Any) -> Any:
-        return evaluator.run(*shared[:3], run_key(shared[3], index))[0].sum()
+    def value(shared: Any, index: Any) -> Any:
+        return LOSS(evaluator.run(shared, index))
 
     def shared(vector: Any, key: Any, seeded: float = 1.0) -> Any:
         return evaluator._shared(vector, seeded, key)

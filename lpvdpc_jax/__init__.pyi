@@ -1,6 +1,12 @@
 """LPV data-driven predictive control in JAX. Every public name is listed here."""
 
-from . import examples as examples, losses as losses, plants as plants, signals as signals
+from . import (
+    examples as examples,
+    losses as losses,
+    metrics as metrics,
+    plants as plants,
+    signals as signals,
+)
 from .base.errors import DataWarning as DataWarning
 from .control.cost import Cost as Cost
 from .control.home import Home as Home
@@ -36,6 +42,7 @@ from .learning.validation import Score as Score, Validation as Validation, valid
 from .logs.reader import read as read
 from .plants.faults import Fault as Fault
 from .plants.scenario import Scenario as Scenario
+from .plants.uncertain import Uncertain as Uncertain
 from .prediction.adaptation import Adaptation as Adaptation
 from .prediction.direct import Direct as Direct
 from .prediction.models import (
@@ -49,11 +56,19 @@ from .qp.osqp import OSQP as OSQP
 from .qp.solver import ActiveSet as ActiveSet
 from .running.controller import Controller as Controller
 from .running.realtime import RealTime as RealTime
+from .simulation.drivers import Policy as Policy
 from .simulation.loop import simulate as simulate
+from .simulation.pid import PID as PID
 from .simulation.run import Run as Run
 from .storage.files import load as load, save as save
 from .storage.programs import keep_compiled as keep_compiled
+from .studies.comparison import Comparison as Comparison
 from .studies.monte_carlo import compare as compare, monte_carlo as monte_carlo
-from .studies.study import Comparison as Comparison, Study as Study, Summary as Summary
-from .tuning.tuning import Tuned as Tuned, tune as tune
+from .studies.sensitivity import Sensitivity as Sensitivity, sensitivity as sensitivity
+from .studies.study import Study as Study, Summary as Summary
+from .studies.worst_case import WorstCase as WorstCase, worst_case as worst_case
+from .tuning.history import Tuned as Tuned
+from .tuning.own import value_and_grad as value_and_grad
+from .tuning.tradeoff import Tradeoff as Tradeoff, tradeoff as tradeoff
+from .tuning.tuning import tune as tune
 from .twin.twin import Twin as Twin

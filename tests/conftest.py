@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 
 import lpvdpc_jax as dpc
+from lpvdpc_jax.compiler import program
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # For a profiler. It slows lowering.
@@ -35,7 +36,14 @@ def pytest_collection_modifyitems(items):
         "test_loop",
     )
     longest += ("test_monte_carlo", "test_export", "test_learning", "test_real_plants", "test_tube")
-    longest += ("test_field", "test_pacing", "test_guard", "test_units", "test_studies", "test_kernels")
+    longest += (
+        "test_field",
+        "test_pacing",
+        "test_guard",
+        "test_units",
+        "test_studies",
+        "test_kernels",
+    )
     items.sort(key=lambda item: item.path.stem not in longest)
 
 
@@ -52,6 +60,14 @@ def measured():
 def quick_subprocesses(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", QUICK_XLA)
     monkeypatch.setenv("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """Each function that our compiler is given."""
+    made, lowered = [], program.lowered
+    monkeypatch.setattr(program, "lowered", lambda *given: made.append(given[0]) or lowered(*given))
+    return made
 
 
 @pytest.fixture(params=[dpc.ActiveSet(), dpc.OSQP()], ids=["ActiveSet", "OSQP"])

@@ -9,7 +9,9 @@ import pytest
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 EXECUTE = """
 import sys, nbclient, nbformat
-nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=900, kernel_name="python3")
+client = nbclient.NotebookClient(nbformat.read(sys.argv[1], 4), timeout=300, kernel_name="python3")
+client.widget_registry = {}  # Playing an output widget's front end can leave it waiting for good.
+client.execute()
 """
 
 

@@ -44,6 +44,7 @@ RESULTS |= {
     "DataWarning",
     "Status",
 }
+RESULTS |= {"Metric", "Policy", "Sensitivity", "Spec", "Tradeoff", "WorstCase"}
 
 
 def signature(function):
@@ -53,7 +54,7 @@ def signature(function):
 
 
 def public_lines():
-    for module in (dpc, dpc.plants, dpc.signals, dpc.losses, dpc.examples):
+    for module in (dpc, dpc.plants, dpc.signals, dpc.losses, dpc.metrics, dpc.examples):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             if not inspect.isclass(value):

@@ -290,6 +290,9 @@ def _montecarlo(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, help=text)
     add("--seed", type=int, default=0, help="default: 0")
     add("--precision", choices=("float64", "float32"), default="float64", help="default: float64")
+    text = "count the runs that meet it, as 'overshoot<=0.05' or 'settling_time(0.05)<=6'"
+    add("--spec", nargs="+", action="extend", default=[], metavar="BOUND", help=text)
+    add("--no-pid", dest="pid", action="store_false", help="do not compare a design with its PID")
     add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
     add("--figure", metavar="FILE", help="save a fan chart and a histogram")
     add("--table", metavar="FILE", help="save a row for each run as CSV, up to 100,000")

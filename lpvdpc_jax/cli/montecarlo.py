@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import as_count, as_nonnegative
-from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.cli.demo import example_named
 from lpvdpc_jax.cli.report import Report, check_output
+from lpvdpc_jax.cli.specs import specs_from
 from lpvdpc_jax.design.aims import loss_of
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.examples import draw_disc
@@ -24,11 +23,12 @@ from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.plotting.figures import axes_for, save_figure
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.losses import Loss
+from lpvdpc_jax.simulation.pid import PID
 from lpvdpc_jax.storage.files import load, load_controller
+from lpvdpc_jax.studies.comparison import Comparison
 from lpvdpc_jax.studies.monte_carlo import monte_carlo
 from lpvdpc_jax.studies.study import Study
 from lpvdpc_jax.studies.tally import KEPT_RUNS
-from lpvdpc_jax.twin.twin import Spread
 
 
 def _draw_rig(key: Any, noise: float, steps: int) -> Scenario:
@@ -52,7 +52,7 @@ class _Setting(NamedTuple):
     controller: Controller
     draw: Callable[[Any], Scenario]
     loss: Loss | None = None
-    spread: Spread | None = None
+    pid: PID | None = None
 
 
 def _built_in(args: argparse.Namespace) -> _Setting:
@@ -79,7 +79,7 @@ def _saved(args: argparse.Namespace) -> _Setting:
     if args.steps is not None or args.record:
         raise ValueError("--steps and --record are for the built-in plants. Leave them out.")
     found: Any = load(args.plant)
-    loss = None
+    loss = pid = None
     if isinstance(found, Controller):
         raise ValueError(
             f"{args.plant} holds a controller, and no plant to try it on. Give the file from "
@@ -92,28 +92,20 @@ def _saved(args: argparse.Namespace) -> _Setting:
     else:
         raise ValueError(f"{args.plant} holds a twin alone. Give a --controller to try on it.")
     if isinstance(found, Design):
+        pid = found.pid if args.pid and controller.measured == found.controller.measured else None
         found, loss = found.twin, loss_of(found._work.brief, found._work.allowed)
     usual = {"gain": 1.0, "delay": 0.0, "noise": 1.0, "load": 0.0}
     spread: dict[str, Any] = {
         name: x if getattr(args, name) is None else getattr(args, name) for name, x in usual.items()
     }
     draw = found.draw(measured=controller.measured, **spread)
-    return _Setting(controller, draw, loss, Spread.of(*spread.values()))
+    return _Setting(controller, draw, loss, pid)
 
 
-def _write_table(path: str, study: Study, setting: _Setting, key: Any) -> None:
-    frame, names = study.to_pandas(), setting.controller.predictor._shape.names.u
-    if (spread := setting.spread) is not None:
-        drawn = jax.vmap(lambda i: spread.drawn(run_key(key, i), len(names)))(
-            jnp.arange(len(frame))
-        )
-        columns = dict(zip(Spread._fields[:3], drawn, strict=False))
-        # A name follows a fixed word, so that no spreadsheet takes it for a formula.
-        moved = np.setdiff1d(np.arange(len(names)), setting.controller.measured)
-        columns |= {f"load {names[i]}": drawn.load[:, i] for i in moved}
-        frame = frame.assign(**{name: np.asarray(values) for name, values in columns.items()})
+def _write_table(path: str, study: Study) -> None:
+    """A user's name follows a fixed word, so that no spreadsheet takes it for a formula."""
     with atomic_write(path) as file:
-        frame.to_csv(file, encoding="utf-8")
+        study.to_pandas().to_csv(file, encoding="utf-8")
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -127,16 +119,26 @@ def run(args: argparse.Namespace) -> Report:
     check_output(args.table, *inputs, args.figure)
     if args.controller and args.record:
         raise ValueError("--record is for the demo's controller. Leave it out with --controller.")
+    specs = specs_from(args.spec)
     setting = _built_in(args) if args.plant in _DRAWS else _saved(args)
     began, key = time.perf_counter(), jax.random.key(args.seed)
-    options = {"precision": args.precision, "checkpoint": args.checkpoint, "loss": setting.loss}
-    study = monte_carlo(
-        setting.controller, setting.draw, args.runs, key, devices=args.devices, **options
+    options = {"precision": args.precision, "loss": setting.loss, "devices": args.devices}
+    study_of = functools.partial(
+        monte_carlo, draw=setting.draw, runs=args.runs, key=key, specs=specs, **options
     )
+    shown = study = study_of(setting.controller, checkpoint=args.checkpoint)
+    data: dict[str, Any] = {}
+    if setting.pid is not None:
+        beside = args.checkpoint and Path(args.checkpoint).with_suffix(".pid.npz")
+        rival = study_of(setting.pid, checkpoint=beside)
+        shown = Comparison({"PID": rival, "controller": study})
+        data["pid"] = rival.summary().to_dict()
+        data["loss_less_pid"] = shown._differences("loss")[0]._asdict()
     seconds = time.perf_counter() - began
-    lines = [str(study), f"Took {seconds:.1f} s on the {study.device.upper()}, with any compiling."]
+    lines = [str(study), *[str(shown)] * (shown is not study)]
+    lines.append(f"Took {seconds:.1f} s on the {study.device.upper()}, with any compiling.")
     if args.table:
-        _write_table(args.table, study, setting, key)
+        _write_table(args.table, study)
         lines.append(
             f"Saved {args.table}" + f", with the first {KEPT_RUNS:,} runs" * (args.runs > KEPT_RUNS)
         )
@@ -147,5 +149,5 @@ def run(args: argparse.Namespace) -> Report:
         study.histogram(axes[-1])
         save_figure(figure, args.figure)
         lines.append(f"Saved {args.figure}")
-    data = {"seconds": seconds, "device": study.device, "figure": args.figure, "table": args.table}
+    data |= {"seconds": seconds, "device": study.device, "figure": args.figure, "table": args.table}
     return Report("\n".join(lines), study.summary().to_dict() | data)

@@ -210,18 +210,24 @@ def noticeable(scale: Array) -> Array:
     return by_precision(scale, 1e-8, 1e-4) * scale
 
 
-def broken_by(limits: Limits, y: Array, scale: Array, least: float = 0.0) -> Array:
+def beyond(limits: Limits, y: Array, scale: Array) -> tuple[Array, Array]:
     """How far each output, and then each face of their polytope, lies beyond its limit.
 
-    Up to `least` times the scale counts as within.
+    That is negative within it. The second result is the scale of each.
     """
-    excess = jnp.zeros_like(y)
+    excess = jnp.full_like(y, -jnp.inf)
     if limits.y is not None:
         excess = jnp.maximum(y - limits.y[1], limits.y[0] - y)
     if limits.y_polytope is not None:
         normals, offsets = limits.y_polytope
         excess = jnp.concatenate([excess, (y[..., None, :] * normals).sum(-1) - offsets], axis=-1)
         scale = jnp.concatenate([scale, mm(jnp.abs(normals), scale)])
+    return excess, scale
+
+
+def broken_by(limits: Limits, y: Array, scale: Array, least: float = 0.0) -> Array:
+    """The same, and zero within. Up to `least` times the scale counts as within."""
+    excess, scale = beyond(limits, y, scale)
     return jnp.where(excess <= noticeable(scale) + least * scale, 0, excess)
 
 

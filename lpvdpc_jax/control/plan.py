@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lpvdpc_jax.base.frames import signal_frame
+from lpvdpc_jax.base.kinds import Panels
 from lpvdpc_jax.control.evidence import Doubts, health_in_words, in_words, lost_in_words
 from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.plotting.runs import plot_plan
@@ -160,7 +161,7 @@ class Plan(eqx.Module):
             sentences.append("The plan has not converged. More iterations would refine it.")
         return " ".join(sentences)
 
-    def plot(self, ax: Any = None, limits: "Limits | None" = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None, limits: "Limits | None" = None) -> "Figure":
         """Plot the predicted outputs, their tube if there is one, and the inputs.
 
         Args:

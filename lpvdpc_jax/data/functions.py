@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_array, as_count, as_function, as_real, is_concrete
 from lpvdpc_jax.base.eager import namespace, to_host
@@ -57,9 +58,12 @@ class AbstractWindowed(eqx.Module):
     def _values(self, u: Any, y: Any) -> Any:
         """p for windows of shape (..., samples, channels). Concrete ones need no compiling."""
 
-    def __call__(self, y: Any, u: Any = None) -> Array:
-        """p for one sample, or for each sample of (time, channels) that has a whole window."""
-        y, reach = as_real(y, "y"), self._reach
+    def __call__(self, y: "ArrayLike", u: "ArrayLike | None" = None) -> Array:
+        """p for one sample of `y` and `u`, or for each of (time, channels) with a whole window."""
+        return self._of(as_real(y, "y"), u)
+
+    def _of(self, y: Any, u: Any) -> Array:
+        reach = self._reach
         if u is None and reach.of_input:
             raise ValueError("This scheduling function reads the inputs. Pass u as well.")
         u = y[..., :0] if u is None else as_real(u, "u")

@@ -78,19 +78,24 @@ def weights_of(brief: Brief, twin: Ensemble) -> Weights:
     return Weights(diagonal(cost, "Q", ny), movement * moved)
 
 
+def _from_the_second_move(loss: losses.Loss) -> losses.Loss:
+    """A twin's run has several like steps, so a controller gains nothing by a wild first move."""
+    return losses.as_loss(lambda run: loss(losses.without_first_move(run)))
+
+
 def loss_of(brief: Brief, twin: Ensemble) -> losses.Loss:
     """Squares alone would hardly notice a lasting error, or an input that trembles with noise."""
     weights = weights_of(brief, twin)
     squares = losses.tracking(weights.tracking) + losses.movement(weights.movement)
     if brief.loss or brief.cost:
-        return brief.loss or squares
+        return brief.loss or _from_the_second_move(squares)
     tracking, movement = np.sqrt(weights.tracking), np.sqrt(weights.movement / twin.every)
 
     def absolute(run: Run) -> Any:
         travel = (jnp.abs(jnp.diff(run.u, axis=0)) * movement).sum(1).mean() * twin.hold
         return (jnp.abs(run.y - run.reference) * tracking).sum(1).mean() + _TRAVEL * travel
 
-    return squares + _ABSOLUTE * losses.as_loss(absolute)
+    return _from_the_second_move(squares) + _ABSOLUTE * losses.as_loss(absolute)
 
 
 def allowed_points(twin: Ensemble, limits: Limits) -> np.ndarray:

@@ -31,8 +31,8 @@ from lpvdpc_jax.design.verdict import (
 from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import without_record
-from lpvdpc_jax.simulation.loop import close_loop
-from lpvdpc_jax.tuning.tuning import Tuned
+from lpvdpc_jax.simulation.pid import PID
+from lpvdpc_jax.tuning.history import Tuned
 from lpvdpc_jax.twin.ensemble import Ensemble
 
 
@@ -59,6 +59,7 @@ class Work(NamedTuple):
     margins: tuple[str, ...]
     figures: Figures
     own_loss: bool = False  # Whether the user gave one.
+    pid: PID | None = None
 
 
 def _runs(controller: Controller, twin: Ensemble) -> int:
@@ -82,7 +83,7 @@ def attempt(
     script = before.script if before else script_for(twin, key, loss_of(brief, twin), runs, devices)
 
     def tuning() -> tuple[Stage, Tuned | None]:
-        stage = Stage(script, close_loop, family.at(np.zeros(family.size)))
+        stage = Stage(script, family.at(np.zeros(family.size)))
         with progress_bar(None, 0, "trial", progress, logged=True) as bar:
             return stage, tuned_on(stage, family, bar.update)
 
@@ -108,7 +109,7 @@ def concluded(brief: Brief, chosen: Attempt) -> tuple[Controller, Stability, Wor
     if controller is not chosen.controller or not clear.all():
         twin, bare = keeping(twin, clear), without_record(controller)
         script = script._replace(twin=twin)
-        rehearsal = Stage(script, close_loop, bare).rehearse(bare)
+        rehearsal = Stage(script, bare).rehearse(bare)
         baseline = tuned_pid(controller, script)
         objections = objections_to(controller, twin, rehearsal, None)
     if objections:
@@ -128,4 +129,5 @@ def concluded(brief: Brief, chosen: Attempt) -> tuple[Controller, Stability, Wor
         family._replace(plant=plant.finished()),
     )
     notes, own_loss = tuple(margin_notes(margins, risk)), brief.loss is not None
-    return controller, stability, Work(*kept, allowed, twin, objections, notes, figures, own_loss)
+    found = (objections, notes, figures, own_loss, baseline and baseline.pid)
+    return controller, stability, Work(*kept, allowed, twin, *found)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import without_record
-from lpvdpc_jax.simulation.pid import PID, close_pid
+from lpvdpc_jax.simulation.pid import PID, SETTINGS
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.tuning.simplex import simplex_search
 
@@ -43,16 +44,17 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
     if controller.limits.u_polytope is not None:
         return None
     spans, loops = np.ptp(np.asarray(twin.recorded), axis=0), len(inputs)
+    paired = PID(1.0, inputs=inputs.tolist(), outputs=outputs.tolist(), like=controller)
 
     def gains(sign: int, point: np.ndarray) -> PID:
         size, reset, rate, smooth, weight = np.broadcast_to(point.reshape(5, -1), (5, loops))
         gain = sign * signs * spans[inputs] / spans[twin.nu + outputs] * np.exp(size)
         times = twin.hold * np.exp([-reset, rate, smooth]) / [[4], [80], [150]]
-        return PID(gain, times[0], times[1], times[2], np.clip(0.6 + 0.3 * weight, 0, 1))
+        settings = (gain, *times * (twin.dt or 1), np.clip(0.6 + 0.3 * weight, 0, 1))
+        return replaced(paired, **dict(zip(SETTINGS, settings, strict=True)))
 
     starts = np.repeat(_STARTS, loops if loops <= _ALONE else 1, axis=1)
-    close = functools.partial(close_pid, controller, inputs, outputs)
-    stage = Stage(script, close, gains(1, starts[0]))
+    stage = Stage(script, gains(1, starts[0]))
 
     def trial(sign: int, point: np.ndarray) -> Evaluation:
         return stage.trial(gains(sign, point))

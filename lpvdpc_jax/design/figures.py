@@ -15,7 +15,8 @@ from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.design.transients import BAND, RECOVERED, transients
 from lpvdpc_jax.design.verdict import input_limits, settling
 from lpvdpc_jax.running.controller import Controller
-from lpvdpc_jax.studies.study import share_interval
+from lpvdpc_jax.simulation.pid import LAW, SETTINGS
+from lpvdpc_jax.studies.shares import share_interval
 from lpvdpc_jax.twin.ensemble import Ensemble
 
 Compared = dict[str, Rehearsal]
@@ -172,20 +173,18 @@ def _margins(margins: Sequence[Margin], risk: float | None) -> Table | None:
 
 def _pid(baseline: Baseline, script: Script) -> Table:
     twin, pid, (inputs, outputs, _) = script.twin, baseline.pid, script.pairs
+    settings = (np.asarray(getattr(pid, name)) for name in SETTINGS)
     rows = [
         (
             f"{twin.names.u[u]} → {twin.names.y[y]}",
             float(gain),
-            *(_time(each, twin) for each in times),
+            *(_time(each / (twin.dt or 1), twin) for each in times),
             float(weight),
         )
-        for u, y, gain, *times, weight in zip(inputs, outputs, *pid, strict=True)
+        for u, y, gain, *times, weight in zip(inputs, outputs, *settings, strict=True)
     ]
-    law = (
-        "u = Kp (b r − f + ∫(r − f) dt / Ti − Td df/dt), without windup, where f is the reading "
-        "behind a filter with the time constant Tf. Kp is in the input's units for one of the "
-        "output's. It was tuned on the twin for the same loss."
-    ) + " It uses no measured input, and keeps no zone." * bool(twin.measured or twin.zones)
+    law = f"{LAW} It was tuned on the twin for the same loss."
+    law += " It uses no measured input, and keeps no zone." * bool(twin.measured or twin.zones)
     return Table("The PID controller beside it", rows, ("loop", "Kp", "Ti", "Td", "Tf", "b"), [law])
 
 

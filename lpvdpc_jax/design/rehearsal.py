@@ -1,6 +1,5 @@
 """Runs on the twin: to tune on, and to judge by on draws that the tuning has not seen."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +13,8 @@ from lpvdpc_jax.base.linalg import entry
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.design.responses import pairing
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import Loss, overall, parts_of
-from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.studies.tally import steps_by_status
 from lpvdpc_jax.tuning.gradient import Evaluation
 from lpvdpc_jax.twin.ensemble import Ensemble, Mismatch
@@ -123,11 +122,11 @@ def script_for(twin: Ensemble, key: Any, loss: Loss, runs: int, devices: Devices
 class Stage:
     """A compiled loop, which serves every controller of the same shapes as the first."""
 
-    def __init__(self, script: Script, close: Callable[[Any, Scenario], Run], first: Any) -> None:
+    def __init__(self, script: Script, first: Any) -> None:
         twin, loss, self.script = script.twin, script.loss, script
 
         def one(controller: Any, index: jax.Array) -> Runs:
-            run = close(controller, script.scenario(index))
+            run = close_loop(controller, script.scenario(index))
             parts = jnp.nan_to_num(parts_of(loss, run), nan=jnp.inf, posinf=jnp.inf)
             u, y, reference = (signal[:: twin.every] for signal in (run.u, run.y, run.reference))
             outside, parts = (

@@ -10,6 +10,7 @@ from lpvdpc_jax.backends.choice import Devices, checked
 from lpvdpc_jax.base.archive import StrPath
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import require_float64, require_type
+from lpvdpc_jax.base.kinds import Panels
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.control.cost import Cost
@@ -23,8 +24,9 @@ from lpvdpc_jax.plotting.design import plot_stairs
 from lpvdpc_jax.plotting.pages import framed, page
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.losses import Loss, as_loss
+from lpvdpc_jax.simulation.pid import PID
 from lpvdpc_jax.simulation.run import Run
-from lpvdpc_jax.tuning.tuning import Tuned
+from lpvdpc_jax.tuning.history import Tuned
 from lpvdpc_jax.twin.twin import Twin, as_twin
 
 if TYPE_CHECKING:
@@ -63,6 +65,11 @@ class Design(Tabular):
         return self.tuned.device if self.tuned else "cpu"
 
     @property
+    def pid(self) -> PID | None:
+        """The rival in the report, tuned on the twin for the same loss. A `u_polytope` has none."""
+        return self._work.pid
+
+    @property
     def set_points(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most of each output for which the verdict holds."""
         levels = self._work.twin.set_points
@@ -87,7 +94,7 @@ class Design(Tabular):
         with atomic_write(path) as file:
             file.write(text.encode(errors="replace"))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Step responses on the twin beside the PID's, on a new figure or an `ax` per signal."""
         figures = self._work.figures
         return plot_stairs(figures.stairs, figures.pid_stairs, self.controller, ax)

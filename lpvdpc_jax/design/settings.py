@@ -26,8 +26,8 @@ from lpvdpc_jax.qp.solver import ActiveSet
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import without_record
 from lpvdpc_jax.tuning.gradient import Evaluation
+from lpvdpc_jax.tuning.history import Tuned, best_row, history_row, summed_up
 from lpvdpc_jax.tuning.simplex import simplex_search
-from lpvdpc_jax.tuning.tuning import Tuned, best_row, history_row, summed_up
 from lpvdpc_jax.twin.ensemble import Ensemble
 
 _MOST_WEIGHTS = 3  # Beyond so many, the search moves those of all inputs together.

@@ -15,7 +15,7 @@ from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_near
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import objective_of
-from lpvdpc_jax.simulation.pid import PID
+from lpvdpc_jax.simulation.pid import PID, SETTINGS
 from lpvdpc_jax.twin.ensemble import Ensemble
 
 _POINTS = 7
@@ -197,10 +197,12 @@ def stability_of_pid(
 ) -> Stability:
     """It is taken in blocks, less the delay of their means, which it does not have."""
     (inputs, outputs, _), every, scale = pairs, twin.every, record.scales.scale
-    gain = pid.gain * scale[twin.nu + outputs] / scale[inputs]
-    stays, reads = np.diag((pid.filter / (1 + pid.filter)) ** every), np.eye(record.ny)[outputs]
+    gain, *times = (np.asarray(getattr(pid, name)) for name in SETTINGS[:4])
+    reset, derivative, lag = np.divide(times, twin.dt or 1)
+    gain = gain * scale[twin.nu + outputs] / scale[inputs]
+    stays, reads = np.diag((lag / (1 + lag)) ** every), np.eye(record.ny)[outputs]
     takes, none = (np.eye(len(gain)) - stays) @ reads, 0 * stays
-    integral, rate = np.diag(gain * every / pid.reset), np.diag(gain * pid.derivative / every)
+    integral, rate = np.diag(gain * every / reset), np.diag(gain * derivative / every)
     drives, now = np.eye(twin.nu)[np.ix_(twin.moved, inputs)], np.diag(gain) + rate
     # The state is the filtered reading and the integral.
     a = np.block([[stays, none], [-integral @ stays, np.eye(len(gain))]])

@@ -28,7 +28,7 @@ def to_iosystem(controller: Controller, history: Trajectory, name: str = "dpc") 
     control = import_control()
     require_type(controller, "controller", Controller, "a Controller")
     shape, start = controller.predictor._shape, controller.init(history)
-    start = replaced(start, _clock=None)  # It gets no time, and an unset clock is NaN.
+    start = replaced(start, _clock=None)  # It gets no time, and an unset clock is not finite.
     sizes = {
         "y": shape.ny,
         "r": shape.ny,

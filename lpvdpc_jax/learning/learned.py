@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_count, require_float64
 from lpvdpc_jax.base.keys import generator
+from lpvdpc_jax.base.kinds import Panels
 from lpvdpc_jax.base.tables import Table, Tabular, table_of
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.compiler.devices import on_cpu
@@ -59,7 +61,9 @@ class Learned(Tabular):
     _linear: Equation = field(repr=False)  # To compare with, unless it is linear itself.
     _summary: tuple[str, ...] = field(repr=False)
 
-    def simulate(self, history: Trajectory, u: Any, p: Any = None) -> Float[Array, "time ny"]:
+    def simulate(
+        self, history: Trajectory, u: "ArrayLike", p: "ArrayLike | None" = None
+    ) -> Float[Array, "time ny"]:
         """The free run: the outputs of the `len(u)` samples that follow `history`.
 
         Args:
@@ -69,7 +73,7 @@ class Learned(Tabular):
         """
         return free_run(self.predictor, history, u, p)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The held-out errors, free run and steady state. `ax` has three axes for each output."""
         return plot_learned(self.validation, self._starts(), self._curves(), ax)
 

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_function, require_type
 from lpvdpc_jax.base.errors import DataWarning
+from lpvdpc_jax.base.kinds import Panels
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.data.blocks import slowed
 from lpvdpc_jax.data.dictionary import as_experiments, joined
@@ -75,7 +76,7 @@ class Validation(Tabular):
         lpv, lti = (np.linalg.norm(score.multi_step / spread) for score in (self.lpv, self.lti))
         return bool(lpv <= HELPS * lti and lti > 1e-8)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The error against the step ahead, and the free run. `ax` has two axes for each output."""
         return plot_validation(self, ax)
 

@@ -18,6 +18,7 @@ from lpvdpc_jax.base.checks import (
     require_finite,
     require_float64,
 )
+from lpvdpc_jax.base.modules import floats_traced
 from lpvdpc_jax.data.trajectory import Trajectory
 
 
@@ -100,6 +101,7 @@ class AbstractPlant(eqx.Module):
         return Trajectory(u, y, p, self.dt)
 
 
+@floats_traced
 @eqx.filter_jit
 def _respond(plant: AbstractPlant, x0: Array | None, u: Array, p: Array) -> Array:
     def advance(state: Any, now: tuple[Array, Array, Array]) -> tuple[Any, Array]:

@@ -113,7 +113,7 @@ class Academic(AbstractInputOutput):
 
 
 class Discrete(AbstractCustomPlant):
-    """Your own `x[k+1] = update(t, x, u, args)`, written with `jax.numpy`.
+    """Your own `update(t, x, u, args)`, which gives the next x, written with `jax.numpy`.
 
     `dt`, which may be `None`, `states`, `inputs`, `output`, `args`, `scheduling` and `feedthrough`
     are as in `ODE`.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import as_signal, require_type
 from lpvdpc_jax.base.linalg import mm, push
+from lpvdpc_jax.base.modules import with_static
 from lpvdpc_jax.data.functions import Function, delayed, sliding
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.prediction.affine import constant
@@ -169,6 +170,10 @@ class AbstractPredictor(eqx.Module):
     def _shifts(self) -> bool:
         """Whether, while p is held, a later input has the same effect as an earlier one."""
         return self._shape.rows == 1 and not self._shape.np
+
+    def _over(self, horizon: int) -> "AbstractPredictor":
+        """The same equation for another horizon."""
+        return with_static(self, _shape=self._shape._replace(horizon=horizon))
 
     def _own_schedule(self) -> Function:
         """The function that the equations were fitted together with, if any."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.checks import as_array, as_count, as_signal, require_type, stored
+from lpvdpc_jax.base.modules import with_static
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.data.blocks import blocks_for, input_means, interpolated, slowed
 from lpvdpc_jax.data.dictionary import DataDictionary, joined
@@ -73,6 +74,11 @@ class LearnedPredictor(Predictor):
         table = super()._table()
         rows = [row for row in table.rows if row[0] not in ("regularization", "offsets")]
         return Table("Learned predictor", rows)
+
+    def _over(self, horizon: int) -> "LearnedPredictor":
+        every, coefficients = self._shape.every, self._coefficients[0, :, :-1]
+        dictionary = with_static(self.dictionary, horizon=blocks_for(horizon, every))
+        return LearnedPredictor(dictionary, coefficients, self.schedule, every, horizon)
 
     def _is_learned(self) -> bool:
         return True

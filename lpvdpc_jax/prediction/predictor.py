@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from lpvdpc_jax.base.checks import as_nonnegative, is_concrete, require_choice, require_type, stored
 from lpvdpc_jax.base.eager import frozen, namespace, to_host
 from lpvdpc_jax.base.errors import DataWarning
+from lpvdpc_jax.base.modules import with_static
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.data import diagnosis
@@ -204,6 +205,10 @@ class Predictor(Tabular, AbstractPredictor):
                 affine=affine,
                 direct=self.direct,
             )
+
+    def _over(self, horizon: int) -> "Predictor":
+        dictionary = with_static(self.dictionary, horizon=horizon)
+        return self._refitted(dictionary, self.regularization)
 
     def _table(self) -> Table:
         rows = [

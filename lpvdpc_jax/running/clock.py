@@ -17,12 +17,12 @@ def longest_gap(shape: Shape) -> int:
 
 
 class Clock(NamedTuple):
-    time: Array  # Of the last call, or NaN before the first that had one.
+    time: Array  # Of the last call, and not finite before the first that had one.
     behind: Array  # The samples by which that call came after its beat.
 
     @staticmethod
     def unset(like: Array) -> "Clock":
-        return Clock(jnp.full((), jnp.nan, like.dtype), jnp.zeros((), like.dtype))
+        return Clock(jnp.full((), -jnp.inf, like.dtype), jnp.zeros((), like.dtype))
 
     def at(self, time: Array, shape: Shape) -> tuple["Clock", Array, Array]:
         """The next clock, the samples that have passed, and by how many this call is late.

@@ -188,6 +188,14 @@ class Controller(Tabular, eqx.Module):
         An observer belongs to its predictor, so it is dropped with that, and for a `Tube`. So
         do a guard's thresholds. Another guard keeps those that it does not set itself.
         """
+        if "horizon" in settings or "past" in settings:
+            raise TypeError(
+                "The horizon and the past belong to the predictor. Replace that with one from "
+                "DataDictionary(data, past, horizon) or learn(data, horizon=), or let "
+                "tune(free=['horizon']) choose the horizon."
+            )
+        if unknown := sorted(set(settings) - set(_SETTINGS)):
+            raise TypeError(f"{unknown[0]} is no setting. Replace one of {', '.join(_SETTINGS)}.")
         kept = {name: getattr(self, name) for name in _SETTINGS}
         another = settings.get("predictor", self.predictor) is not self.predictor
         if another or isinstance(settings.get("scheduling"), Tube):

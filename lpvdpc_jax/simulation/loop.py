@@ -8,20 +8,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.checks import require_float64, require_type
+from lpvdpc_jax.base.checks import require_float64
 from lpvdpc_jax.base.linalg import entry, mm
-from lpvdpc_jax.base.modules import replaced
+from lpvdpc_jax.base.modules import floats_traced, replaced
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.control.limits import Limits, broken_by, clip
 from lpvdpc_jax.control.plan import Status
-from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.state import State
 from lpvdpc_jax.data.angles import nearest
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.plants.faults import actuated, is_called, most_skipped, sensed
 from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.running.controller import Controller
-from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.simulation.drivers import Given, Policy, as_tree, driver_for
+from lpvdpc_jax.simulation.run import Roles, Run
 
 _DIVERGED = 1e3
 _STORED = 50_000  # Entries of tableaux that one run may keep for its gradient.
@@ -37,36 +36,12 @@ class _Rig(NamedTuple):
     waited: Array  # Calls that were skipped since the last.
 
 
-def _check(controller: Controller, scenario: Scenario) -> None:
-    require_type(controller, "controller", Controller, "a Controller")
-    require_type(scenario, "scenario", Scenario, "a Scenario")
-    shape, ports, dt = controller.predictor._shape, scenario.plant._ports(), scenario.plant.dt
-    if (shape.nu, shape.ny) != ports[:2]:
-        raise ValueError(
-            f"The controller has {shape.nu} inputs and {shape.ny} outputs, and the plant has "
-            f"{ports.nu} and {ports.ny}. Build the controller from a record of this plant."
-        )
-    if dt and shape.dt and abs(dt / shape.dt - 1) > 0.02:
-        raise ValueError(
-            f"The controller's record has dt = {shape.dt:g}, and the plant has dt = {dt:g}. "
-            "Use one sampling time for both."
-        )
-    if ports.feedthrough and not shape.feedthrough:
-        raise ValueError("The plant has feedthrough. Build the Predictor with feedthrough=True.")
-    given = 0 if scenario.measured is None else scenario.measured.shape[1]
-    if given != len(controller.measured):
-        raise ValueError(
-            f"The scenario's measured must give the controller's {len(controller.measured)} "
-            f"measured inputs, not {given}."
-        )
-
-
-def has_diverged(y: Array, reference: Array, scale: Array) -> Array:
+def _has_diverged(y: Array, reference: Array, scale: Array) -> Array:
     size = jnp.abs(jnp.where(jnp.isfinite(reference), reference, 0)).max(0) + jnp.abs(y[0]) + scale
     return ~jnp.all(jnp.abs(y) <= _DIVERGED * size)
 
 
-def within_zones(reference: Array, y: Array, limits: Limits, zones: tuple[int, ...]) -> Array:
+def _within_zones(reference: Array, y: Array, limits: Limits, zones: tuple[int, ...]) -> Array:
     """With the nearest value inside as each zone's reference, so that its error is its excess."""
     if not zones:
         return reference
@@ -74,20 +49,13 @@ def within_zones(reference: Array, y: Array, limits: Limits, zones: tuple[int, .
     return jnp.where(np.isin(np.arange(y.shape[1]), zones), inside, reference)
 
 
-def close_loop(controller: Controller, scenario: Scenario) -> Run:
+def close_loop(controller: Any, scenario: Scenario) -> Run:
     """`simulate`, for callers that compile it themselves."""
-    _check(controller, scenario)
-    shape, plant, faults = controller.predictor._shape, scenario.plant, scenario.faults
-    supervisor = controller._supervisor()._replace(most_skipped=most_skipped(faults))
-    pacer, skips = supervisor.pacer, bool(supervisor.most_skipped)
-    steps, externals = len(scenario.reference), pacer.stepper.externals
+    driver = driver_for(controller, scenario)
+    shape, plant, faults = driver.shape, scenario.plant, scenario.faults
+    steps, externals = len(scenario.reference), driver.externals
+    skips = bool(most_skipped(faults))
     every = 1 if skips else shape.every  # Skipped calls shift the plans.
-    if externals not in (0, scenario.p.shape[1]):
-        raise ValueError(
-            f"The scenario's p has {scenario.p.shape[1]} channels, and the controller has "
-            f"{externals} scheduling signals that no schedule(y) computes. Give those as p, or "
-            "build the controller with scheduling=Frozen(schedule)."
-        )
 
     def ahead(signal: Array, preview: bool = scenario.preview) -> Any:
         """A function from the step to what the controller sees of this signal."""
@@ -99,7 +67,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
         )
 
     seen = jax.tree.map(ahead, (scenario.reference, scenario.u_reference, scenario.measured))
-    seen_p = ahead(scenario.p[:, :externals], controller.scheduling._previews())
+    seen_p = ahead(scenario.p[:, :externals], driver.previews_p)
     changing = scenario.limits
 
     def sense(y: Array, last: Array, k: Array) -> Array:
@@ -114,23 +82,22 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
             y if scenario.output_disturbance is None else y + entry(scenario.output_disturbance, k)
         )
 
-    def advance(carry: tuple[_Rig, State], k: Array, due: bool | None = None) -> tuple[Any, Any]:
+    def advance(carry: tuple[_Rig, Any], k: Array, due: bool | None = None) -> tuple[Any, Any]:
         rig, before = carry
         y = rig.measurement if shape.feedthrough else output(rig.x, scenario.u0, k)
         measurement = y if shape.feedthrough else sense(y, rig.measurement, k)
         reference, u_reference, measured = jax.tree.map(lambda signal: signal(k), seen)
         limits = None if changing is None else changing._map_bounds(lambda b, _: ahead(b)(k))
         applied = rig.read_back if scenario.read_back else None
-        given = (seen_p(k), applied, u_reference, measured, limits)
         time = k * (shape.dt or 1.0) if skips else None
-        sample = controller._sample(measurement, reference, *given, time)
-        state, plan = supervisor.step(before, sample, due)
+        given = Given(seen_p(k), applied, u_reference, measured, limits, time)
+        state, plan = driver.step(before, measurement, reference, given, due)
         u, status, waited = plan.u[0], plan.status, rig.waited
         if skips:
             called = is_called(faults, k, waited) | (k == 0)
             state = jax.tree.map(lambda a, b: jnp.where(called, a, b), state, before)
             u = jnp.where(
-                called | np.isin(np.arange(shape.nu), controller.measured), u, before._last_input
+                called | np.isin(np.arange(shape.nu), driver.measured), u, before._last_input
             )
             status = jnp.where(called, status, Status.MISTIMED).astype(jnp.int32)
             waited = jnp.where(called, 0, waited + 1)
@@ -170,7 +137,7 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
 
     u0 = scenario.u0
     if scenario.measured is not None:
-        place = jnp.eye(shape.nu)[np.array(controller.measured)]
+        place = jnp.eye(shape.nu)[np.array(driver.measured)]
         u0 = jnp.where(place.any(0), mm(scenario.measured[0], place), u0)
     x, before = plant._start(scenario.x0, u0, scenario.p[0], shape.kept)
     history = scenario.history
@@ -184,33 +151,32 @@ def close_loop(controller: Controller, scenario: Scenario) -> Run:
         # The backward pass then recomputes each step, and stores only the carry.
         step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     rig = _Rig(x, history.y[-1], history.u[-1], history.u[-1], jnp.zeros((), jnp.int32))
-    start = (rig, controller.init(history))
+    start = (rig, driver.init(history))
     recorded = lax.scan(step, start, jnp.arange(plans))[1]
     if every > 1:
         recorded = jax.tree.map(lambda x: x.reshape(plans * every, *x.shape[2:])[:steps], recorded)
     u, y, measurement, p, status, cost, extrapolated, converged, tube, health = recorded
 
-    limits = pacer.limits._map_bounds(lambda bound, _: bound[0])._overridden(changing)
-    coverage = controller.predictor._coverage
-    scale = typical(None if coverage is None else coverage.y_scale, pacer.limits.y, shape.ny)
-    reference = scenario.reference
+    limits, scale, reference = driver.limits, driver.scale, scenario.reference
     if shape.periods:
         reference = nearest(reference, y, shape.periods)
-    reference = within_zones(reference, y, limits, controller.zones)
-    diverged = has_diverged(y, reference, scale)
+    reference = _within_zones(reference, y, limits, driver.zones)
+    diverged = _has_diverged(y, reference, scale)
     excess, dt = broken_by(limits, y, scale), plant.dt or shape.dt
     signals = (u, y, measurement, p, reference, status, excess, cost, extrapolated, converged)
-    return Run(*signals, diverged, limits, shape.names, dt, plant._advice(), tube, health)
+    roles = Roles(driver.measured, driver.zones, (shape.calls - 1) * scenario.preview)
+    described = (limits, shape.names, dt, plant._advice())
+    return Run(*signals, diverged, *described, tube, health, history.u[-1], scale, roles)
 
 
-_compiled = machine_jit(close_loop)
+_compiled = floats_traced(machine_jit(close_loop))
 
 
-def simulate(controller: Controller, scenario: Scenario) -> Run:
+def simulate(controller: Policy, scenario: Scenario) -> Run:
     """Run the closed loop. It works under `jit`, `vmap` and `grad`, and never raises mid-run.
 
     Args:
-        controller: What closes the loop.
+        controller: What closes the loop: a `Controller`, a `PID`, or a `Policy` of your own.
         scenario: The plant, the reference and all else that happens in the run.
 
     Returns:
@@ -223,4 +189,4 @@ def simulate(controller: Controller, scenario: Scenario) -> Run:
         ((160, 1), True)
     """
     require_float64("simulate")
-    return _compiled(controller, scenario)
+    return _compiled(as_tree(controller), scenario)

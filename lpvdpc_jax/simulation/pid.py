@@ -1,69 +1,220 @@
-"""A closed loop of PID controllers, to set beside a predictive one."""
+"""PID loops, to set beside a predictive controller."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
+from lpvdpc_jax.base.checks import (
+    as_array,
+    as_count,
+    as_real,
+    as_sample,
+    is_concrete,
+    require_type,
+    stored,
+)
 from lpvdpc_jax.base.linalg import mm
-from lpvdpc_jax.control.limits import broken_by
+from lpvdpc_jax.base.tables import Table, Tabular
+from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.program import within_limits
 from lpvdpc_jax.data.angles import nearest
-from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.data.trajectory import Trajectory, channel_names
+from lpvdpc_jax.prediction.base import Shape
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import first_limits
-from lpvdpc_jax.simulation.loop import has_diverged, within_zones
-from lpvdpc_jax.simulation.run import Run
+from lpvdpc_jax.simulation.drivers import merged, plain_plan
+
+SETTINGS = ("gain", "integral_time", "derivative_time", "filter_time", "set_point_weight")
+LAW = (
+    "u = Kp (b r − f + ∫(r − f) dt / Ti − Td df/dt), without windup, where f is the reading "
+    "behind a filter with the time constant Tf. Kp is in the input's units for one of the output's."
+)
 
 
-class PID(NamedTuple):
-    """`u = gain · (weight · r - f + Σ (r - f) / reset - derivative · Δf)`, without windup.
+class _State(NamedTuple):
+    u: Array
+    y: Array  # The last finite readings.
+    level: Array  # Each loop's filtered reading,
+    total: Array  # and its integral, in the input's units.
+    dt: Array
 
-    f is the reading behind a first-order filter. Each entry is a loop's, and times are in samples.
+
+def _time(value: Any, name: str, integral: bool = False) -> Array:
+    time = as_real(value, name)
+    if is_concrete(time) and not np.all(time > 0 if integral else (time >= 0) & (time < np.inf)):
+        remedy = "positive. Give None for no integral" if integral else "finite, and zero or more"
+        raise ValueError(f"{name} is {value!r}, and must be {remedy}.")
+    return stored(time)
+
+
+class PID(Tabular, eqx.Module):
+    """PID loops, for `simulate`, the studies and `tune`. Each setting is a number, or one a loop.
+
+    The law is `u = gain * (b * r - f + ∫(r - f) dt / integral_time - derivative_time * df/dt)`,
+    where f is the filtered reading and b the set point's weight. The integral is forward Euler's,
+    and at a limit it is calculated back with the integral time. The start has no bump. Times are in
+    the unit of the plant's `dt`, or in samples if it has none.
+
+    Args:
+        gain: In the input's units for one of the output's. It is negative if more input lowers y.
+        integral_time: `None` or infinity gives no integral action.
+        derivative_time: The derivative acts on the reading alone.
+        limits: It keeps the bounds on the inputs and their rate. Those on y only judge the run.
+        filter_time: The time constant of a first-order filter on the reading.
+        set_point_weight: b. Under 1 it overshoots less, and rejects loads as well as before.
+        inputs: The index of each loop's input. By default all that can be moved, in their order.
+            One without a loop stays where it starts.
+        outputs: The index of each loop's output. By default all that have a set point.
+        like: A controller whose names, `dt`, measured inputs, zones and wrapping angles it takes,
+            and by default its limits.
+
+    Examples:
+        >>> disc = dpc.examples.disc()
+        >>> pid = dpc.PID(0.2, integral_time=0.5, derivative_time=0.3, like=disc.controller)
+        >>> dpc.simulate(pid, disc.scenario).u.shape
+        (160, 1)
     """
 
-    gain: Any
-    reset: Any
-    derivative: Any
-    filter: Any
-    weight: Any
+    gain: Array
+    integral_time: Array
+    derivative_time: Array
+    limits: Limits
+    filter_time: Array
+    set_point_weight: Array
+    inputs: tuple[int, ...] | None = eqx.field(static=True)
+    outputs: tuple[int, ...] | None = eqx.field(static=True)
+    measured: tuple[int, ...] = eqx.field(static=True)
+    zones: tuple[int, ...] = eqx.field(static=True)
+    _like: Shape | None = eqx.field(static=True)
+    _scale: Array | None
 
-
-def close_pid(
-    like: Controller, inputs: np.ndarray, outputs: np.ndarray, pid: PID, scenario: Scenario
-) -> Run:
-    """Within that controller's input limits. Inputs without a loop stay where they start."""
-    plant, shape, steps = scenario.plant, like.predictor._shape, len(scenario.reference)
-    limits, scale = first_limits(like), like.predictor._coverage.y_scale
-    periods, place = shape.periods or (0,) * shape.ny, jnp.eye(shape.nu)[inputs]
-    measured = np.isin(np.arange(shape.nu), like.measured)
-    given = jnp.zeros((steps, shape.nu))
-    if scenario.measured is not None:
-        given = mm(scenario.measured, jnp.eye(shape.nu)[np.array(like.measured)])
-
-    def advance(carry: tuple[Any, ...], now: tuple[Any, ...]) -> tuple[Any, tuple[Array, ...]]:
-        (x, u, level, total), (k, reference, p, noise, disturbance, given) = carry, now
-        y = plant._output(x, u, p, k)
-        seen, reference = y + noise, nearest(reference, y, periods)
-        level += (change := (seen[outputs] - level) / (1 + pid.filter))
-        wanted = total + pid.gain * (
-            pid.weight * reference[outputs] - level - pid.derivative * change
+    def __init__(
+        self,
+        gain: "ArrayLike",
+        integral_time: "ArrayLike | None" = None,
+        derivative_time: "ArrayLike" = 0.0,
+        limits: Limits | None = None,
+        *,
+        filter_time: "ArrayLike" = 0.0,
+        set_point_weight: "ArrayLike" = 1.0,
+        inputs: Sequence[int] | None = None,
+        outputs: Sequence[int] | None = None,
+        like: Controller | None = None,
+    ) -> None:
+        require_type(limits, "limits", Limits | None, "a Limits")
+        require_type(like, "like", Controller | None, "a Controller")
+        self.gain, integral_time = (
+            as_array(gain, "gain"),
+            np.inf if integral_time is None else integral_time,
         )
-        sent = jnp.where(place.any(0), mm(wanted, place), u)
-        u = jnp.where(measured, given, within_limits(sent[None], u, limits.u, limits.rate)[0])
-        total += pid.gain * (reference[outputs] - level) / pid.reset
-        total += (u[inputs] - wanted) / jnp.maximum(pid.reset, 1)
-        return (plant._advance(x, u + disturbance, p, k), u, level, total), (u, y, seen, reference)
+        self.integral_time = _time(integral_time, "integral_time", integral=True)
+        self.derivative_time = _time(derivative_time, "derivative_time")
+        self.filter_time = _time(filter_time, "filter_time")
+        self.set_point_weight = as_array(set_point_weight, "set_point_weight")
+        self.limits = limits or (first_limits(like) if like else Limits())
+        if self.limits.u_polytope is not None:
+            raise ValueError("A PID cannot keep a u_polytope. Give it limits with bounds alone.")
+        self.inputs, self.outputs = (
+            None if given is None else tuple(as_count(i, name, 0) for i in np.ravel(given).tolist())
+            for name, given in (("inputs", inputs), ("outputs", outputs))
+        )
+        self.measured, self.zones = (like.measured, like.zones) if like else ((), ())
+        coverage = like and like.predictor._coverage
+        self._like = like.predictor._shape if like else None
+        self._scale = coverage.y_scale if coverage else None
 
-    u0 = jnp.where(measured, given[0], scenario.u0)
-    x, (y,) = plant._start(scenario.x0, u0, scenario.p[0], 1)
-    start = (x, u0, y[outputs], u0[inputs] - pid.gain * (pid.weight - 1) * y[outputs])
-    signals = (scenario.reference, scenario.p, scenario.noise, scenario.disturbance, given)
-    u, y, seen, reference = lax.scan(advance, start, (jnp.arange(steps), *signals))[1]
-    reference = within_zones(reference, y, limits, like.zones)
-    no, diverged = jnp.zeros(steps, bool), has_diverged(y, reference, scale)
-    of_plans = (no.astype(jnp.int32), broken_by(limits, y, scale), no.astype(float), no, ~no)
-    signals = (u, y, seen, scenario.p, reference)
-    return Run(*signals, *of_plans, diverged, limits, shape.names, shape.dt)
+    def _loops(self, nu: int, ny: int) -> tuple[np.ndarray, np.ndarray]:
+        moved, tracked = np.setdiff1d(range(nu), self.measured), np.setdiff1d(range(ny), self.zones)
+        inputs, outputs = np.array(self.inputs or moved), np.array(self.outputs or tracked)
+        distinct = len(set(inputs) & set(moved)) == len(inputs) == len(outputs)
+        if not distinct or outputs.max() >= ny:
+            raise ValueError(
+                f"The PID pairs the inputs {inputs.tolist()} with the outputs {outputs.tolist()}, "
+                f"of {nu} and {ny}. Give inputs= and outputs= with one index for each loop."
+            )
+        for name in SETTINGS:
+            if getattr(self, name).shape not in ((), (1,), inputs.shape):
+                raise ValueError(
+                    f"{name} must be one number, or one for each of {len(inputs)} loops."
+                )
+        return inputs, outputs
+
+    def init(self, history: Trajectory) -> Any:
+        """The state that follows the last sample of `history`, whose `dt` is that of the times."""
+        require_type(history, "history", Trajectory, "a Trajectory")
+        u, y = jnp.asarray(history.u[-1]), jnp.asarray(history.y[-1])
+        inputs, outputs = self._loops(len(u), len(y))
+        total = u[inputs] - self.gain * (self.set_point_weight - 1) * y[outputs]
+        dt = history.dt or (self._like and self._like.dt) or 1.0
+        return _State(u, y, y[outputs], total, jnp.asarray(dt, u.dtype))
+
+    def step(
+        self,
+        state: "tuple[Array, ...]",
+        y: "ArrayLike",
+        reference: "ArrayLike",
+        *,
+        applied: "ArrayLike | None" = None,
+        disturbance: "ArrayLike | None" = None,
+        limits: Limits | None = None,
+    ) -> tuple[Any, Plan]:
+        """One sample. A loop whose reading or set point is not finite holds its input.
+
+        Args:
+            state: From `init`, or from the previous step.
+            y: The measurement, as (ny,).
+            reference: The set points, as (ny,).
+            applied: The input that really acted in the previous sample, if not the planned one.
+            disturbance: The measured inputs. It only hands them on.
+            limits: Bounds that replace its own for this step.
+
+        Returns:
+            The next state, and a plan of one sample, whose `u[0]` to apply.
+        """
+        return self._step(_State(*state), y, reference, applied, disturbance, limits)
+
+    def _step(self, state: _State, y: Any, reference: Any, *given: Any) -> tuple[_State, Plan]:
+        (last, seen, level, total, dt), (applied, disturbance, limits) = state, given
+        (inputs, outputs), like = self._loops(nu := len(last), ny := len(seen)), self._like
+        y, reference = as_sample(y, "y", ny), as_sample(reference, "reference", ny)
+        finite = jnp.isfinite(y) & jnp.isfinite(reference)
+        y, reference = jnp.where(jnp.isfinite(y), y, seen), jnp.where(finite, reference, seen)
+        if like and like.periods:
+            y = nearest(y, seen, like.periods)
+            reference = nearest(reference, y, like.periods)
+        reset, good, aim = self.integral_time / dt, finite[outputs], reference[outputs]
+        if applied is not None:
+            applied = as_sample(applied, "applied", nu)
+            applied = jnp.where(jnp.isfinite(applied), applied, last)
+            total, last = total + (applied - last)[inputs] / jnp.maximum(reset, 1), applied
+
+        level += (change := (y[outputs] - level) / (1 + self.filter_time / dt))
+        wanted = self.set_point_weight * aim - level - self.derivative_time / dt * change
+        wanted = jnp.where(good, total + self.gain * wanted, last[inputs])
+        place = jnp.eye(nu)[inputs]
+        bounds = merged(self.limits, limits)._over(1, nu, ny)
+        u = jnp.where(place.any(0), mm(wanted, place), last)
+        u = within_limits(u[None], last, bounds.u, bounds.rate)[0]
+        if disturbance is not None:
+            loads = as_sample(disturbance, "disturbance", len(self.measured))
+            u = u.at[np.array(self.measured, int)].set(loads)
+        total += jnp.where(good, self.gain * (aim - level) / reset, 0)
+        total += (u[inputs] - wanted) / jnp.maximum(reset, 1)
+
+        status = jnp.where(good.all(), Status.SOLVED, Status.NONFINITE)
+        names = like.names._replace(p=()) if like else channel_names(None, u=nu, y=ny, p=0)
+        shape = Shape(1, 1, 1, False, names, like.dt if like else None)
+        plan = plain_plan(u[None], y[None], jnp.zeros((1, 0)), status, shape)
+        return _State(u, y, level, total, dt), plan
+
+    def _table(self) -> Table:
+        settings = jax.tree.map(np.atleast_1d, [getattr(self, name) for name in SETTINGS])
+        rows = np.stack(np.broadcast_arrays(*settings), 1).tolist()
+        return Table("PID", rows, ("Kp", "Ti", "Td", "Tf", "b"), [LAW])

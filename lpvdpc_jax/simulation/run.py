@@ -1,6 +1,6 @@
 """The result of one closed loop."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lpvdpc_jax.base.frames import signal_frame
+from lpvdpc_jax.base.kinds import Panels
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.evidence import health_in_words
 from lpvdpc_jax.control.limits import Limits
@@ -19,6 +20,14 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
+
+
+class Roles(NamedTuple):
+    """What a metric must know of the controller."""
+
+    measured: tuple[int, ...] = ()
+    zones: tuple[int, ...] = ()
+    preview: int = 0  # The samples by which it sees a change of the reference early.
 
 
 class Run(Tabular, eqx.Module):
@@ -39,6 +48,7 @@ class Run(Tabular, eqx.Module):
             and the recorded outputs.
         tube: With `Tube`, `(lower, upper)` of each step's plan, as (steps, horizon, ny).
         health: With a `Guard`, that of each step's plan.
+        u0: The input before the run, from which the first move counts.
     """
 
     u: Float[Array, "steps nu"]
@@ -58,6 +68,9 @@ class Run(Tabular, eqx.Module):
     _advice: str = eqx.field(static=True, default="")  # The plant's, in case it diverges.
     tube: tuple[Array, Array] | None = None
     health: Float[Array, " steps"] | None = None
+    u0: Float[Array, " nu"] | None = None
+    _scale: Array | None = None  # Of a typical change of each output.
+    _roles: Roles = eqx.field(static=True, default=Roles())
 
     @property
     def ok(self) -> Bool[Array, " steps"]:
@@ -69,7 +82,12 @@ class Run(Tabular, eqx.Module):
         """The root mean square of `y - reference`."""
         return jnp.sqrt(jnp.mean((self.y - self.reference) ** 2, axis=(-2, -1)))
 
-    def plot(self, ax: Any = None, label: str | None = None) -> "Figure":
+    def _moves(self) -> Array:
+        if self.u0 is None:
+            return jnp.diff(self.u, axis=0)
+        return jnp.diff(self.u, axis=0, prepend=self.u0[None])
+
+    def plot(self, ax: "Panels | None" = None, label: str | None = None) -> "Figure":
         """Plot outputs, reference, inputs, limits and scheduling, and some plans' tubes.
 
         Args:

@@ -2,7 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
+from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.running.constructors import HOMES
+from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.simulation.pid import PID
 
 
 def _plain(node: Any) -> Any:
@@ -19,6 +24,17 @@ def _plain(node: Any) -> Any:
 def _renamed(fields: dict[str, Any], **old: str) -> dict[str, Any]:
     kept = {name: item for name, item in fields.items() if name not in old.values()}
     return kept | {name: fields[before] for name, before in old.items()}
+
+
+def pid_in(table: Table, controller: Controller) -> PID:
+    """The rival from its table in the report, which has the times to three digits."""
+    names = controller.predictor._shape.names
+    loops = {f"{u} → {y}": (i, j) for i, u in enumerate(names.u) for j, y in enumerate(names.y)}
+    labels, gain, *times, weight = zip(*table.rows, strict=True)
+    inputs, outputs = zip(*(loops[label] for label in labels), strict=True)
+    reset, derivative, lag = np.array([[float(x.split()[0]) for x in each] for each in times])
+    settings = {"filter_time": lag, "set_point_weight": np.array(weight), "like": controller}
+    return PID(np.array(gain), reset, derivative, inputs=inputs, outputs=outputs, **settings)
 
 
 def upgraded(kind: str, version: int, content: Any) -> Any:

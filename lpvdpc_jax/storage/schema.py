@@ -26,7 +26,9 @@ from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.validation import Score, Validation
 from lpvdpc_jax.prediction.equation import Equation, Scales
 from lpvdpc_jax.screening.screen import Screening
-from lpvdpc_jax.tuning.tuning import Tuned
+from lpvdpc_jax.simulation.pid import PID
+from lpvdpc_jax.storage.legacy import pid_in
+from lpvdpc_jax.tuning.history import Tuned
 from lpvdpc_jax.twin.ensemble import Ensemble, Errors
 from lpvdpc_jax.twin.twin import Twin, as_twin
 
@@ -96,6 +98,7 @@ _TUNING = _Part(
     Tuned,
     "controller initial_loss loss best_step history initial_steps_by_status steps_by_status device",
 )
+_PID = _Part(PID, "gain integral_time derivative_time filter_time set_point_weight inputs outputs")
 _STABILITY = _Part(Stability, "gain_margin lower_gain_margin phase_margin delay_margin delay_steps")
 _OBJECTION = _Part(Objection, "reason remedy")
 _TABLE, _STEPS = _Part(Table, "title rows header notes"), _Part(Stairs, "u y reference")
@@ -129,6 +132,7 @@ def written(saved: Design | Twin) -> tuple[str, dict[str, Any]]:
         "start": _START.written(work.family),
         "tuning": _TUNING.written(saved.tuned),
         "report": _REPORT.written(work.figures),
+        "pid": _PID.written(work.pid),
     }
 
 
@@ -137,6 +141,8 @@ def read(kind: str, content: dict[str, Any]) -> Design | Twin:
         return as_twin(_TWIN.read(content))
     verdict, log = content["verdict"], _LOG.read(content["log"])
     plant, twin = _PLANT.read(content["plant"], screening=log), _TWIN.read(content["twin"])
+    controller, report = content["controller"], _REPORT.read(content["report"])
+    pid = _PID.read(content.get("pid"), like=controller)
     work = Work(
         _REQUEST.read(content["request"], screening=log, loss=None),
         _START.read(content["start"], plant=plant),
@@ -144,8 +150,9 @@ def read(kind: str, content: dict[str, Any]) -> Design | Twin:
         twin,
         _OBJECTION.read(verdict["objections"]),
         verdict["margins"],
-        _REPORT.read(content["report"]),
+        report,
         content["request"].get("own_loss", False),
+        pid or (report.pid and pid_in(report.pid, controller)),
     )
     learned, tuned = (
         _LEARNED.read(content["learned"], _plant=plant),
@@ -153,4 +160,4 @@ def read(kind: str, content: dict[str, Any]) -> Design | Twin:
     )
     stability, source = _STABILITY.read(verdict["stability"]), _TABLE.read(content["log"]["source"])
     found = (as_twin(twin), learned, tuned, stability, work, verdict["notes"], source)
-    return Design(content["controller"], *found)
+    return Design(controller, *found)

@@ -25,7 +25,7 @@ _compiling = threading.Lock()
 
 class Local:
     def __init__(self, job: Job, devices: Devices, demand: Demand) -> None:
-        self._batch, self._shared = job.batch(devices, demand), job.shared()
+        self._batch, self._shared = job.batch(devices, demand), (job.shared(),)
         self.close = self._batch.close
 
     def parts(self, start: int, stop: int, bars: Bars) -> Parts:
@@ -61,7 +61,7 @@ class Cluster:
     def __init__(self, job: Job, devices: Devices, demand: Demand, client: Any) -> None:
         import cloudpickle  # How Dask sends any function to its own workers.
 
-        recipe = cloudpickle.dumps(dataclasses.replace(job, source=job.shared()[0] or job.source))
+        recipe = cloudpickle.dumps(dataclasses.replace(job, **job.shared()))
         self._submit = functools.partial(client.submit, pure=False)
         self._threads, self._notes = _thread_count(client), set[str]()
         demand = demand._replace(runs=-(-demand.runs // max(1, len(client.nthreads()))))
@@ -98,7 +98,7 @@ def _job(recipe: bytes) -> Job:
 @functools.lru_cache(maxsize=1)  # It may hold a GPU's memory.
 def _unpacked(recipe: bytes, devices: Devices, demand: Demand) -> tuple[Batch, Any]:
     job = _job(recipe)
-    return job.batch(devices, demand), job.shared()
+    return job.batch(devices, demand), (job.shared(),)
 
 
 def _batch(

@@ -29,10 +29,11 @@ class Identical:
 def traced(function: Callable[..., Any], *args: Any) -> tuple[str, Any]:
     """A digest of what `function` computes now, and the shapes of its result.
 
-    It changes with any global that the function reads, as after editing a notebook's cell.
+    It changes with any global that the function reads, as after editing a notebook's cell, but
+    not with the numbers in `args`.
     """
     # A fresh wrapper, because JAX remembers the trace of a function that it has seen.
-    jaxpr, shapes, static = eqx.filter_make_jaxpr(lambda: function(*args))()
+    jaxpr, shapes, static = eqx.filter_make_jaxpr(lambda *args: function(*args))(*args)
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr)).encode())
     literals = (getattr(var, "val", None) for eqn in jaxpr.eqns for var in eqn.invars)
     returned = (getattr(var, "val", None) for var in jaxpr.jaxpr.outvars)
@@ -65,7 +66,7 @@ def require_same(path: StrPath, stored: dict[str, Any], now: dict[str, Any]) -> 
     if stored["build"] == now["build"]:
         alike &= stored["digest"] == now["digest"]
     if differences or not alike:
-        what = ", ".join(differences) or "the controller, the draw or the loss"
+        what = ", ".join(differences) or "the controller, the draw, the loss or a metric"
         raise ValueError(
             f"{path} was made with other settings: {what} changed. Restore them to resume, or "
             "give another checkpoint file to start anew."

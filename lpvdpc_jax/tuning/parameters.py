@@ -31,6 +31,7 @@ _OTHERS = (
     "schedule",
     "offset_free",
     "observer",
+    "horizon",
 )
 _OBSERVER_STEP = 0.1  # Of the largest gain.
 _STRUCTURES = ("scalar", "diagonal", "full", "per_step")
@@ -79,8 +80,9 @@ class Parameters:
         self.u_scale, self.y_scale = (
             coverage[:2] if coverage else (np.ones(shape.nu), np.ones(shape.ny))
         )
-        zeros = {name: self._zeros(name) for name in self.free}
-        self.zero, self._unravel = ravel_pytree(zeros)
+        zeros = {name: self._zeros(name) for name in self.free if name != "horizon"}
+        self.fixed = controller._without_record()
+        self.zero, self.unravel = ravel_pytree(zeros)
 
     def _sizes(self, name: str) -> tuple[int, int]:
         shape = self.start.predictor._shape
@@ -156,7 +158,7 @@ class Parameters:
         predictor: Any = self.start.predictor
         if not self.refits:
             return predictor
-        theta = self._unravel(vector)
+        theta = self.unravel(vector)
         dictionary, ridge = predictor.dictionary, predictor.regularization
         if "regularization" in theta:
             ridge = jnp.where(ridge > 0, ridge, seeded * 1e-10) * jnp.exp(theta["regularization"])
@@ -174,7 +176,7 @@ class Parameters:
 
     def settings(self, vector: Array, seeded: Any) -> dict[str, Any]:
         """The controller's fields that the vector changes, but for the predictor."""
-        start, theta = self.start, self._unravel(vector)
+        start, theta = self.start, self.unravel(vector)
         weights = {name: getattr(start.cost, name) for name in _WEIGHTS}
         for name in (name for name in _WEIGHTS if name in theta):
             weights[name] = self._weight(name, theta[name], seeded)
@@ -205,6 +207,10 @@ class Parameters:
             schedule = self._schedule(theta)
             settings["scheduling"] = replaced(start.scheduling, schedule=schedule)
         return settings
+
+    def at(self, vector: Array, seeded: Any, **fitted: Any) -> Controller:
+        """As a loop takes it, with the fields that a refit has changed."""
+        return replaced(self.fixed, **self.settings(vector, seeded) | fitted)
 
     def controller(self, vector: Array, seeded: Any = 1.0) -> Controller:
         settings = self.settings(vector, seeded)

@@ -1,10 +1,11 @@
 """A plant that is made from the record alone."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
@@ -21,32 +22,26 @@ from lpvdpc_jax.learning.search import identify
 from lpvdpc_jax.learning.steady_state import Roles
 from lpvdpc_jax.plants.base import AbstractPlant, Ports
 from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.plants.uncertain import Uncertain
 from lpvdpc_jax.running.controller import indices_of
 from lpvdpc_jax.screening.screen import screen
 from lpvdpc_jax.twin.building import ensemble_of
 from lpvdpc_jax.twin.ensemble import RELIABLE, Ensemble, Mismatch
 
 
-class Spread(NamedTuple):
-    """How far the plants of a study differ from the twin, or what one of them has drawn."""
+class _Spread(Uncertain):
+    """A twin's draw. It keeps to the random streams that saved checkpoints were made with."""
 
-    gain: Any
-    delay: Any
-    noise: Any
-    load: Any
+    _moved: tuple[bool, ...] = eqx.field(static=True)
 
-    @staticmethod
-    def of(gain: float, *others: float) -> "Spread":
-        checked = map(as_nonnegative, others, Spread._fields[1:])
-        return Spread(float(as_nonnegative(gain, "gain", zero=False)), *map(float, checked))
+    def __init__(self, build: Any, values: dict[str, Any], moved: np.ndarray) -> None:
+        super().__init__(build, **values)
+        self._moved = tuple(moved.tolist())
 
-    def drawn(self, key: Any, nu: int) -> "Spread":
-        gain, delay = jax.random.uniform(run_key(key, 0), (2,))
-        more = jax.random.uniform(run_key(key, 1), (1 + nu,))
-        noise = self.noise - more[0] * max(0, self.noise - 1)
-        return Spread(
-            self.gain ** (2 * gain - 1), self.delay * delay, noise, self.load * (2 * more[1:] - 1)
-        )
+    def _unit(self, key: Any) -> Array:
+        first = jax.random.uniform(run_key(key, 0), (2,))
+        more = jax.random.uniform(run_key(key, 1), (1 + len(self._moved),))
+        return jnp.concatenate([first, more[np.flatnonzero([True, *self._moved])]])
 
 
 class Twin(Tabular, AbstractPlant):
@@ -131,11 +126,12 @@ class Twin(Tabular, AbstractPlant):
         delay: float = 0.0,
         noise: float = 1.0,
         load: float = 0.0,
-    ) -> Callable[[Any], Scenario]:
+    ) -> Uncertain:
         """A function from a key to a `Scenario`, for `tune`, `monte_carlo` and `compare`.
 
         Each has a random model, noise and unlogged loads, and a random stretch of the record's
-        external signals.
+        external signals. It is an `Uncertain` with the values "gain", "delay", "noise" and
+        "load <input>", so `sensitivity` and `worst_case` take it too.
 
         Args:
             reference: Of shape (steps, ny). By default four random set points that the twin can
@@ -154,25 +150,30 @@ class Twin(Tabular, AbstractPlant):
         """
         ensemble, ports = self._ensemble, self._ports()
         indices = indices_of(measured, ensemble.names.u, "measured") or ensemble.measured
-        spread = Spread.of(gain, delay, noise, load)
+        gain = float(as_nonnegative(gain, "gain", zero=False))
+        spreads = map(as_nonnegative, (delay, noise, load), ("delay", "noise", "load"))
+        (delay, noise, load), moved = map(float, spreads), ~np.isin(np.arange(ports.nu), indices)
         if reference is not None:
             reference = as_signal(reference, "reference", finite=False)
         if u0 is not None:
             u0 = as_preview(u0, "u0", 1, ports.nu)[0]
 
-        def draw(key: Any) -> Scenario:
-            drawn = spread.drawn(key, ports.nu)
-            mismatch = Mismatch(
-                drawn.gain, drawn.delay / ensemble.every, spread.delay / ensemble.every
-            )
+        def build(key: Any, **drawn: Any) -> Scenario:
+            (factor, later, louder, *shares), every = drawn.values(), ensemble.every
+            mismatch = Mismatch(factor, later / every, delay / every)
             options = {"preview": preview, "measured": indices, "mismatch": mismatch}
             scenario = ensemble.scenario(key, reference, u0, **options)
-            steps, unmeasured = len(scenario.reference), ~np.isin(np.arange(ports.nu), indices)
-            loads = (
-                ensemble.load(drawn.load * unmeasured, steps, steps // 3) if spread.load else None
+            steps, shares = (
+                len(scenario.reference),
+                jnp.zeros(ports.nu).at[moved].set(jnp.stack(shares)),
             )
-            return replaced(scenario, noise=drawn.noise * scenario.noise, disturbance=loads)
+            loads = ensemble.load(shares, steps, steps // 3) if load else None
+            return replaced(scenario, noise=louder * scenario.noise, disturbance=loads)
 
+        values: dict[str, Any] = {"gain": lambda unit: gain ** (2 * unit - 1), "delay": (0, delay)}
+        values["noise"] = lambda unit: noise - unit * max(0, noise - 1)
+        values |= {f"load {name}": (-load, load) for name in np.array(ensemble.names.u)[moved]}
+        draw = _Spread(build, values, moved)
         eqx.filter_eval_shape(draw, jax.random.key(0))  # Wrong shapes fail now.
         return draw
 

@@ -55,9 +55,32 @@ def test_only_kept_and_worst_rows_come_back_and_the_summary_is_whole(gpu, expect
     assert found.device == "gpu" and len(found.to_pandas()) == KEPT
     assert_alike(found, expected)
     if driver:
-        tables = len(driver.launches) * 8 * (1 + tally.COUNTING.slots)
+        tables = len(driver.launches) * 8 * (1 + tally.Layout().counting().slots)
         assert KEPT < (driver.fetched - tables) / (8 * 15) < RUNS / 3
     assert study(devices="gpu", chunk=333).summary() == found.summary()
+
+
+def test_metrics_and_specifications_are_counted_and_ranked_on_the_device(gpu):
+    gpu()
+    specs = {"calm": dpc.metrics.overshoot() <= 0.05, "busy": dpc.metrics.travel() >= 0.5}
+    options = {"metrics": {"quick": dpc.metrics.settling_time(0.2)}, "specs": specs}
+    found, theirs = (study(devices=devices, **options) for devices in ("gpu", "cpu"))
+    assert found.device == "gpu" and 0 < theirs.summary().pass_probability < 1
+    assert_alike(found, theirs.summary())
+    for name in ("excess", "calm", "busy", "quick"):
+        assert found.worst(name) == theirs.worst(name)
+    assert max(found.worst("busy")) > KEPT
+
+
+def test_a_users_gradient_and_a_pid_take_the_kernel(gpu):
+    driver, limits = gpu(), dpc.Limits((0, 0.6))
+
+    def error(gain, key):
+        return dpc.simulate(dpc.PID(gain, 2.0, limits=limits), first_order_draw(key)).rms_error
+
+    found, theirs = (dpc.value_and_grad(error, devices=x)(0.3, KEY, 50) for x in ("gpu", "cpu"))
+    np.testing.assert_allclose(found, theirs, 1e-11)
+    assert not driver or driver.launches
 
 
 def test_several_gpus_share_a_study(stand_in, expected):
@@ -83,7 +106,9 @@ def test_compare_and_the_command_take_the_devices(stand_in, tmp_path, capsys):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-def test_dasks_workers_use_their_gpus_and_tell_of_a_failure(stand_in, expected, tmp_path):
+def test_dasks_workers_use_their_gpus_and_tell_of_a_failure(
+    stand_in, expected, tmp_path, monkeypatch
+):
     from distributed import Client, LocalCluster
 
     from lpvdpc_jax.studies.dispatch import _unpacked
@@ -99,9 +124,10 @@ def test_dasks_workers_use_their_gpus_and_tell_of_a_failure(stand_in, expected, 
         assert found.device == "gpu"
         assert_alike(found, expected)
         fail(driver, "cuLaunchKernel", "OUT_OF_MEMORY")
-        with pytest.warns(RuntimeWarning) as notes:
-            assert_alike(study(client=client, devices="gpu", chunk=500), expected)
-    assert any("On a worker" in (x := str(n.message)) and "OUT_OF_MEMORY" in x for n in notes)
+        notes = []  # pytest.warns can miss a warning while other threads change the filters.
+        monkeypatch.setattr("warnings.warn", lambda note, *_, **__: notes.append(str(note)))
+        assert_alike(study(client=client, devices="gpu", chunk=500), expected)
+    assert any("On a worker" in note and "OUT_OF_MEMORY" in note for note in notes)
     _unpacked.cache_clear()
 
 
@@ -197,11 +223,11 @@ def test_one_wrong_run_is_enough_unless_it_is_chaotic_on_the_cpu_too():
 def test_wrong_sums_are_noticed(stand_in):
     stand_in()
     job = Job(CONTROLLER, first_order_draw, dpc.losses.tracking(), KEY, False)
-    (part,) = job.batch("gpu", Demand()).parts(job.shared(), 0, trial.RUNS)
-    trial.require_counted(part, tally.COUNTING)
+    (part,) = job.batch("gpu", Demand()).parts((job.shared(),), 0, trial.RUNS)
+    trial.require_counted(part, job.layout.counting())
     part.counts[1][-1] += 1
     with pytest.raises(our_driver.Failure, match="sums"):
-        trial.require_counted(part, tally.COUNTING)
+        trial.require_counted(part, job.layout.counting())
 
 
 def test_ctrl_c_stops_the_launch_and_the_checkpoint_moves_between_devices(
@@ -221,7 +247,7 @@ def test_ctrl_c_stops_the_launch_and_the_checkpoint_moves_between_devices(
     driver.before = interrupt
     with pytest.raises(KeyboardInterrupt):
         study(devices="gpu", chunk=1000, checkpoint=path)
-    header, arrays = read_archive(path, "study", 3)
+    header, arrays = read_archive(path, "study", 4)
     assert header["device"] == "gpu" and arrays["counts"][0] in (KEPT, KEPT + 1000)
     whole_run = before[0] / (trial.RUNS + KEPT + 1000)
     assert len(driver.launches) == 4 and driver.counts[0] - before[0] < 1000 * whole_run / 3

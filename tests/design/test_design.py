@@ -19,6 +19,7 @@ import scipy.stats
 
 import lpvdpc_jax as dpc
 from benchmarks import faults
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.cli import design as command
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.cli.oven import oven
@@ -29,7 +30,6 @@ from lpvdpc_jax.design.horizon import onset_of
 from lpvdpc_jax.design.rehearsal import Stage, script_for
 from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
 from lpvdpc_jax.prediction.base import sizes_of
-from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.storage.files import load_controller
 
 HOSTILE = "<script>$x^$</script>"
@@ -174,13 +174,14 @@ def test_the_report_names_its_day_version_log_and_controller(demo):
     assert "a·x² + b·|x|" in text and '"Left the recorded range" is' in text
 
 
-def test_the_reports_formula_gives_the_loss(demo, narrow):
+def test_the_reports_formula_gives_the_loss(demo, narrow, disc):
+    run = dpc.simulate(disc.controller, disc.scenario)
     u, y, reference = np.random.default_rng(0).normal(size=(3, 20, 1))
     for work in (demo.result._work, narrow.result._work):
         terms = zip(loss_table(work).rows, (y - reference, np.diff(u, axis=0)), strict=True)
         told = sum(np.mean(a * x**2 + b * np.abs(x)) for (_, a, b), x in terms)
         loss = loss_of(work.brief, work.allowed)
-        assert told == pytest.approx(loss(SimpleNamespace(u=u, y=y, reference=reference)))
+        assert told == pytest.approx(loss(replaced(run, u=u, y=y, reference=reference)))
     assert "given as loss" in loss_table(narrow.result._work._replace(own_loss=True)).text()
 
 
@@ -265,7 +266,7 @@ def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
     script = script_for(twin, jax.random.key(0), dpc.losses.tracking(), 4)
 
     def reasons(controller):
-        rehearsal = Stage(script, close_loop, controller).rehearse(controller)
+        rehearsal = Stage(script, controller).rehearse(controller)
         return " ".join(each.reason for each in objections_to(controller, twin, rehearsal, None))
 
     assert "misses" in reasons(result.controller.replace(cost=dpc.Cost([2.0], [0.0], [1e5])))

@@ -136,6 +136,19 @@ def test_the_kept_samples_open_whole(version):
         np.testing.assert_allclose(y, expected["y"], rtol=1e-9)
 
 
+def test_the_pid_is_the_reports_also_in_an_old_file(result):
+    for design in (result, dpc.load(SAMPLES / "design-v1.npz")):
+        pid, rows = design.pid, design._work.figures.pid.rows
+        gains, weights = ([row[k] for row in rows] for k in (1, -1))
+        np.testing.assert_allclose([pid.gain, pid.set_point_weight], [gains, weights])
+        times = [float(row[2].split()[0]) for row in rows]
+        np.testing.assert_allclose(pid.integral_time, times, 5e-3)
+    assert (
+        result.pid.measured == result.controller.measured
+        and result.pid.zones == result.controller.zones
+    )
+
+
 def test_no_array_of_version_1_is_lost_but_copies(tmp_path):
     dpc.save(tmp_path / "again.npz", dpc.load(SAMPLES / "design-v1.npz"))
     old, new = (
@@ -157,11 +170,18 @@ def test_it_is_tuned_again_without_learning(result, monkeypatch):
 
 def test_montecarlo_takes_the_file_and_writes_the_runs(folder, result):
     spreads = ["--gain", 1.5, "--delay", 3, "--noise", 2, "--load", 0.1, "--runs", 64]
+    spreads += ["--spec", "overshoot<=0.3", "settling_time(0.2, 0) = 1e3"]
     code, data = lpvdpc(
         "montecarlo", folder / "design.npz", *spreads, "--table", folder / "runs.csv"
     )
     runs = pd.read_csv(folder / "runs.csv")
     assert (code, len(runs), runs.loss.mean()) == (0, 64, pytest.approx(data["mean_loss"]))
+    assert data["pass_probabilities"]["overshoot<=0.3"] == np.mean(
+        runs["overshoot<=0.3 value"] <= 0.3
+    )
+    assert data["loss_less_pid"]["mean"] == pytest.approx(
+        data["mean_loss"] - data["pid"]["mean_loss"]
+    )
     for name, ends in {
         "gain": (1 / 1.5, 1.5),
         "delay": (0, 3),
@@ -187,6 +207,7 @@ def test_files_of_the_wrong_kind_are_named(folder, tmp_path):
     for arguments, words in [
         (["montecarlo", folder / "c.npz"], "no plant to try it on"),
         (["montecarlo", SAMPLES / "twin-v1.npz"], "Give a --controller"),
+        (["montecarlo", "disc", "--spec", "overshot<1"], "such as 'overshoot<=0.05'"),
         (["montecarlo", "nowhere"], "is no file"),
         (["montecarlo", "disc", "--gain", 2], "for a saved design"),
         (["montecarlo", newer], "Upgrade"),

@@ -81,5 +81,5 @@ def test_a_stretch_too_short_to_predict_gives_no_rows():
     """As between two lost readings that are close together."""
     model, record = random_model((1, 1, 0), 2, 2, 0, False)
     memory = run(model, record, record.consecutive(model.equation.history, 50, 8))[0]
-    none = memory._replace(window=memory.window[0, :0], external=memory.external[0, :0], offset=0.0)
+    none = memory._replace(window=memory.window[:0], external=memory.external[:0], offset=0.0)
     assert model.equation.output(none).shape == (0, 1)

@@ -178,10 +178,8 @@ def test_the_measured_disc_is_predicted_and_controlled(rig):
     data = dpc.Trajectory(rig.data.u, rig.data.y, dt=rig.data.dt)
     found = learn(data[:2000], 12)
     assert free_run_error(found, data[28_000:]) < 0.033
-    linear = dpc.Predictor(dpc.DataDictionary(data[:2000], 4, 12))
-    routes = (found.predictor, found.scheduling), (linear, dpc.Frozen())
-    learned, lti = (friction.settled_error(rig, *route) for route in routes)
-    assert learned < 0.2 * lti  # Dry friction makes a linear controller hunt.
+    # Other keys give 0.003 to 0.012. A loop that hunts under the dry friction gives 0.1.
+    assert friction.settled_error(rig, found.predictor, found.scheduling) < 0.03
 
 
 def test_no_member_of_the_measured_discs_twin_shakes_at_rest(rig):

@@ -209,7 +209,7 @@ def undisturbed(disc):
 def test_a_study_on_three_devices_is_killed_and_resumed_on_one(disc, undisturbed, tmp_path):
     path = tmp_path / "study.npz"
     assert subprocess.run([sys.executable, "-c", SCRIPT, path]).returncode == 9
-    assert 0 < read_archive(path, "study", 3)[1]["counts"][0] < 150_001
+    assert 0 < read_archive(path, "study", 4)[1]["counts"][0] < 150_001
     resumed = dpc.monte_carlo(disc.controller, draw_disc, 150_001, KEY, checkpoint=path)
     assert resumed.summary() == undisturbed
     assert len(resumed.to_pandas()) == 100_000

@@ -33,6 +33,27 @@ def sample_tuning(checkpoint):
     return dpc.tune(*_setting(), jax.random.key(0), **options)
 
 
+def sample_specs(checkpoint, tuning):
+    """A study or a tuning, with the first move and a specification."""
+    loss = dpc.losses.tracking() + dpc.losses.movement()
+    options = {"loss": loss, "checkpoint": checkpoint}
+    options["specs"] = {"close": dpc.metrics.absolute_error() <= 3.0}
+    if tuning:
+        return dpc.tune(*_setting(), jax.random.key(0), steps=20, pass_rate=0.6, **options)
+    options |= {"metrics": {"travel": dpc.metrics.travel()}, "chunk": 8}
+    return dpc.monte_carlo(*_setting(), 40, jax.random.key(0), **options)
+
+
+def sample_movement(checkpoint, tuning, loss=None):
+    """With the loss whose first move did not count before version 4."""
+    options = {"loss": dpc.losses.tracking() + (loss or dpc.losses.movement())}
+    options["checkpoint"] = checkpoint
+    if tuning:
+        options |= {"steps": 20, "runs": 4, "validation_runs": 8}
+        return dpc.tune(*_setting(), jax.random.key(0), **options)
+    return dpc.monte_carlo(*_setting(), 40, jax.random.key(0), chunk=8, **options)
+
+
 def sample_inputs(controller):
     """A few steps of a controller with two inputs, of which one may be measured."""
     state = controller.init(dpc.Trajectory(np.zeros((2, 2)), np.zeros((2, 2)), np.full(2, 0.5)))

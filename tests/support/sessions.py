@@ -30,9 +30,10 @@ class Clock:
         def each(beat, count):
             for number, _ in samples(beat, count):
                 silent = not device.up or device.trouble in ("late", "garbled")
-                if not silent and hasattr(device, "line"):  # A board prints at its own pace.
-                    goal = device.heater.reads + 2
+                if not silent and hasattr(type(device), "pause"):  # A board prints at its own pace.
+                    goal, end = device.heater.reads + 2, time.monotonic() + 30
                     while device.up and device.heater.reads < goal:
+                        assert time.monotonic() < end, "the board prints nothing"
                         time.sleep(0.001)
                 self.unread = True
                 yield number, time.perf_counter() + 10 * (not silent)

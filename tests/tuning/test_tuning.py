@@ -207,13 +207,13 @@ def test_the_ready_losses(two_steps):
     assert losses.overshoot()(run) == pytest.approx((0.2**2 + 0.3**2) / 5)
     assert [
         each(run) for each in (losses.effort(), losses.movement(), losses.excess())
-    ] == pytest.approx([6, 1, 0.2])
+    ] == pytest.approx([6, 4 / 5, 0.2])
     wanted = lfilter([0, 0.3, 0.1], [1, -0.8, 0.2], reference, axis=0)
     assert losses.following([0, 0.3, 0.1], [1, -0.8, 0.2])(run) == pytest.approx(
         np.mean((y - wanted) ** 2)
     )
     total = sum([losses.effort(), 3 * losses.movement()]) + (lambda run: run.y.max())
-    assert total(run) == pytest.approx(10.2)
+    assert total(run) == pytest.approx(6 + 3 * 4 / 5 + 1.2)
 
 
 def test_overshoot_takes_no_rounding_error_for_a_step(two_steps):
@@ -232,7 +232,7 @@ def test_overshoot_takes_no_rounding_error_for_a_step(two_steps):
 
 def test_bad_arguments_are_named(disc):
     for options, message in [
-        ({"free": ["horizon"]}, "Each name in free"),
+        ({"free": ["limits"]}, "Each name in free"),
         ({"free": {"Q": "banded"}}, r"free\['Q'\]"),
         ({"free": ["schedule"]}, "has no parameters"),
         ({"steps": 0}, "steps must be"),

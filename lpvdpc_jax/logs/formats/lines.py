@@ -22,7 +22,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _DECIMALS = re.compile(r"[-+]?\d*(?:[.,](\d*))?(e[-+]?\d*)?", re.IGNORECASE)
 GUESS = "cp1252"
 # Digits and separators are the same in all code pages, so a wrong guess spoils only names.
-_ENCODINGS = (GUESS, "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
+_ENCODINGS = (GUESS, "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
 _ENCODINGS += ("utf-32", "utf-32-le", "utf-32-be")
 _MOST_LINES_IN_A_CELL = 20
 # Between spaces, a timestamp is one cell.
@@ -110,7 +110,7 @@ def _length(cell: str) -> tuple[int, int, int] | None:
 def _encoding_of(start: bytes) -> str:
     text = start.replace(bytes(8), b"")  # A logger that loses power leaves runs of zeros.
     found = chardet.detect(text, max_bytes=2**20, include_encodings=_ENCODINGS)["encoding"]
-    return codecs.lookup(found or GUESS).name.removesuffix("-sig")
+    return codecs.lookup(found or GUESS).name.removesuffix("-sig").replace("ascii", "utf-8")
 
 
 def numbered_lines(path: Path, encoding: str) -> Generator[tuple[int, str, bool]]:
