@@ -54,6 +54,23 @@ def experiment(plant: Advance, y0: float, bounds: tuple, hold: int, noise: float
     return u, np.r_[y0, [plant(each) for each in u[:-1]]] + noise * rng.normal(size=2000)
 
 
+def propeller_arm() -> Record:
+    """A lightly damped arm under its PID, whose gain changes sign beyond 90 degrees."""
+    rng, rows = np.random.default_rng(1), []
+    angle, speed, thrust, total, last = 30.0, 0.0, 37.6, 37.6, 30.0
+    for wanted in np.repeat(np.r_[30, rng.uniform(0, 105, 39)], 400):
+        seen = angle + 0.02 * rng.normal()
+        total += 0.0066 * (wanted - seen)
+        power, last = np.clip(0.55 * (wanted - seen) + total - 20 * (seen - last), 0, 100), seen
+        rows.append((power, seen))
+        for _ in range(4):
+            thrust += 0.025 * (power - thrust)
+            speed += 0.0025 * (0.17 * thrust**2 - 480 * np.sin(np.radians(angle)) - 0.6 * speed)
+            angle += 0.0025 * speed
+    u, y = np.transpose(rows)
+    return u, y
+
+
 def dead_time(delay: int = 20) -> Record:
     return experiment(oven(delay), 20, (0, 100), 15, 0.05)
 

@@ -26,6 +26,7 @@ from lpvdpc_jax.design.verdict import (
     margin_notes,
     objections_to,
     objections_to_margins,
+    objections_to_stability,
     objections_to_twin,
 )
 from lpvdpc_jax.prediction.base import sizes_of
@@ -112,14 +113,14 @@ def concluded(brief: Brief, chosen: Attempt) -> tuple[Controller, Stability, Wor
         rehearsal = Stage(script, bare).rehearse(bare)
         baseline = tuned_pid(controller, script)
         objections = objections_to(controller, twin, rehearsal, None)
-    if objections:
+    stability, doubts = stability_of(controller, plant, twin)
+    if objections := objections or list(objections_to_stability(stability)):
         objections = [*causes_in(plant.record, twin, plant.screening.feedback), *objections]
     allowed = chosen.script.twin
     of_margins = objections_to_margins(margins, risk or 0.0)
     objections = (*objections_to_twin(allowed, brief.bounds), *objections, *of_margins)
     guard = guard_for(controller, brief.safe, plant, twin, rehearsal.mismatched)
     controller = controller.replace(guard=guard)
-    stability = stability_of(controller, plant, twin)
     theirs = baseline and stability_of_pid(baseline.pid, script.pairs, twin, plant.record)
     own = (rehearsal, stability)
     figures = figures_of(controller, script, own, baseline, theirs, margins, risk)
@@ -128,6 +129,6 @@ def concluded(brief: Brief, chosen: Attempt) -> tuple[Controller, Stability, Wor
         brief._replace(loss=None, screening=plant.screening),
         family._replace(plant=plant.finished()),
     )
-    notes, own_loss = tuple(margin_notes(margins, risk)), brief.loss is not None
+    notes, own_loss = (*margin_notes(margins, risk), *doubts), brief.loss is not None
     found = (objections, notes, figures, own_loss, baseline and baseline.pid)
     return controller, stability, Work(*kept, allowed, twin, *found)

@@ -59,9 +59,10 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
     def trial(sign: int, point: np.ndarray) -> Evaluation:
         return stage.trial(gains(sign, point))
 
-    # The gain at the record's middle may have another sign than at most set points.
+    # The gain at the record's middle may have another sign than at most set points. All starts
+    # have a say, since a lightly damped plant runs away under either sign without a derivative.
     sign = min(
-        (1, -1), key=lambda s: min((e.failed, e.loss) for e in (trial(s, x) for x in starts[:2]))
+        (1, -1), key=lambda s: min((e.failed, e.loss) for e in (trial(s, x) for x in starts))
     )
     best = gains(sign, simplex_search(functools.partial(trial, sign), list(starts)))
     return Baseline(best, stage.rehearse(best))

@@ -55,6 +55,15 @@ def _of_the_directions(plant: IdentifiedPlant) -> Iterator[str]:
                 )
 
 
+def _of_the_rest(plant: IdentifiedPlant) -> Iterator[str]:
+    own = slow_experiments(plant.screening, plant.every)
+    if rows := plant.every * (len(plant.record) - sum(map(len, own))):
+        yield (
+            f"The record starts with only a brief rest, so the fit assumes {rows} more rows of it "
+            "before. If the plant was still drifting then, the gain is wrong: log a longer rest."
+        )
+
+
 def _of_the_paths(dead_times: np.ndarray, twin: Ensemble) -> Iterator[str]:
     for name, column in zip(twin.names.u, dead_times.T, strict=True):
         paths = list(zip(twin.names.y, column, strict=True))
@@ -80,6 +89,7 @@ def notes_on(plant: IdentifiedPlant, controller: Controller, twin: Ensemble) -> 
         yield "The input follows the output in part, as under feedback. The fit allows for that."
     if plant.fit and not plant.fit.arx.can_schedule:
         yield "The unit is too large for scheduling to be learned, so it is taken as linear."
+    yield from _of_the_rest(plant)
     yield from _of_the_rate(twin)
     yield from _of_the_range(controller, twin)
     yield from _of_the_directions(plant)

@@ -19,6 +19,7 @@ from lpvdpc_jax.simulation.pid import PID, SETTINGS
 from lpvdpc_jax.twin.ensemble import Ensemble
 
 _POINTS = 7
+_NONE = [1.0, 1.0, 0.0, 0.0]  # The margins of a loop that is not stable.
 _FREQUENCIES = np.union1d(np.geomspace(1e-4, np.pi, 400), np.linspace(0.01, np.pi, 400))
 
 
@@ -118,14 +119,19 @@ def _law(controller: Controller, model: Linear, scale: np.ndarray) -> _Law:
 
 def _margins(
     law: _Law, of_law: np.ndarray, weights: np.ndarray, delays: tuple[int, ...]
-) -> list[float]:
-    """The upper and the lower gain margin, the phase margin, and the delay margin in blocks."""
+) -> list[float] | None:
+    """The upper and the lower gain margin, the phase margin, and the delay margin in blocks.
+
+    `None` if the plant's steady gain has the other sign. Integral action then gives one real pole
+    beyond 1, whatever the tuning.
+    """
     plant, nu, ny = linear_system(weights, delays), len(delays), len(weights)
     kept = np.delete(np.arange(len(plant.a)), plant.remembered + np.arange(ny))  # It has no offset.
     a, b, c = plant.a[np.ix_(kept, kept)], plant.b[kept], plant.c[:, kept]
     closed = np.block([[a + b @ law.d @ c, b @ law.c], [law.b @ c, law.a]])
-    if not np.abs(np.linalg.eigvals(closed)).max() < 1 + 1e-7:
-        return [1.0, 1.0, 0.0, 0.0]
+    poles = np.linalg.eigvals(closed)
+    if len(growing := poles[np.abs(poles) >= 1 + 1e-7]):
+        return None if len(growing) == 1 and np.real(growing[0]) > 0 else _NONE
     back = np.exp(-1j * _FREQUENCIES[:, None])
     sums = np.einsum("fh,ohs->fos", back ** np.arange(weights.shape[1], 0, -1), weights)
     response = np.linalg.solve(
@@ -157,8 +163,11 @@ def _margins(
 
 def _worst(
     law_at: Callable[[np.ndarray], _Law], twin: Ensemble, record: Record, ahead: float = 0.0
-) -> Stability:
-    """For a law at each scaled point, which really acts so many blocks `ahead`."""
+) -> tuple[Stability, np.ndarray]:
+    """For a law at each scaled point, which really acts so many blocks `ahead`.
+
+    It leaves out a minority of models with a reversed gain, and gives their set points too.
+    """
     members, found = list(map(twin.equation, range(len(twin.delays)))), []
     count = _POINTS if twin.scheduled else 1
     order = np.argsort(twin.set_points[:, 0])
@@ -169,9 +178,14 @@ def _worst(
         for member, delays in zip(members, twin.delays, strict=True):
             weights = slopes_near(member, delays, record, point)
             found.append(_margins(law, response, *_of_moved(weights, delays, twin)))
+    levels = np.repeat(points[:, twin.nu :], len(members), axis=0)[[x is None for x in found]]
+    if 2 * len(levels) < len(found):
+        found = list(filter(None, found))
+    else:
+        found, levels = [_NONE], levels[:0]
     (upper, _, phase, delay), lower = np.min(found, axis=0).tolist(), np.max(found, axis=0)[1]
     delay *= twin.every
-    return Stability(upper, float(lower), phase, delay * (twin.dt or 1), delay)
+    return Stability(upper, float(lower), phase, delay * (twin.dt or 1), delay), levels
 
 
 def _of_moved(
@@ -180,8 +194,10 @@ def _of_moved(
     return np.delete(weights, list(twin.measured), -1), tuple(delays[i] for i in twin.moved)
 
 
-def stability_of(controller: Controller, plant: IdentifiedPlant, twin: Ensemble) -> Stability:
-    """`plant` is the one that the controller predicts with."""
+def stability_of(
+    controller: Controller, plant: IdentifiedPlant, twin: Ensemble
+) -> tuple[Stability, tuple[str, ...]]:
+    """With a note on what the margins leave out. The controller predicts with `plant`."""
     record = plant.record
     scale = np.delete(record.scales.scale, list(twin.measured))
 
@@ -189,7 +205,18 @@ def stability_of(controller: Controller, plant: IdentifiedPlant, twin: Ensemble)
         weights = slopes_near(plant.equation, plant.delays, record, point)
         return _law(controller, linear_system(*_of_moved(weights, plant.delays, twin)), scale)
 
-    return _worst(law_at, twin, record)
+    stability, levels = _worst(law_at, twin, record)
+    if not len(levels):
+        return stability, ()
+    spans = zip(twin.names.y, levels.min(0).tolist(), levels.max(0).tolist(), strict=True)
+    where = " and ".join(
+        f"{name!r} near {low:.3g}" + f" to {high:.3g}" * (high > low) for name, low, high in spans
+    )
+    return stability, (
+        f"With {where}, the twin's models disagree on the sign of the steady gain. No integral "
+        "action suits both signs, so the margins leave out the models with the other one. Watch "
+        "the loop there, or record slow steps there.",
+    )
 
 
 def stability_of_pid(
@@ -208,4 +235,4 @@ def stability_of_pid(
     a = np.block([[stays, none], [-integral @ stays, np.eye(len(gain))]])
     c = drives @ np.hstack([rate - now @ stays, np.eye(len(gain))])
     law = _Law(a, np.vstack([takes, -integral @ takes]), c, -drives @ now @ takes)
-    return _worst(lambda _: law, twin, record, 1 - 1 / every)
+    return _worst(lambda _: law, twin, record, 1 - 1 / every)[0]

@@ -12,6 +12,7 @@ from lpvdpc_jax.design.backoff import Margin
 from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
+from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import first_limits
@@ -40,6 +41,7 @@ class Settling(NamedTuple):
     error: np.ndarray  # (set point, ny): RMS, as a share of the span.
     swing: np.ndarray  # The most that a signal moves back and forth, as a share of its span.
     pinned: np.ndarray  # Whether an input rests on a limit, so that no controller could do more.
+    unforced: np.ndarray  # As `error`, but zero in the samples in which one does.
 
 
 def input_limits(controller: Controller) -> tuple[np.ndarray, np.ndarray]:
@@ -64,9 +66,11 @@ def settling(runs: Runs, twin: Ensemble, controller: Controller) -> Settling:
     )
     swing = (np.abs(moves).sum(1) - np.abs(moves.sum(1))).max(1)
     pinned = (np.all(u <= lower, axis=1) | np.all(u >= upper, axis=1)) & (lower < upper)
-    error = np.sqrt((error**2).mean(1))
+    # Noise throws an input onto a limit and off again. A load that is too large keeps it there.
+    resting = (u == np.roll(u, 1, axis=1)) & ((u <= lower) | (u >= upper)) & (lower < upper)
+    error, unforced = (np.sqrt((x**2).mean(1)) for x in (error, error * ~resting.any(2)[..., None]))
     # Far from a set point that the other members can hold, it has pushed the wrong way.
-    return Settling(error, swing, pinned.any(1) & (error.max(1) < _LOST))
+    return Settling(error, swing, pinned.any(1) & (error.max(1) < _LOST), unforced)
 
 
 def objections_to_twin(twin: Ensemble, bounds: Limits) -> Iterator[Objection]:
@@ -122,14 +126,16 @@ def _of_noise(runs: Runs, twin: Ensemble, controller: Controller) -> Iterator[Ob
     )
     span = twin.spans
     shares = span / np.maximum(span, 0.75 * recorded)
-    errors = (shares * noisy.error[~noisy.pinned]).max(1, initial=0)
+    errors = (shares * noisy.unforced[~noisy.pinned]).max(1, initial=0)
     # No controller escapes a load, but a sensor this noisy has also blurred the record.
-    most = SETTLED if np.any(twin.errors.noise > twin.errors.drift) else _LOADED
-    if errors.size and (error := np.quantile(errors, 0.75)) > most:
+    of_sensor = np.any(twin.errors.noise > twin.errors.drift)
+    if errors.size and (error := np.quantile(errors, 0.75)) > (SETTLED if of_sensor else _LOADED):
         yield Objection(
             f"Noise and disturbances keep the output {100 * error:.0f} % of its span off its set "
             "points.",
-            "Record with a quieter sensor, or log the disturbance and give it as p.",
+            "Record with a quieter sensor."
+            if of_sensor
+            else "Log the disturbance, and give it as a measured input.",
         )
 
 
@@ -153,9 +159,16 @@ def _of_the_baseline(controller: Controller, runs: Runs, baseline: Baseline) -> 
     ratio = np.median(runs.loss) / np.median(baseline.rehearsal.mismatched.loss)
     if ratio > _BEATEN and not faces_of(controller):
         yield Objection(
-            f"On the twin it costs {ratio:.2g} times as much as a tuned PID controller, and no "
-            "simpler equation did better. The record is not at fault.",
+            f"On the twin it costs {ratio:.2g} times as much as a tuned PID controller.",
             "Leave out any cost or horizon that you gave, or use the PID gains in the report.",
+        )
+
+
+def objections_to_stability(stability: Stability) -> Iterator[Objection]:
+    if stability.gain_margin <= 1:
+        yield Objection(
+            "About some set points a small error grows, although the twin's runs stay near them.",
+            "Record more steps over all set points, or give the input's movement more weight.",
         )
 
 

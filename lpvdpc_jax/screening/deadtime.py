@@ -9,6 +9,7 @@ from lpvdpc_jax.data.lifting import centred_lift, window_starts
 LONGEST = 200
 _LAGS = 8
 _MOST_ROWS = 4000
+_REPEATS = 0.8  # An autocorrelation.
 _SIGNIFICANT, _ALONE = 9.0, 20.0  # Squared t-values: of a given lag, and of the best of all.
 
 
@@ -65,6 +66,17 @@ def _idle_lags(lagged: np.ndarray, y: np.ndarray) -> int:
     return found - 1 if found and strength[found - 1, 0].max() > _SIGNIFICANT / 2 else found
 
 
+def _half_period(u: np.ndarray, longest: int) -> int:
+    """Of an input that repeats itself, as the sun does, or else `longest`.
+
+    A longer delay of it looks like a lead, and would explain any other load with that period.
+    """
+    u = u[:_MOST_ROWS] - u[:_MOST_ROWS].mean()
+    alike = np.correlate(np.pad(u, (0, 2 * longest)), u) / (u @ u + 1e-300)
+    again = alike * np.maximum.accumulate(alike < 0)
+    return int(np.argmax(again > _REPEATS)) // 2 or longest
+
+
 def dead_times(
     signals: Sequence[np.ndarray], lengths: Sequence[int]
 ) -> tuple[tuple[int, ...], bool]:
@@ -100,10 +112,11 @@ def dead_times(
         others = [lagged(powers[i], delays[i], lags) for i in range(nu) if i != index]
         known = [lagged(y, 0, lags), lagged(y**2, 0, 1), lagged(p, 0, 1), present, *others]
         known = np.hstack([part.reshape(len(now), -1) for part in known if part.size])
-        own = lagged(powers[index], 0, longest + lags)
+        latest = _half_period(u[:, index], longest)
+        own = lagged(powers[index], 0, latest + lags)
         own = _without(known, own.reshape(len(now), -1)).reshape(own.shape)
         left = _without(known, y[now])
         least, acts = _lower_bound(own, left, lags)
         responds |= acts or left.std() < 1e-3 or shifted
-        delays[index] = min(longest, least + _idle_lags(own[:, least : least + 2 * lags], left))
+        delays[index] = min(latest, least + _idle_lags(own[:, least : least + 2 * lags], left))
     return tuple(delays), bool(responds)

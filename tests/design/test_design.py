@@ -27,8 +27,14 @@ from lpvdpc_jax.design.aims import loss_of
 from lpvdpc_jax.design.backoff import find_margins, share_bound
 from lpvdpc_jax.design.glossary import loss_table
 from lpvdpc_jax.design.horizon import onset_of
-from lpvdpc_jax.design.rehearsal import Stage, script_for
-from lpvdpc_jax.design.verdict import objections_to, objections_to_margins
+from lpvdpc_jax.design.rehearsal import Rehearsal, Runs, Stage, script_for
+from lpvdpc_jax.design.stability import stability_of
+from lpvdpc_jax.design.verdict import (
+    input_limits,
+    objections_to,
+    objections_to_margins,
+    objections_to_stability,
+)
 from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.storage.files import load_controller
 
@@ -275,6 +281,50 @@ def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
     weak = dpc.Predictor(dpc.DataDictionary(dpc.Trajectory(4 * u, y), 2, 8))
     eager = dpc.Controller(weak, dpc.Cost(rate=1e-6), dpc.Limits((0, 100)), solver=dpc.ActiveSet())
     assert "oscillates" in reasons(eager)
+
+
+def test_an_error_with_the_input_at_rest_on_a_limit_is_not_noise(narrow):
+    controller, twin = narrow.result.controller, narrow.result.twin._ensemble
+    k = np.arange(twin.hold // twin.every * 4)[None, :, None]
+    (low, high), warm = input_limits(controller), k % 6 < 4
+    y, steps = 0.2 * twin.spans * warm, np.eye(len(dpc.Status), dtype=int)[:1]
+
+    def reasons(u):
+        noisy = Runs(u, y, 0 * y, steps, None, np.ones((1, 1)))
+        quiet = noisy._replace(u=0 * u + (low + high) / 2, y=0 * y)
+        rehearsal = Rehearsal(noisy, quiet, None, None, None)
+        return [each.reason for each in objections_to(controller, twin, rehearsal, None)]
+
+    y = y * (k % 6 > 0)  # The input is there first.
+    assert not reasons(np.where(warm, low, (low + high) / 2))
+    assert "Noise and disturbances" in reasons(np.where(k % 2, low, high))[0]
+
+
+def test_the_margins_name_a_reversed_model_and_object_to_a_growing_swing(narrow):
+    controller, work = narrow.result.controller, narrow.result._work
+
+    def margins(factors):
+        coefficients = np.array(work.twin.equations.coefficients)
+        coefficients[:, :, :, 1] *= np.reshape(factors, (-1, 1, 1, 1))
+        twin = replaced(
+            work.twin, equations=work.twin.equations._replace(coefficients=coefficients)
+        )
+        stability, notes = stability_of(controller, work.family.plant, twin)
+        return bool(list(objections_to_stability(stability))), " ".join(notes)
+
+    assert margins([1, 1, 1, 1, 1]) == (False, "")
+    objects, note = margins([1, 1, -0.01, 1, 1])
+    assert not objects and "disagree on the sign" in note
+    assert margins([-0.01] * 5)[0]
+    assert margins([1, 1, 2 * narrow.result.stability.gain_margin, 1, 1])[0]
+
+
+@pytest.mark.long
+def test_the_rival_of_a_lightly_damped_arm_has_the_right_sign_and_settles():
+    data = dpc.Trajectory(*faults.propeller_arm(), dt=0.01)
+    result = dpc.design(data, dpc.Limits((0, 100)), progress=False)
+    own, rival = result._work.figures.performance.rows[0][1:]
+    assert result.pid.gain > 0 and rival < 1.5 * own
 
 
 def test_a_pi_loops_log_is_refused(tmp_path):

@@ -3,11 +3,13 @@
 import control
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import lpvdpc_jax as dpc
 from benchmarks.field import costs
 from benchmarks.field_logs import CASES
 from benchmarks.first_tries import TRIES
+from lpvdpc_jax.design.notes import _of_the_rest
 
 pytestmark = pytest.mark.filterwarnings("error")
 POWER = dpc.Limits((0, 100))
@@ -31,8 +33,18 @@ def single():
 def test_a_single_step_gives_a_modest_controller_and_a_note(single):
     said = " ".join(single.findings)
     assert single.trusted and "never seen" in said and "dead time of" not in said
+    assert "the fit assumes" not in said
     assert single.controller.every > 5 and single.learned.name == "none (LTI)"
     assert TRIES["A single step"].settled_error(single.controller) < 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The record is too short")
+def test_a_brief_rest_that_the_fit_prolongs_is_told():
+    u, rng = np.r_[np.zeros(8), np.ones(92)], np.random.default_rng(0)
+    y = lfilter([0, 0.1], [1, -0.9], u) + 0.001 * rng.normal(size=100)
+    plant = dpc.learn(dpc.Trajectory(u, y), 10, progress=False)._plant
+    (note,) = _of_the_rest(plant)
+    assert f"assumes {len(plant.record) - 100} more rows" in note and len(plant.record) > 100
 
 
 def test_an_offset_and_a_reversed_input_change_nothing(single):

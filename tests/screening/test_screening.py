@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import lpvdpc_jax as dpc
 from benchmarks import faults
@@ -25,6 +26,15 @@ def test_each_input_has_its_own_dead_time():
     ovens = faults.oven(4), faults.oven(37)
     y = [40.0] + [ovens[0](a) + ovens[1](b) for a, b in u[:-1]]
     assert screened((u, y + 0.05 * np.random.default_rng(1).normal(size=2000))).delays == (4, 37)
+
+
+def test_a_daily_input_gets_no_dead_time_of_nearly_a_day():
+    rng, hours = np.random.default_rng(0), np.arange(3000) * 2 * np.pi / 96
+    sun = np.maximum(np.sin(hours), 0) * (1 + 0.05 * rng.normal(size=3000))
+    people = np.roll(sun, 89)  # A load that nobody logs, and that comes a little before the sun.
+    heater = np.repeat(rng.uniform(0, 1, 300), 10)
+    y = lfilter([0, 0.1], [1, -0.9], heater + 0.5 * sun + people) + 0.002 * rng.normal(size=3000)
+    assert screened((np.c_[heater, sun], y)).delays == (0, 0)
 
 
 def test_select_covers_a_dead_time_and_warns_of_settings_that_do_not():
