@@ -25,8 +25,13 @@ matplotlib.use("Agg")
 gc.set_threshold(100_000, 20, 100)  # Tracing makes objects by the million, and few are cycles.
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest files come first, so that no worker is left with one at the end."""
+    """Marks the cases in long.txt. The longest files come first, so that no worker ends on one."""
+    listed = Path(__file__).with_name("long.txt").read_text(encoding="utf-8").splitlines()
+    for item in items:
+        if item.nodeid.removeprefix("tests/") in listed:
+            item.add_marker(pytest.mark.long)
     longest = (
         "test_route",
         "test_sessions",

@@ -15,7 +15,7 @@ client.execute()
 """
 
 
-BRIEF = ("2-the-disc", "7-explorer")
+BRIEF = ("2-the-disc",)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

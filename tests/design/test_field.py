@@ -38,11 +38,11 @@ def test_a_single_step_gives_a_modest_controller_and_a_note(single):
     assert TRIES["A single step"].settled_error(single.controller) < 0.5
 
 
-@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_a_brief_rest_that_the_fit_prolongs_is_told():
     u, rng = np.r_[np.zeros(8), np.ones(92)], np.random.default_rng(0)
     y = lfilter([0, 0.1], [1, -0.9], u) + 0.001 * rng.normal(size=100)
-    plant = dpc.learn(dpc.Trajectory(u, y), 10, progress=False)._plant
+    with pytest.warns(dpc.DataWarning, match="too short"):
+        plant = dpc.learn(dpc.Trajectory(u, y), 10, progress=False)._plant
     (note,) = _of_the_rest(plant)
     assert f"assumes {len(plant.record) - 100} more rows" in note and len(plant.record) > 100
 
