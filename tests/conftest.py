@@ -48,6 +48,7 @@ def pytest_collection_modifyitems(items):
         "test_units",
         "test_studies",
         "test_kernels",
+        "test_specs",
     )
     items.sort(key=lambda item: item.path.stem not in longest)
 

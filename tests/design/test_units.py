@@ -155,7 +155,7 @@ def test_no_array_of_version_1_is_lost_but_copies(tmp_path):
         {array.tobytes() for array in read_archive(path, "design", 2)[1].values()}
         for path in (SAMPLES / "design-v1.npz", tmp_path / "again.npz")
     )
-    assert old == new
+    assert old <= new and len(new - old) <= 5  # The PID's settings were only in the report.
 
 
 def test_it_is_tuned_again_without_learning(result, monkeypatch):
