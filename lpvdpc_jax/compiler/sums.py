@@ -49,7 +49,8 @@ class _Fold(NamedTuple):
         attempts = []
         if not wide and any(shape[axis] >= WIDTH for axis in long_axes(shape)[-1:]):
             attempts.append((WIDTH, False))
-        if not wide and any(self.extent[axis] >= 2 * WIDTH for axis in long_axes(self.extent)[-1:]):
+        long = any(self.extent[axis] >= 2 * WIDTH for axis in long_axes(self.extent)[-1:])
+        if not wide and long and (len(self.results) == 1 or self.out.splits_searches):
             attempts.append((1, True))
         for columns, along in [*attempts, (1, False)]:
             with contextlib.suppress(NotWide), self.out.nest():

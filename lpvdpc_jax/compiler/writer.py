@@ -36,6 +36,8 @@ class Writer(Text):
     `plain` code is for printing as C. It has no vectors or tiles, and a block for each kind.
     """
 
+    splits_searches = True  # Whether an argmax may go through several entries at a time.
+
     def __init__(self, plain: bool) -> None:
         super().__init__()
         self.plain, self._alignment = plain, 1 if plain else ALIGNMENT

@@ -34,6 +34,8 @@ class ThreadWriter(Writer):
     side by side. Threads may be at different lines, so only entries of one size share a place.
     """
 
+    splits_searches = False  # That gains a thread nothing, and finds another of several NaNs.
+
     def __init__(self, room: int) -> None:
         super().__init__(plain=False)
         self._room, self._alignment = room, _ALIGNMENT
