@@ -11,7 +11,7 @@ import scipy.linalg
 from lpvdpc_jax.base.tables import Table, Tabular, rounded
 from lpvdpc_jax.control.cost import as_matrices
 from lpvdpc_jax.learning.identified import IdentifiedPlant
-from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_near
+from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_at, slopes_near
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import objective_of
@@ -177,7 +177,11 @@ def _worst(
         response = law.response(z) * z[:, None, None] ** ahead
         for member, delays in zip(members, twin.delays, strict=True):
             weights = slopes_near(member, delays, record, point)
-            found.append(_margins(law, response, *_of_moved(weights, delays, twin)))
+            margins = _margins(law, response, *_of_moved(weights, delays, twin))
+            if margins is _NONE:  # Mean slopes belong to no one point, so those at rest must agree.
+                weights = slopes_at(member, point[None])[0]
+                margins = _margins(law, response, *_of_moved(weights, delays, twin))
+            found.append(margins)
     levels = np.repeat(points[:, twin.nu :], len(members), axis=0)[[x is None for x in found]]
     if 2 * len(levels) < len(found):
         found = list(filter(None, found))
