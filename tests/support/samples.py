@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 import lpvdpc_jax as dpc
-from tests.support.oracles import System
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 def _setting():
+    from tests.support.oracles import System  # The newest JAX's tests lack CVXPY.
+
     system = System.academic()
     controller = dpc.Controller(
         dpc.ModelPredictor(system.model, 3), dpc.Cost(1.0, 2.0), solver=dpc.ActiveSet()
