@@ -22,6 +22,7 @@ from lpvdpc_jax.backends.xla import Xla
 from lpvdpc_jax.compiler.cuda.driver import Failure
 from lpvdpc_jax.compiler.program import SWITCHED_OFF, is_switched_on, reason
 from lpvdpc_jax.compiler.settings import current_settings
+from lpvdpc_jax.compiler.work import Work
 
 Parts = Generator[Part, None, None]
 
@@ -126,6 +127,11 @@ class Batch:
         self._capacity, self._demand, self._counting = capacity, demand or Demand(), counting
         self.notes: list[str] = []  # The warnings that it gave.
         self.backend = self._chosen(choice.named(devices or "cpu"), automatic=devices is None)
+
+    @property
+    def work(self) -> Work:
+        """That of one run. Under XLA none is counted."""
+        return self._cpu.work if hasattr(self, "_cpu") else Work()
 
     def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._built:

@@ -18,6 +18,10 @@ Pair = tuple[Array, Array]
 BOXES = ("u", "y", "rate")
 POLYTOPES = ("u_polytope", "y_polytope")
 
+_SLACK = 1e6
+DEFAULT_SLACK: Any = np.array(_SLACK)  # Its identity tells it from a user's own of that value.
+DEFAULT_SLACK.flags.writeable = False
+
 
 def _bound(value: Any, name: str, default: float) -> Any:
     bound = as_real(default if value is None else value, name)
@@ -115,7 +119,7 @@ class Limits(eqx.Module):
         u_polytope: "Bounds | None" = None,
         y_polytope: "Bounds | None" = None,
         backoff: "ArrayLike | None" = None,
-        slack_weight: "ArrayLike" = 1e6,
+        slack_weight: "ArrayLike" = _SLACK,
         face_backoff: "ArrayLike | None" = None,
         onset: "ArrayLike | None" = None,
     ) -> None:
@@ -125,7 +129,9 @@ class Limits(eqx.Module):
         self.backoff = _margin(backoff, "backoff")
         self.face_backoff = _margin(face_backoff, "face_backoff")
         self.onset = None if onset is None else as_array(onset, "onset")
-        self.slack_weight = as_nonnegative(slack_weight, "slack_weight", zero=False)
+        self.slack_weight = DEFAULT_SLACK
+        if slack_weight is not _SLACK:
+            self.slack_weight = as_nonnegative(slack_weight, "slack_weight", zero=False)
 
     def _map_bounds(self, change: Callable[[Array, str], Array]) -> "Limits":
         """A copy with `change(bound, field name)` for every bound."""

@@ -93,9 +93,9 @@ class Linearized(AbstractIterating):
         return lax.scan(attempt, (planner.blank(p), warm), jnp.array([False, True]))[0]
 
 
-def for_learned(schedule: Callable[..., Any] | None) -> Linearized:
+def for_learned(schedule: Callable[..., Any] | None, preview: bool = False) -> Linearized:
     """The default for a learned predictor, whose own errors are far above this tolerance."""
-    return Linearized(schedule, tolerance=1e-3)
+    return Linearized(schedule, preview=preview, tolerance=1e-3)
 
 
 def _is_better(new: Plan, old: Plan) -> Array:

@@ -9,6 +9,7 @@ from lpvdpc_jax.control.cost import Cost, as_matrices, per_step
 from lpvdpc_jax.control.limits import Limits, broken_by
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.design.brief import Brief
+from lpvdpc_jax.design.job import ends_of, samples_a_move
 from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.responses import scaled_gain
 from lpvdpc_jax.running.controller import Controller
@@ -21,6 +22,8 @@ FEWEST_POINTS = 4
 _TRAVEL = 0.01  # A move over an input's span costs as much as this error over one set point.
 _LEAST_SHARE = 0.15
 _ABSOLUTE = 0.7
+_BOLDER = 3.0  # Times its recorded span, up to which an input counts against its limits.
+_LEAST_JOB = 0.05  # Of the recorded span: what errors count against where a reference stays.
 
 
 class Weights(NamedTuple):
@@ -30,10 +33,10 @@ class Weights(NamedTuple):
     movement: np.ndarray
 
 
-def span_weights(screening: Screening, limits: Limits) -> Weights:
+def span_weights(screening: Screening, limits: Limits, bolder: float = 1.0) -> Weights:
     """One over the square of each recorded span. An input's is at most that of its limits.
 
-    A narrow record thus gets moves of the size that it has tried.
+    A narrow record thus gets moves of the size that it has tried, or so much `bolder`.
     """
     assert limits.u is not None
     u, y, _ = joined(screening.experiments)
@@ -41,7 +44,7 @@ def span_weights(screening: Screening, limits: Limits) -> Weights:
     width = np.ravel(np.subtract(limits.u[1], limits.u[0]))
     spans = (
         np.minimum(np.ptp(y, axis=0), turn),
-        np.minimum(np.ptp(u, axis=0), np.where(width > 0, width, np.inf)),
+        np.minimum(bolder * np.ptp(u, axis=0), np.where(width > 0, width, np.inf)),
     )
     return Weights(*(np.where(span > 0, span, 1) ** -2.0 for span in spans))
 
@@ -60,13 +63,25 @@ def _free_shares(twin: Ensemble) -> np.ndarray:
     return shares
 
 
+def _job_shares(brief: Brief, twin: Ensemble, tracking: np.ndarray) -> np.ndarray:
+    """The same for the job. An output that is held counts nearly as those that move."""
+    shares = np.ptp(ends_of(brief.references), axis=0) * np.sqrt(tracking)
+    shares[list(twin.zones)] = shares.max()
+    return np.maximum(shares, max(shares.max() / 2, _LEAST_JOB))
+
+
+def samples_a_set_point(brief: Brief, twin: Ensemble) -> float:
+    return samples_a_move(brief.references) if brief.references else twin.hold
+
+
 def weights_of(brief: Brief, twin: Ensemble) -> Weights:
     """For each step. An input moves once in `every` of them, so by default that counts as often."""
     nu, ny, _ = map(len, brief.screening.experiments[0].names)
     moved = ~np.isin(np.arange(nu), brief.measured)
     if (cost := brief.cost) is None:
-        tracking, movement = span_weights(brief.screening, brief.bounds)
-        return Weights(tracking / _free_shares(twin) ** 2, twin.every * movement * moved)
+        tracking, movement = span_weights(brief.screening, brief.bounds, _BOLDER)
+        shares = _job_shares(brief, twin, tracking) if brief.references else _free_shares(twin)
+        return Weights(tracking / shares**2, twin.every * movement * moved)
 
     def diagonal(cost: Cost, name: str, channels: int) -> np.ndarray:
         if (weight := getattr(cost, name)) is None:
@@ -90,9 +105,10 @@ def loss_of(brief: Brief, twin: Ensemble) -> losses.Loss:
     if brief.loss or brief.cost:
         return brief.loss or _from_the_second_move(squares)
     tracking, movement = np.sqrt(weights.tracking), np.sqrt(weights.movement / twin.every)
+    hold = samples_a_set_point(brief, twin)
 
     def absolute(run: Run) -> Any:
-        travel = (jnp.abs(jnp.diff(run.u, axis=0)) * movement).sum(1).mean() * twin.hold
+        travel = (jnp.abs(jnp.diff(run.u, axis=0)) * movement).sum(1).mean() * hold
         return (jnp.abs(run.y - run.reference) * tracking).sum(1).mean() + _TRAVEL * travel
 
     return _from_the_second_move(squares) + _ABSOLUTE * losses.as_loss(absolute)

@@ -1,25 +1,31 @@
 """From a twin to a tuned, rehearsed and guarded controller. A saved design can do this again."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvdpc_jax.backends.choice import Devices
 from lpvdpc_jax.base.keys import run_key
-from lpvdpc_jax.base.progress import progress_bar
+from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.design.aims import clear_of_margins, keeping, loss_of
 from lpvdpc_jax.design.backoff import find_margins
 from lpvdpc_jax.design.baseline import Baseline, tuned_pid
 from lpvdpc_jax.design.brief import Brief
+from lpvdpc_jax.design.candidates import standings
 from lpvdpc_jax.design.figures import Figures, figures_of
 from lpvdpc_jax.design.guarding import guard_for
-from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage, script_for
-from lpvdpc_jax.design.settings import Family, tuned_on
+from lpvdpc_jax.design.job import job_on
+from lpvdpc_jax.design.on_the_job import job_figures, job_notes
+from lpvdpc_jax.design.rehearsal import Outcome, Stage
+from lpvdpc_jax.design.responses import pairing
+from lpvdpc_jax.design.script import Script
+from lpvdpc_jax.design.settings import Family
 from lpvdpc_jax.design.stability import Stability, stability_of, stability_of_pid
+from lpvdpc_jax.design.tournament import Entrant, has_room, tournament
 from lpvdpc_jax.design.verdict import (
     Objection,
     causes_in,
@@ -29,22 +35,24 @@ from lpvdpc_jax.design.verdict import (
     objections_to_stability,
     objections_to_twin,
 )
-from lpvdpc_jax.prediction.base import sizes_of
+from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import without_record
 from lpvdpc_jax.simulation.pid import PID
 from lpvdpc_jax.tuning.history import Tuned
 from lpvdpc_jax.twin.ensemble import Ensemble
 
+_MOST_JUDGED = 3  # Of the candidates, while each in turn meets objections.
+
 
 class Attempt(NamedTuple):
-    """A tuned and rehearsed controller for one of the equations."""
+    """A tuned and rehearsed controller."""
 
     family: Family
     script: Script
     tuned: Tuned | None
     controller: Controller
-    rehearsal: Rehearsal
+    outcome: Outcome
     baseline: Baseline | None
     objections: list[Objection]
 
@@ -63,72 +71,91 @@ class Work(NamedTuple):
     pid: PID | None = None
 
 
-def _runs(controller: Controller, twin: Ensemble) -> int:
-    """As many in each trial as take about the usual time."""
-    shape = sizes_of(controller.predictor)
-    solves = 1 if controller.scheduling.schedule is None else 4
-    size = shape.horizon * max(len(twin.moved), shape.ny) / 25
-    return 16 if twin.hold / twin.every * solves * max(1, size) ** 2 < 600 else 8
+def script_for(brief: Brief, twin: Ensemble, devices: Devices) -> Script:
+    box = np.asarray(brief.bounds.u)[:, 0]
+    job = job_on(twin, brief.references, box) if brief.references else None
+    varied = job is None and brief.loss is None and brief.cost is None
+    asked = (job, brief.preview, tuple((brief.specs or {}).values()), varied)
+    return Script(twin, run_key(brief.key, 3), loss_of(brief, twin), pairing(twin), devices, *asked)
 
 
-def attempt(
-    brief: Brief,
-    twin: Ensemble,
-    family: Family,
-    before: Attempt | None,
-    progress: bool,
-    devices: Devices,
-) -> Attempt:
-    """All attempts share the first one's draws and its baseline."""
-    key, runs = run_key(brief.key, 3), _runs(family.start, twin)
-    script = before.script if before else script_for(twin, key, loss_of(brief, twin), runs, devices)
-
-    def tuning() -> tuple[Stage, Tuned | None]:
-        stage = Stage(script, family.at(np.zeros(family.size)))
-        with progress_bar(None, 0, "trial", progress, logged=True) as bar:
-            return stage, tuned_on(stage, family, bar.update)
+def attempt(brief: Brief, entrant: Entrant, before: Attempt | None = None) -> Attempt:
+    """Attempts on one twin share their rival."""
+    family, stage, script = entrant.family, entrant.stage, entrant.stage.script
 
     def rival() -> Baseline | None:
-        return before.baseline if before else tuned_pid(family.start, script)
+        shared = before and before.script.twin is script.twin
+        return before.baseline if before and shared else tuned_pid(family.start, script)
 
-    jobs: list[Callable[[], Any]] = [tuning, rival]
-    (stage, tuned), baseline = in_threads(operator.call, jobs)
-    controller = tuned.controller if tuned else family.start
-    rehearsal = stage.rehearse(without_record(controller))
-    objections = objections_to(controller, twin, rehearsal, baseline)
-    return Attempt(family, script, tuned, controller, rehearsal, baseline, objections)
+    jobs: list[Callable[[], Any]] = [rival, entrant.tuned, lambda: stage.of_steps]
+    baseline, (point, tuned), _ = in_threads(operator.call, jobs)
+    controller, outcome = family.controller(point), stage.rehearse(family.at(point))
+    objections = objections_to(controller, script.twin, outcome, baseline, list(brief.specs or ()))
+    return Attempt(family, script, tuned, controller, outcome, baseline, objections)
 
 
-def concluded(brief: Brief, chosen: Attempt) -> tuple[Controller, Stability, Work]:
+def best_attempt(
+    brief: Brief,
+    plants: Sequence[IdentifiedPlant],
+    twins: Mapping[int, Ensemble],
+    tick: Callable[[], object],
+    devices: Devices,
+) -> tuple[Attempt, Table]:
+    """The winner's, unless it meets objections and one of the next meets fewer."""
+    scripts = {every: script_for(brief, twin, devices) for every, twin in twins.items()}
+    entrants = tournament(brief, plants, twins, scripts[min(twins)], tick)
+    attempts, last = dict[Entrant, Attempt](), None
+    for entrant in entrants[:_MOST_JUDGED]:
+        own, script = entrant, scripts[entrant.family.plant.every]
+        if script is not entrant.stage.script:  # The margins and the guard need its own rate.
+            own = Entrant(
+                entrant.family, script, tick, [entrant.family.starts[0], entrant.trials.best]
+            )
+        if entrant.dropped:
+            own.search()
+        attempts[entrant] = last = attempt(brief, own, last)
+        if not last.objections or any(objections_to_twin(script.twin, brief)):
+            break
+        if not has_room([*entrants, own], later=True):
+            break
+    chosen = min(attempts, key=lambda each: len(attempts[each].objections))
+    return attempts[chosen], standings(entrants, list(attempts), chosen)
+
+
+def concluded(
+    brief: Brief, chosen: Attempt, candidates: Table
+) -> tuple[Controller, Stability, Work]:
     """With the margins for a risk, if there is one, and then with another rehearsal."""
-    family, script, _, controller, rehearsal, baseline, objections = chosen
+    family, script, _, controller, outcome, baseline, objections = chosen
     plant, twin, margins, risk = family.plant, script.twin, [], brief.risk
     if risk is not None:
         recorded, key = np.asarray(joined(plant.screening.experiments)[1]), run_key(brief.key, 4)
-        controller, margins = find_margins(controller, twin, recorded, risk, key, script.devices)
-    clear = clear_of_margins(twin, controller)
+        given = (recorded, risk, key, script.devices, brief.own_slack)
+        controller, margins = find_margins(controller, twin, *given)
+    clear, names = clear_of_margins(twin, controller), list(brief.specs or ())
     if controller is not chosen.controller or not clear.all():
         twin, bare = keeping(twin, clear), without_record(controller)
         script = script._replace(twin=twin)
-        rehearsal = Stage(script, bare).rehearse(bare)
-        baseline = tuned_pid(controller, script)
-        objections = objections_to(controller, twin, rehearsal, None)
+        outcome, baseline = Stage(script, bare).rehearse(bare), tuned_pid(controller, script)
+        objections = objections_to(controller, twin, outcome, None, names)
     stability, doubts = stability_of(controller, plant, twin)
     if objections := objections or list(objections_to_stability(stability)):
         objections = [*causes_in(plant.record, twin, plant.screening.feedback), *objections]
     allowed = chosen.script.twin
     of_margins = objections_to_margins(margins, risk or 0.0)
-    objections = (*objections_to_twin(allowed, brief.bounds), *objections, *of_margins)
-    guard = guard_for(controller, brief.safe, plant, twin, rehearsal.mismatched)
+    objections = (*objections_to_twin(allowed, brief), *objections, *of_margins)
+    guard = guard_for(controller, brief.safe, plant, twin, outcome.steps.mismatched)
     controller = controller.replace(guard=guard)
     theirs = baseline and stability_of_pid(baseline.pid, script.pairs, twin, plant.record)
-    own = (rehearsal, stability)
-    figures = figures_of(controller, script, own, baseline, theirs, margins, risk)
-    # A user's loss is code, which no file holds, and another tuning brings its own.
+    figures = figures_of(controller, script, (outcome, stability), baseline, theirs, margins, risk)
+    figures = figures._replace(
+        candidates=candidates, **job_figures(script, names, outcome, baseline)
+    )
+    # A user's loss and specifications are code, which no file holds. Another tuning brings its own.
     kept = (
-        brief._replace(loss=None, screening=plant.screening),
+        brief._replace(loss=None, specs=None, screening=plant.screening),
         family._replace(plant=plant.finished()),
     )
-    notes, own_loss = (*margin_notes(margins, risk), *doubts), brief.loss is not None
-    found = (objections, notes, figures, own_loss, baseline and baseline.pid)
+    notes = (*job_notes(script, brief, outcome), *margin_notes(margins, risk), *doubts)
+    found = (objections, notes, figures, brief.loss is not None, baseline and baseline.pid)
     return controller, stability, Work(*kept, allowed, twin, *found)

@@ -13,7 +13,6 @@ from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.linalg import entry, mm
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.design.output_limits import Face, faces_of, with_margins
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.running.controller import Controller
@@ -192,6 +191,7 @@ def find_margins(
     risk: float,
     key: Any,
     devices: Devices = None,
+    own_slack: bool = False,
 ) -> tuple[Controller, list[Margin]]:
     """The controller with its margins. `recorded` are the outputs of the twin's record."""
     seen, unseen = [], []
@@ -211,7 +211,7 @@ def find_margins(
     search = _Search(drive, Batch(drive.one, shared, _CAPACITY, devices), risk)
     margins = search.settle(controller, seen, 0)
     far = any(m.after and not m.after.pinned and m.after.distance > _FAR * m.noise for m in margins)
-    if far and controller.limits.slack_weight == Limits().slack_weight:
+    if far and not own_slack and controller.limits.slack_weight != GENTLE:
         limits = replaced(controller.limits, slack_weight=stored(np.array(GENTLE)))
         other = search.settle(gentle := replaced(controller, limits=limits), margins, _ROUNDS)
         if search.price(other) < search.price(margins):

@@ -1,17 +1,16 @@
 """A PID loop for each set point, on the same twin and for the same loss."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvdpc_jax.base.modules import replaced
-from lpvdpc_jax.design.rehearsal import Rehearsal, Script, Stage
+from lpvdpc_jax.design.rehearsal import Outcome, Stage
+from lpvdpc_jax.design.script import Script
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import without_record
 from lpvdpc_jax.simulation.pid import PID, SETTINGS
-from lpvdpc_jax.tuning.gradient import Evaluation
-from lpvdpc_jax.tuning.simplex import simplex_search
+from lpvdpc_jax.tuning.trials import FARTHEST, Trials
 
 # Logarithms of the gain, its reset rate, its derivative time and its filter's, and the set-point
 # weight.
@@ -27,15 +26,17 @@ _STARTS = np.array(
     ]
 )
 _ALONE = 2  # The most loops that each get settings of their own.
+_FACTOR, _FORWARD = 0.7, 0.2  # Units of a schedule: of a logarithm, and of an input's span.
+_TRIALS, _SECONDS = 18, 4.0  # The most for each setting, and the most work for a search.
 
 
 class Baseline(NamedTuple):
     pid: PID
-    rehearsal: Rehearsal
+    outcome: Outcome
 
 
 def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
-    """The best gains that a search finds, and their rehearsal. A PID keeps no input polytope."""
+    """The best settings that a search finds, and their outcome. A PID keeps no input polytope."""
     twin, controller, (inputs, outputs, signs) = (
         script.twin,
         without_record(controller),
@@ -44,25 +45,37 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
     if controller.limits.u_polytope is not None:
         return None
     spans, loops = np.ptp(np.asarray(twin.recorded), axis=0), len(inputs)
-    paired = PID(1.0, inputs=inputs.tolist(), outputs=outputs.tolist(), like=controller)
+    p, starts = (
+        np.asarray(twin.given)[:, twin.nu :],
+        np.repeat(_STARTS, loops if loops <= _ALONE else 1, axis=1),
+    )
+    options: Any = {"p_range": (p.min(0), p.max(0))} if p.size else {}
+    paired = PID(1.0, inputs=inputs.tolist(), outputs=outputs.tolist(), like=controller, **options)
+    fixed, signals = starts.shape[1], p.shape[1]
 
     def gains(sign: int, point: np.ndarray) -> PID:
-        size, reset, rate, smooth, weight = np.broadcast_to(point.reshape(5, -1), (5, loops))
+        size, reset, rate, smooth, weight = np.broadcast_to(
+            point[:fixed].reshape(5, -1), (5, loops)
+        )
         gain = sign * signs * spans[inputs] / spans[twin.nu + outputs] * np.exp(size)
         times = twin.hold * np.exp([-reset, rate, smooth]) / [[4], [80], [150]]
         settings = (gain, *times * (twin.dt or 1), np.clip(0.6 + 0.3 * weight, 0, 1))
-        return replaced(paired, **dict(zip(SETTINGS, settings, strict=True)))
+        fields = dict(zip(SETTINGS, settings, strict=True))
+        if signals:
+            on_p = point[fixed:].reshape(4, signals)
+            fields["p_factors"] = np.exp(_FACTOR * on_p[:3])
+            fields["feedforward"] = _FORWARD * spans[inputs, None] * on_p[3]
+        return replaced(paired, **fields)
 
-    starts = np.repeat(_STARTS, loops if loops <= _ALONE else 1, axis=1)
+    starts = np.pad(starts, [(0, 0), (0, 4 * signals)])
     stage = Stage(script, gains(1, starts[0]))
-
-    def trial(sign: int, point: np.ndarray) -> Evaluation:
-        return stage.trial(gains(sign, point))
-
     # The gain at the record's middle may have another sign than at most set points. All starts
     # have a say, since a lightly damped plant runs away under either sign without a derivative.
-    sign = min(
-        (1, -1), key=lambda s: min((e.failed, e.loss) for e in (trial(s, x) for x in starts))
-    )
-    best = gains(sign, simplex_search(functools.partial(trial, sign), list(starts)))
+    both = {s: Trials(lambda x, s=s: stage.trial(gains(s, x)), starts) for s in (1, -1)}
+    sign = min(both, key=lambda s: (both[s].least.failed, both[s].least.loss))
+    trials, most = both[sign], min(_TRIALS * starts.shape[1], stage.trials_in(_SECONDS))
+    trials.simplex(fixed, min(most, _TRIALS * fixed))
+    if signals:
+        trials.descend(np.full(starts.shape[1], -FARTHEST), most)
+    best = gains(sign, trials.best)
     return Baseline(best, stage.rehearse(best))

@@ -14,12 +14,14 @@ from lpvdpc_jax.data.blocks import input_means
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Names, Trajectory
 from lpvdpc_jax.design.backoff import LEAST_RISK
+from lpvdpc_jax.design.job import References
 from lpvdpc_jax.learning.record import with_rest
 from lpvdpc_jax.learning.search import check_horizon
 from lpvdpc_jax.learning.steady_state import Roles
 from lpvdpc_jax.running.parts import first_step_of
 from lpvdpc_jax.screening.screen import Screening, screen
 from lpvdpc_jax.simulation.losses import Loss
+from lpvdpc_jax.simulation.metrics import Spec, check_channels, named
 
 MOST_MOVED, MOST_MEASURED, MOST_OUTPUTS = 8, 4, 8
 
@@ -36,6 +38,10 @@ class Brief(NamedTuple):
     safe: Any
     measured: tuple[int, ...]
     zones: tuple[int, ...]
+    own_slack: bool  # Whether the limits' `slack_weight` is the user's.
+    references: References = ()
+    preview: bool = False
+    specs: dict[str, Spec] | None = None
 
     @property
     def roles(self) -> Roles:
@@ -100,6 +106,12 @@ def first_step(
     return found
 
 
+def checked_specs(specs: Any, names: Names) -> dict[str, Spec]:
+    """A channel that does not exist is told before the work."""
+    check_channels(specs := named(specs, "specs"), names.u, names.y)
+    return specs
+
+
 def as_risk(risk: Any, limits: Limits) -> float:
     risk = float(as_scalar(risk, "risk"))
     if not LEAST_RISK <= risk <= 0.5:
@@ -112,7 +124,10 @@ def as_risk(risk: Any, limits: Limits) -> float:
     return risk
 
 
-def _rows_of(control_dt: Any, experiments: Sequence[Trajectory]) -> int:
+def rows_of(control_dt: Any, experiments: Sequence[Trajectory]) -> int:
+    """The record's rows in one of the controller's steps."""
+    if control_dt is None:
+        return 1
     wanted, dt = (
         float(as_scalar(control_dt, "control_dt")),
         next((e.dt for e in experiments if e.dt), None),
@@ -160,11 +175,7 @@ def _with_rest(screening: Screening, u_before: Any) -> Screening:
 
 def prepared(experiments: Sequence[Trajectory], control_dt: Any, u_before: Any) -> Screening:
     """Glitches show best at the log's own rate, so the screening comes first."""
-    rows = 1 if control_dt is None else _rows_of(control_dt, experiments)
+    rows = rows_of(control_dt, experiments)
     screening = screen(experiments)
     screening = screening if u_before is None else _with_rest(screening, u_before)
-    return (
-        screening
-        if control_dt is None or rows == 1
-        else _stepped(screening, rows, float(control_dt))
-    )
+    return screening if rows == 1 else _stepped(screening, rows, float(control_dt))

@@ -10,12 +10,13 @@ from lpvdpc_jax.base.tables import Table, rounded
 from lpvdpc_jax.design.backoff import CONFIDENCE, Margin
 from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.output_limits import faces_of
-from lpvdpc_jax.design.rehearsal import GAIN, LOAD, Rehearsal, Runs, Script, most_delay
+from lpvdpc_jax.design.rehearsal import Outcome, Rehearsal, Runs
+from lpvdpc_jax.design.script import GAIN, LOAD, SIZES, Script, most_delay
 from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.design.transients import BAND, RECOVERED, transients
 from lpvdpc_jax.design.verdict import input_limits, settling
 from lpvdpc_jax.running.controller import Controller
-from lpvdpc_jax.simulation.pid import LAW, SETTINGS
+from lpvdpc_jax.simulation.pid import LAW, SETTINGS, schedule_in_words
 from lpvdpc_jax.studies.shares import share_interval
 from lpvdpc_jax.twin.ensemble import Ensemble
 
@@ -39,9 +40,14 @@ class Figures(NamedTuple):
     pid: Table | None
     stairs: Stairs
     pid_stairs: Stairs | None
+    candidates: Table | None = None
+    job: Table | None = None
+    specs: Table | None = None
+    job_runs: Stairs | None = None
+    pid_job_runs: Stairs | None = None
 
 
-def _percent(share: Any) -> str:
+def percent(share: Any) -> str:
     return f"{100 * float(share):.3g} %"
 
 
@@ -51,13 +57,15 @@ def _time(samples: float, twin: Ensemble) -> str:
     return f"{rounded(samples * twin.dt)} s" if twin.dt else f"{rounded(samples)} samples"
 
 
-def _side_by_side(title: str, columns: dict[str, dict[str, Any]], note: str) -> Table:
+def side_by_side(title: str, columns: dict[str, dict[str, Any]], note: str) -> Table:
     names = next(iter(columns.values()))
     rows = [(name, *(each[name] for each in columns.values())) for name in names]
     return Table(title, rows, ("", *columns), [note])
 
 
-def _performance(controller: Controller, twin: Ensemble, compared: Compared) -> Table:
+def _performance(controller: Controller, script: Script, compared: Compared) -> Table:
+    twin = script.twin
+
     def column(rehearsal: Rehearsal) -> dict[str, Any]:
         runs = rehearsal.noisy
         errors = np.median(settling(runs, twin, controller).error, axis=0)
@@ -65,17 +73,20 @@ def _performance(controller: Controller, twin: Ensemble, compared: Compared) -> 
             "loss, median": float(np.median(runs.loss)),
             "loss, worst tenth": float(np.quantile(runs.loss, 0.9, method="higher")),
             "loss under plant mismatch, median": float(np.median(rehearsal.mismatched.loss)),
-            **{f"settled error of {twin.names.y[i]}": _percent(errors[i]) for i in twin.tracked},
-            "left the recorded range": _percent(runs.outside.any(1).mean()),
+            **{f"settled error of {twin.names.y[i]}": percent(errors[i]) for i in twin.tracked},
+            "left the recorded range": percent(runs.outside.any(1).mean()),
         }
 
     title = f"On the twin, in {len(next(iter(compared.values())).noisy.loss)} fresh runs with noise"
     note = (
         f"Under mismatch, the plants have {1 / GAIN:.2g} to {GAIN:g} times the gain, up to "
         f"{most_delay(twin) * twin.every:.3g} more samples of dead time, and a load of "
-        f"{_percent(LOAD)}."
+        f"{percent(LOAD)}."
     )
-    return _side_by_side(title, {name: column(each) for name, each in compared.items()}, note)
+    if script.varied:
+        note += f" Half of those runs have smaller steps, down to {percent(min(SIZES))}, and their"
+        note += " errors count as much more."
+    return side_by_side(title, {name: column(each) for name, each in compared.items()}, note)
 
 
 def _transients(script: Script, compared: Compared) -> tuple[Table, Table]:
@@ -95,9 +106,9 @@ def _transients(script: Script, compared: Compared) -> tuple[Table, Table]:
     header = ("step", "", "rise time", "overshoot", "settling time", *["others move by"] * alone)
     of_steps = (
         "Without noise, from the middle of the set points. The rise is from 10 to 90 %, and "
-        f"settling is within {_percent(BAND)} of the step."
+        f"settling is within {percent(BAND)} of the step."
     ) + " The other outputs' errors are shares of their own steps." * alone
-    of_loads = f"The recovery is to {_percent(RECOVERED)} of the largest error."
+    of_loads = f"The recovery is to {percent(RECOVERED)} of the largest error."
     return (
         Table("A step of each set point", steps, header, [of_steps]),
         Table(
@@ -121,7 +132,7 @@ def _stability(twin: Ensemble, compared: dict[str, Stability]) -> Table:
         for name, each in compared.items()
     }
     note = "For small moves at the plant's inputs, at the worst set point and model of the twin."
-    return _side_by_side("Stability margins", columns, note)
+    return side_by_side("Stability margins", columns, note)
 
 
 def _limits(controller: Controller, twin: Ensemble, rehearsals: Compared) -> Table:
@@ -133,9 +144,9 @@ def _limits(controller: Controller, twin: Ensemble, rehearsals: Compared) -> Tab
     }
 
     def chance(beyond: np.ndarray) -> str:
-        low, high = map(_percent, share_interval(int(beyond.any(1).sum()), len(beyond)))
-        runs = f"{_percent(beyond.any(1).mean())} of runs ({low} to {high})"
-        return f"{runs}, {_percent(beyond.mean())} of samples"
+        low, high = map(percent, share_interval(int(beyond.any(1).sum()), len(beyond)))
+        runs = f"{percent(beyond.any(1).mean())} of runs ({low} to {high})"
+        return f"{runs}, {percent(beyond.mean())} of samples"
 
     rows = [(label, *map(chance, each)) for label, each in broken.items()]
     for i, low, high in zip(twin.moved, lows[twin.moved], highs[twin.moved], strict=True):
@@ -143,7 +154,7 @@ def _limits(controller: Controller, twin: Ensemble, rehearsals: Compared) -> Tab
             np.mean((runs.u[..., i] <= low) | (runs.u[..., i] >= high))
             for runs in compared.values()
         )
-        cells = (f"never; on it in {_percent(share)} of samples" for share in on)
+        cells = (f"never; on it in {percent(share)} of samples" for share in on)
         rows.append((f"{names.u[i]} from {low:.4g} to {high:.4g}", *cells))
     note = "In brackets is the 95 % confidence interval." if broken else "No output is limited."
     return Table("The chance of breaking each limit", rows, ("limit", *compared), [note])
@@ -156,19 +167,19 @@ def _margins(margins: Sequence[Margin], risk: float | None) -> Table | None:
         if before is None or after is None:
             rows.append((margin.face.label, "unknown", "", "", ""))
             continue
-        share = f"{_percent(after.share)} (at most {_percent(after.bound)})"
-        price = f"{after.distance:.3g} ({_percent(after.distance / margin.span)} of the range)"
+        share = f"{percent(after.share)} (at most {percent(after.bound)})"
+        price = f"{after.distance:.3g} ({percent(after.distance / margin.span)} of the range)"
         price += f"; without it, {before.distance:.3g}"
-        rows.append((margin.face.label, margin.size, _percent(before.share), share, price))
+        rows.append((margin.face.label, margin.size, percent(before.share), share, price))
     if not rows:
         return None
     note = (
         "Each run is given a set point beyond the limit, and stays there. In brackets is the "
-        f"{_percent(CONFIDENCE)} confidence bound, from fresh draws. The price is how far inside "
+        f"{percent(CONFIDENCE)} confidence bound, from fresh draws. The price is how far inside "
         "the limit the output then stays, on average. Set points clear of the margin cost nothing."
     )
     header = ("limit", "margin", "beyond it, without", "with the margin", "price in tracking")
-    return Table(f"Margins for a risk of {_percent(risk)}", rows, header, [note])
+    return Table(f"Margins for a risk of {percent(risk)}", rows, header, [note])
 
 
 def _pid(baseline: Baseline, script: Script) -> Table:
@@ -185,10 +196,11 @@ def _pid(baseline: Baseline, script: Script) -> Table:
     ]
     law = f"{LAW} It was tuned on the twin for the same loss."
     law += " It uses no measured input, and keeps no zone." * bool(twin.measured or twin.zones)
-    return Table("The PID controller beside it", rows, ("loop", "Kp", "Ti", "Td", "Tf", "b"), [law])
+    header, notes = ("loop", "Kp", "Ti", "Td", "Tf", "b"), [law, *schedule_in_words(pid)]
+    return Table("The PID controller beside it", rows, header, notes)
 
 
-def _stairs(runs: Runs) -> Stairs:
+def stairs_of(runs: Runs) -> Stairs:
     signals = (np.nan_to_num(signal, posinf=1e30, neginf=-1e30) for signal in (runs.u, runs.y))
     u, y = (np.quantile(signal, [0, 0.25, 0.5, 0.75, 1], axis=0) for signal in signals)
     return Stairs(u, y, np.median(np.nan_to_num(runs.reference), axis=0))
@@ -197,7 +209,7 @@ def _stairs(runs: Runs) -> Stairs:
 def figures_of(
     controller: Controller,
     script: Script,
-    own: tuple[Rehearsal, Stability],
+    own: tuple[Outcome, Stability],
     baseline: Baseline | None,
     theirs: Stability | None,
     margins: Sequence[Margin],
@@ -205,18 +217,18 @@ def figures_of(
 ) -> Figures:
     twin, compared, stabilities = (
         script.twin,
-        {"this controller": own[0]},
+        {"this controller": own[0].steps},
         {"this controller": own[1]},
     )
     if baseline and theirs:
-        compared["PID"], stabilities["PID"] = baseline.rehearsal, theirs
+        compared["PID"], stabilities["PID"] = baseline.outcome.steps, theirs
     return Figures(
-        _performance(controller, twin, compared),
+        _performance(controller, script, compared),
         _transients(script, compared),
         _stability(twin, stabilities),
         _limits(controller, twin, compared),
         _margins(margins, risk),
         baseline and _pid(baseline, script),
-        _stairs(own[0].stairs),
-        baseline and _stairs(baseline.rehearsal.stairs),
+        stairs_of(own[0].steps.stairs),
+        baseline and stairs_of(baseline.outcome.steps.stairs),
     )

@@ -6,7 +6,7 @@
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.design.aims import _ABSOLUTE, _TRAVEL, weights_of
+from lpvdpc_jax.design.aims import _ABSOLUTE, _TRAVEL, samples_a_set_point, weights_of
 from lpvdpc_jax.design.attempts import Work
 from lpvdpc_jax.twin.ensemble import _RANGE_MARGIN
 
@@ -52,8 +52,11 @@ def loss_table(work: Work) -> Table:
     origin = "The weights are those of the given cost."
     if brief.cost is None:
         errors = _ABSOLUTE * np.sqrt(tracking)
-        moves = _ABSOLUTE * _TRAVEL * twin.hold * np.sqrt(movement / twin.every)
+        moves = (
+            _ABSOLUTE * _TRAVEL * samples_a_set_point(brief, twin) * np.sqrt(movement / twin.every)
+        )
         origin = "The weights scale each signal by its recorded span, so the loss has no unit."
+        origin += " An output's span is that of the reference." * bool(brief.references)
     outputs = [
         f"{name} {'beyond its zone' if i in twin.zones else '− set point'}"
         for i, name in enumerate(twin.names.y)

@@ -1,4 +1,4 @@
-"""The shortest horizon that serves, and where in it the inputs begin to tell."""
+"""The horizons to rehearse, and where in one the inputs begin to tell."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _TRIED = (12, 15, 20, 25, 30, 40, 50, 60)  # Beyond the dead time.
 _ALIKE = 1.01
 _CALMER = 3.0  # Tuning may weigh the movement this much more, which needs a longer view.
 _POINTS = 8
-_MOST_VARIABLES = 120
+MOST_VARIABLES = 120
 _RUN = 150
 
 
@@ -42,12 +42,14 @@ def _loop_cost(system: Linear, steps: int, tracking: np.ndarray, movement: np.nd
 
 
 def _systems(plant: IdentifiedPlant, twin: Ensemble) -> list[Linear]:
-    """From the moved inputs, without their dead times, at some points of rest."""
+    """From the moved inputs, without their dead times, at some points of rest and values of p."""
     equation, (offset, scale, *_) = plant.equation, plant.equation.scales
     points = twin.rests[: _POINTS if equation.units or equation.terms else 1]
+    levels = (twin.levels - plant.record.scales.p_offset) / plant.record.scales.p_scale
     return [
         linear_system(np.delete(slopes, list(twin.measured), -1), (0,) * len(twin.moved))
-        for slopes in slopes_at(equation, (points - offset) / scale)
+        for level in levels
+        for slopes in slopes_at(equation, (points[:: len(levels)] - offset) / scale, level)
     ]
 
 
@@ -68,16 +70,20 @@ def onset_of(
     return onset if np.any(onset > delays.min() + 1) else None
 
 
-def choose_horizon(plant: IdentifiedPlant, twin: Ensemble, weights: Weights) -> int:
-    """In blocks, for their weights at some points of rest, in the user's units."""
+def horizons_for(plant: IdentifiedPlant, twin: Ensemble, weights: Weights) -> list[int]:
+    """In samples: the shortest that serves a linear loop, and if there is room a longer one.
+
+    Limits and a preview may need more, which only a rehearsal shows.
+    """
     equation, moved, scale = plant.equation, twin.moved, plant.equation.scales.scale
-    dead = max(plant.delays[index] for index in moved)
-    tried = [steps for steps in _TRIED if steps * len(moved) <= _MOST_VARIABLES] or _TRIED[:1]
+    dead, most = max(plant.delays[index] for index in moved), MOST_VARIABLES // len(moved)
+    tried = [steps for steps in _TRIED if steps <= most] or _TRIED[:1]
     movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])
-    needed, movement = [], movement[moved]
+    needed, movement, tracking = [], movement[moved], plant.every * tracking
     tracking[list(twin.zones)] = 0
     for system in _systems(plant, twin):
         with np.errstate(all="ignore"):
             costs = [_loop_cost(system, n - 1, tracking, _CALMER * movement) for n in tried]
         needed.append(tried[int(np.argmax(np.array(costs) / _ALIKE <= min(costs)))])
-    return dead + int(np.quantile(needed, 0.7, method="lower"))
+    steps = int(np.quantile(needed, 0.7, method="higher" if equation.externals else "lower"))
+    return [(dead + n - 1) * plant.every + 1 for n in [steps, *[2 * steps] * (2 * steps <= most)]]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpvdpc_jax.data.dictionary import joined
+from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.responses import limitations
 from lpvdpc_jax.design.verdict import input_limits
 from lpvdpc_jax.learning.identified import IdentifiedPlant
@@ -40,8 +41,7 @@ def _of_the_range(controller: Controller, twin: Ensemble) -> Iterator[str]:
             )
 
 
-def _of_the_directions(plant: IdentifiedPlant) -> Iterator[str]:
-    experiments = slow_experiments(plant.screening, plant.every)
+def _of_the_directions(experiments: list[Trajectory]) -> Iterator[str]:
     for name, column in zip(experiments[0].names.y, joined(experiments)[1].T, strict=True):
         for sign, missing in (
             (1, "rises, so cooling or its like"),
@@ -55,8 +55,7 @@ def _of_the_directions(plant: IdentifiedPlant) -> Iterator[str]:
                 )
 
 
-def _of_the_rest(plant: IdentifiedPlant) -> Iterator[str]:
-    own = slow_experiments(plant.screening, plant.every)
+def _of_the_rest(plant: IdentifiedPlant, own: list[Trajectory]) -> Iterator[str]:
     if rows := plant.every * (len(plant.record) - sum(map(len, own))):
         yield (
             f"The record starts with only a brief rest, so the fit assumes {rows} more rows of it "
@@ -89,7 +88,8 @@ def notes_on(plant: IdentifiedPlant, controller: Controller, twin: Ensemble) -> 
         yield "The input follows the output in part, as under feedback. The fit allows for that."
     if plant.fit and not plant.fit.arx.can_schedule:
         yield "The unit is too large for scheduling to be learned, so it is taken as linear."
-    yield from _of_the_rest(plant)
+    experiments = slow_experiments(screening, plant.every)
+    yield from _of_the_rest(plant, experiments)
     yield from _of_the_rate(twin)
     yield from _of_the_range(controller, twin)
-    yield from _of_the_directions(plant)
+    yield from _of_the_directions(experiments)

@@ -1,6 +1,6 @@
 """What `design` returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,19 +11,24 @@ from lpvdpc_jax.base.archive import StrPath
 from lpvdpc_jax.base.atomic import atomic_write
 from lpvdpc_jax.base.checks import require_float64, require_type
 from lpvdpc_jax.base.kinds import Panels
+from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.design.aims import weights_of
-from lpvdpc_jax.design.attempts import Work, attempt, concluded
+from lpvdpc_jax.design.attempts import Work, attempt, concluded, script_for
+from lpvdpc_jax.design.brief import checked_specs
+from lpvdpc_jax.design.candidates import NOT_KEPT, Candidates, standings
 from lpvdpc_jax.design.guarding import guard_notes
 from lpvdpc_jax.design.report import body, headline
 from lpvdpc_jax.design.stability import Stability
+from lpvdpc_jax.design.tournament import Entrant
 from lpvdpc_jax.learning.learned import Learned
 from lpvdpc_jax.plotting.design import plot_stairs
 from lpvdpc_jax.plotting.pages import framed, page
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.losses import Loss, as_loss
+from lpvdpc_jax.simulation.metrics import Spec
 from lpvdpc_jax.simulation.pid import PID
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.tuning.history import Tuned
@@ -70,6 +75,11 @@ class Design(Tabular):
         return self._work.pid
 
     @property
+    def candidates(self) -> Candidates:
+        """What was rehearsed in model, rate and horizon, and how each did."""
+        return Candidates(self._work.figures.candidates or NOT_KEPT)
+
+    @property
     def set_points(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most of each output for which the verdict holds."""
         levels = self._work.twin.set_points
@@ -95,8 +105,10 @@ class Design(Tabular):
             file.write(text.encode(errors="replace"))
 
     def plot(self, ax: "Panels | None" = None) -> "Figure":
-        """Step responses on the twin beside the PID's, on a new figure or an `ax` per signal."""
+        """The job, or steps, on the twin beside the PID's, on a new figure or an `ax` each."""
         figures = self._work.figures
+        if figures.job_runs is not None:
+            return plot_stairs(figures.job_runs, figures.pid_job_runs, self.controller, ax)
         return plot_stairs(figures.stairs, figures.pid_stairs, self.controller, ax)
 
     @on_cpu()
@@ -107,14 +119,16 @@ class Design(Tabular):
         cost: Cost | None = None,
         progress: bool = True,
         devices: Devices = None,
+        specs: Mapping[str, Spec] | None = None,
     ) -> "Design":
-        """Tune, rehearse and judge again, without learning again. The horizon stays.
+        """Tune, rehearse and judge again, for the same model, horizon, reference and preview.
 
         Args:
             loss: As in `design`. The earlier one is not kept.
             cost: The same.
             progress: Whether to show a progress bar.
             devices: As in `design`.
+            specs: As in `design`. The earlier ones are not kept.
 
         Returns:
             Another design. This one stays as it is.
@@ -123,14 +137,18 @@ class Design(Tabular):
         require_type(cost, "cost", Cost | None, "a Cost")
         brief = self._work.brief._replace(loss=None if loss is None else as_loss(loss), cost=cost)
         twin = self._work.allowed
+        brief = brief._replace(specs=checked_specs(specs, twin.names))
         family = self._work.family.costing(cost, weights_of(brief, twin))
-        chosen = attempt(brief, twin, family, None, progress, checked(devices))
-        controller, stability, work = concluded(brief, chosen)
+        with progress_bar(None, 0, "trial", progress, logged=True) as bar:
+            entrant = Entrant(family, script_for(brief, twin, checked(devices)), bar.update)
+            entrant.search()
+            chosen = attempt(brief, entrant)
+        controller, stability, work = concluded(brief, chosen, standings([entrant], [], entrant))
         found = {"controller": controller, "tuned": chosen.tuned, "stability": stability}
         return replace(self, **found, twin=as_twin(work.twin), _work=work)
 
     def _table(self) -> Table:
-        table = self._work.figures.performance
+        table = self._work.figures.job or self._work.figures.performance
         title = "\n".join([headline(self._work), *self.findings, "", table.title])
         return Table(title, table.rows, table.header, table.notes)
 

@@ -1,7 +1,7 @@
 """From a record and the input limits to a tuned and rehearsed controller, stage by stage."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,55 +12,52 @@ from numpy.typing import ArrayLike
 from lpvdpc_jax.backends.choice import Devices, checked, named
 from lpvdpc_jax.base.checks import as_array, as_count, require_float64, require_type
 from lpvdpc_jax.base.keys import as_key, generator
+from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.settings import rare_collections
 from lpvdpc_jax.control.cost import Cost
-from lpvdpc_jax.control.limits import Limits
+from lpvdpc_jax.control.limits import DEFAULT_SLACK, Limits
 from lpvdpc_jax.data.dictionary import as_experiments
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.aims import allowed_points, keeping
-from lpvdpc_jax.design.attempts import Attempt, attempt, concluded
+from lpvdpc_jax.design.attempts import best_attempt, concluded
 from lpvdpc_jax.design.brief import (
     Brief,
     as_risk,
     check_size,
+    checked_specs,
     first_step,
     prepared,
+    rows_of,
     without_measured,
 )
+from lpvdpc_jax.design.job import as_references, near_points, share_of_record
 from lpvdpc_jax.design.notes import notes_on
 from lpvdpc_jax.design.result import Design
-from lpvdpc_jax.design.settings import family_of
-from lpvdpc_jax.design.verdict import objections_to_twin
 from lpvdpc_jax.guard.settings import checked_safe
 from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.learning.learned import learned_from
-from lpvdpc_jax.learning.search import identify
+from lpvdpc_jax.learning.search import identify, quicker
 from lpvdpc_jax.running.controller import indices_of
 from lpvdpc_jax.simulation import losses
+from lpvdpc_jax.simulation.metrics import Spec
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.twin.building import ensemble_of
 from lpvdpc_jax.twin.ensemble import Ensemble
 from lpvdpc_jax.twin.twin import as_twin
 
 
-def _best_attempt(
-    brief: Brief, plant: IdentifiedPlant, twin: Ensemble, progress: bool, devices: Devices
-) -> Attempt:
-    """A loop that fails on the twin may be a large equation's fault, so simpler ones follow."""
-
-    def tried(plant: IdentifiedPlant, before: Attempt | None) -> Attempt:
-        return attempt(brief, twin, family_of(brief, plant, twin), before, progress, devices)
-
-    def rank(found: Attempt) -> tuple[int, Any]:
-        return len(found.objections), np.median(found.rehearsal.mismatched.loss)
-
-    best = tried(plant, None)
-    for simpler in plant.simpler[-2:]:
-        if best.objections and not any(objections_to_twin(twin, brief.bounds)):
-            best = min(best, tried(simpler, best), key=rank)
-    return best
+def _twins(brief: Brief, plants: Sequence[IdentifiedPlant], progress: bool) -> dict[int, Ensemble]:
+    """For each rate, from its likeliest plant. They keep to the limits, and to any job's range."""
+    twins = {}
+    for plant in plants:
+        if plant.every not in twins:
+            twin = ensemble_of(plant, brief.key, progress, brief.roles)
+            twin = keeping(twin, allowed_points(twin, brief.bounds))
+            near = near_points(twin, brief.references) if brief.references else None
+            twins[plant.every] = twin if near is None else keeping(twin, near)
+    return twins
 
 
 @on_cpu()
@@ -82,6 +79,9 @@ def design(
     measured: Sequence[int | str] = (),
     zones: Sequence[int | str] = (),
     devices: Devices = None,
+    reference: "ArrayLike | Sequence[ArrayLike] | None" = None,
+    preview: bool = False,
+    specs: Mapping[str, Spec] | None = None,
 ) -> Design:
     """Screen the record, learn from it, tune on its twin, rehearse, and give a verdict.
 
@@ -113,6 +113,13 @@ def design(
         zones: The outputs that have no set point, and only keep to their limits.
         devices: Where the twin's closed loops run, as in `monte_carlo`. The default is the CPU,
             which is quicker for their few runs at a time. `Design.device` tells.
+        reference: What the plant will be asked to follow, as (time, outputs) at the record's `dt`,
+            from rest on its first value. Or a list of such. By default it is tuned for large and
+            small steps anywhere in the record's range.
+        preview: Whether each step will be told the future of the reference, of p and of the
+            measured inputs.
+        specs: By name, bounds on metrics, such as `metrics.overshoot() <= 0.05`. It is trusted only
+            if 95 % of fresh runs of the reference, or of the report's steps, meet them all.
 
     Returns:
         The controller with its twin, its verdict and its report.
@@ -140,8 +147,12 @@ def design(
     risk = None if risk is None else as_risk(risk, bounds)
     if safe is not None:
         checked_safe(safe := as_array(safe, "safe"), names.u, bounds, measured)
+    require_type(preview, "preview", bool | np.bool_, "True or False")
+    references = as_references(reference, len(names.y), zones, rows_of(control_dt, experiments))
+    job = (references, bool(preview), checked_specs(specs, names))
     screening = prepared(experiments, control_dt, u_before)
-    brief = Brief(screening, limits, bounds, cost, horizon, loss, risk, key, safe, measured, zones)
+    asked = (cost, horizon, loss, risk, key, safe, measured, zones)
+    brief = Brief(screening, limits, bounds, *asked, limits.slack_weight is not DEFAULT_SLACK, *job)
 
     def stage(number: int, text: str) -> None:
         if progress:
@@ -149,13 +160,18 @@ def design(
 
     stage(1, "Learning from the record")
     plant = identify(screening, horizon, generator(key), progress)
+    plants = [
+        plant,
+        *quicker(plant, share_of_record(references, screening), horizon, generator(key)),
+        *plant.simpler,
+    ]
     stage(2, "Making the twin")
-    twin = ensemble_of(plant, key, progress, brief.roles)
-    twin = keeping(twin, allowed_points(twin, bounds))
-    stage(3, "Tuning on the twin, and rehearsing on fresh draws")
-    chosen = _best_attempt(brief, plant, twin, progress, devices)
+    twins = _twins(brief, plants, progress)
+    stage(3, "Rehearsing the candidates, tuning the best, and judging it on fresh draws")
+    with progress_bar(None, 0, "trial", progress, logged=True) as bar:
+        chosen, candidates = best_attempt(brief, plants, twins, bar.update, devices)
     stage(4, "Finding the margins")
-    controller, stability, work = concluded(brief, chosen)
+    controller, stability, work = concluded(brief, chosen, candidates)
     learned = learned_from(chosen.family.plant, controller.predictor.horizon)
     notes = tuple(notes_on(chosen.family.plant, controller, work.twin))
     return Design(controller, as_twin(work.twin), learned, chosen.tuned, stability, work, notes)

@@ -1,8 +1,6 @@
-"""A controller for one equation: its horizon, and its weights and observer from the twin."""
+"""The controllers for one equation and horizon, among which a tuning chooses."""
 
-import time
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +10,11 @@ from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import for_learned
+from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.design.aims import Weights, weights_of
 from lpvdpc_jax.design.backoff import GENTLE
 from lpvdpc_jax.design.brief import Brief
-from lpvdpc_jax.design.horizon import choose_horizon, onset_of
-from lpvdpc_jax.design.rehearsal import Stage
+from lpvdpc_jax.design.horizon import onset_of
 from lpvdpc_jax.design.responses import scaled_gain
 from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.learning.kalman import Bandwidths
@@ -25,9 +23,7 @@ from lpvdpc_jax.prediction.base import sizes_of
 from lpvdpc_jax.qp.solver import ActiveSet
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import without_record
-from lpvdpc_jax.tuning.gradient import Evaluation
-from lpvdpc_jax.tuning.history import Tuned, best_row, history_row, summed_up
-from lpvdpc_jax.tuning.simplex import simplex_search
+from lpvdpc_jax.tuning.trials import FARTHEST
 from lpvdpc_jax.twin.ensemble import Ensemble
 
 _MOST_WEIGHTS = 3  # Beyond so many, the search moves those of all inputs together.
@@ -37,10 +33,17 @@ _ROOM = 1.0  # Times the twin's error over a horizon.
 # limit that is kept by it turns noise into kicks. With a risk, the margin allows for more.
 _FAINT, _FAINT_WITH_RISK = 0.02, 0.1
 _BANDWIDTH = 0.5  # Doubling a frequency changes as much as four times a weight.
+# With the least of each: a weight on the last sample, as a share of all others; the power of a
+# move's place in the plan by which its weight grows; and the time constant of a reference filter.
+FINER = {"terminal": 0.0, "tilt": -2.0, "lag": 0.0}
+_LAG = 0.03  # Its unit, as a share of the time for a set point.
 
 
 class Family(NamedTuple):
-    """Controllers that differ in the logarithms of their weights and observer bandwidths."""
+    """Controllers that differ in the logarithms of their weights and observer bandwidths.
+
+    After those `size` settings come any `FINER` ones, which at zero have no effect.
+    """
 
     start: Controller
     plant: IdentifiedPlant
@@ -63,28 +66,55 @@ class Family(NamedTuple):
     def size(self) -> int:
         return 2 + sum(map(len, self.shares))
 
-    def at(self, point: np.ndarray) -> Controller:
-        """Without its record and without checks, as a loop takes it."""
-        bandwidths = Bandwidths(*np.array(Bandwidths()) * np.exp(_BANDWIDTH * point[-2:]))
+    @property
+    def lower(self) -> np.ndarray:
+        """The least of each setting."""
+        finer = [] if self.weights is None else list(FINER.values())
+        return np.append(np.full(self.size, -FARTHEST), finer)
+
+    @property
+    def starts(self) -> list[np.ndarray]:
+        """An unstable plant needs a quick loop, and one with an inverse response a calm one."""
+        calmer = np.zeros(len(self.lower))
+        calmer[: len(self.shares[0])], calmer[self.size - 2] = 2.4, -1.2
+        return [0 * calmer, calmer, -calmer]
+
+    def _settings(self, point: np.ndarray, all_finer: bool) -> dict[str, Any]:
+        (inputs, outputs), shape = self.shares, sizes_of(self.start.predictor)
+        of_u, of_y, of_observer, finer = np.split(point, [len(inputs), self.size - 2, self.size])
+        bandwidths = Bandwidths(*np.array(Bandwidths()) * np.exp(_BANDWIDTH * of_observer))
         # The twin's own errors are small, and would let it take for ever over the plant's.
-        observer = self.plant.observer(bandwidths, self.hold / 3)
-        cost, (inputs, outputs) = self.start.cost, self.shares
-        if self.weights is not None:
-            tracking = np.exp(point[len(inputs) : -2] @ outputs) * self.weights.tracking
-            cost = Cost(
-                tracking, 0.0, np.exp(point[: len(inputs)] @ inputs) * self.weights.movement
+        settings: dict[str, Any] = {"observer": self.plant.observer(bandwidths, self.hold / 3)}
+        if self.weights is None:
+            return settings
+        tracking = np.exp(of_y @ outputs) * self.weights.tracking
+        rate, (last, tilt, lag) = np.exp(of_u @ inputs) * self.weights.movement, finer
+        terminal = shape.every * shape.horizon * last * tracking if all_finer or last else None
+        if all_finer or tilt:
+            later = np.exp(tilt * np.log1p(np.arange(shape.calls) // shape.every))
+            rate = (
+                later[:, None, None] * np.diag(rate)
+                if len(later) == len(rate)
+                else np.outer(later, rate)
             )
-        gain = stored(np.array(min(1.0, np.asarray(observer.offset).diagonal().max())))
-        return replaced(without_record(self.start), cost=cost, observer=observer, _bias_gain=gain)
+        if all_finer or lag:
+            lag *= _LAG * self.hold * shape.every
+            settings["reference_filter"] = ReferenceFilter(lag / (1 + lag))
+        return settings | {"cost": Cost(tracking, 0.0, rate, terminal)}
+
+    def at(self, point: np.ndarray) -> Controller:
+        """As a loop takes it: without record and checks, and of one shape at every point."""
+        settings = self._settings(point, all_finer=True)
+        gain = stored(np.array(min(1.0, np.asarray(settings["observer"].offset).diagonal().max())))
+        return replaced(without_record(self.start), **settings, _bias_gain=gain)
+
+    def controller(self, point: np.ndarray) -> Controller:
+        return self.start.replace(**self._settings(point, all_finer=False), offset_free=True)
 
     def costing(self, cost: Cost | None, weights: Weights) -> "Family":
         """With the user's weights, or with those to start a search from."""
         start = self.start.replace(cost=cost or Cost(weights.tracking, 0.0, weights.movement))
         return self._replace(start=start, weights=None if cost else weights)
-
-    def controller(self, point: np.ndarray) -> Controller:
-        bare = self.at(point)
-        return self.start.replace(cost=bare.cost, observer=bare.observer, offset_free=True)
 
 
 def _home(twin: Ensemble, record: Record, weights: Weights, horizon: int) -> Home | None:
@@ -106,7 +136,7 @@ def _with_room(brief: Brief, twin: Ensemble) -> Limits:
     limits, box = brief.limits, brief.bounds.y
     if not brief.zones or box is None:
         return limits
-    if limits.slack_weight == Limits().slack_weight:
+    if not brief.own_slack:
         limits = replaced(limits, slack_weight=stored(np.array(GENTLE)))
     if limits.backoff is not None or brief.risk is not None:
         return limits
@@ -114,10 +144,9 @@ def _with_room(brief: Brief, twin: Ensemble) -> Limits:
     return replaced(limits, backoff=stored(margin * np.isin(np.arange(len(margin)), brief.zones)))
 
 
-def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble) -> Family:
+def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble, horizon: int) -> Family:
+    """For a horizon in samples, and a twin at the plant's own rate."""
     weights, every = weights_of(brief, twin), twin.every
-    blocks = weights._replace(tracking=every * weights.tracking)
-    horizon = brief.horizon or (choose_horizon(plant, twin, blocks) - 1) * every + 1
     predictor, limits = plant.predictor(horizon), _with_room(brief, twin)
     if (limits.y or limits.y_polytope) and limits.onset is None:
         share = _FAINT if brief.risk is None else _FAINT_WITH_RISK
@@ -127,7 +156,7 @@ def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble) -> Family:
         predictor,
         Cost(),
         limits,
-        scheduling=for_learned(plant.schedule()),
+        scheduling=for_learned(plant.schedule(), brief.preview),
         solver=ActiveSet(),
         offset_free=True,
         observer=plant.observer(),
@@ -136,30 +165,3 @@ def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble) -> Family:
         home=_home(twin, plant.record, weights, horizon),
     )
     return Family(start, plant, None, twin.hold // every).costing(brief.cost, weights)
-
-
-def tuned_on(stage: Stage, family: Family, tick: Callable[[], object]) -> Tuned | None:
-    """`None` if every run diverges, which the rehearsal will show.
-
-    Derivatives would take longer to compile than these few settings take to search, and near the
-    edge of stability they overflow.
-    """
-    began, zero, rows = time.perf_counter(), np.zeros(family.size), []
-
-    def evaluate(point: np.ndarray, held_out: Evaluation | None = None) -> Evaluation:
-        found = stage.trial(family.at(point))
-        rows.append(history_row(len(rows), time.perf_counter() - began, found, held_out))
-        tick()
-        return found
-
-    evaluate(zero, first := stage.trial(family.at(zero), held_out=True))
-    # An unstable plant needs a quick loop, and one with an inverse response a calm one.
-    nu = len(family.shares[0])
-    calmer = np.concatenate([np.full(nu, 2.4), np.zeros(family.size - nu - 2), [-1.2, 0]])
-    best = simplex_search(evaluate, [zero, calmer, -calmer])
-    evaluate(best, last := stage.trial(family.at(best), held_out=True))
-    if not best_row(history := np.array(rows)):
-        best, last = zero, first
-    if not np.isfinite(last.loss):
-        return None
-    return summed_up(family.controller(best), history, first, last, stage.batch)

@@ -1,5 +1,6 @@
 """Gain and delay margins of the loop, for small changes that meet no limit."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,19 +16,19 @@ from lpvdpc_jax.learning.linearization import Linear, linear_system, slopes_at, 
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import objective_of
-from lpvdpc_jax.simulation.pid import PID, SETTINGS
+from lpvdpc_jax.simulation.pid import PID, settings_at
 from lpvdpc_jax.twin.ensemble import Ensemble
 
 _POINTS = 7
-_NONE = [1.0, 1.0, 0.0, 0.0]  # The margins of a loop that is not stable.
+_UNSTABLE = [1.0, 1.0, 0.0, 0.0]  # The margins of a loop that is not stable.
 _FREQUENCIES = np.union1d(np.geomspace(1e-4, np.pi, 400), np.linspace(0.01, np.pi, 400))
 
 
 @dataclass(frozen=True)
 class Stability(Tabular):
-    """The worst margins over the operating points and the twin's models, at the plant's inputs.
+    """The worst margins over set points, the ends of a measured p and the twin's models.
 
-    With several inputs, all change together. A loop that is not stable has no margin left.
+    They are at the plant's inputs, which all change together. An unstable loop has none left.
 
     Attributes:
         gain_margin: The factor by which the plant's gain may grow.
@@ -131,7 +132,7 @@ def _margins(
     closed = np.block([[a + b @ law.d @ c, b @ law.c], [law.b @ c, law.a]])
     poles = np.linalg.eigvals(closed)
     if len(growing := poles[np.abs(poles) >= 1 + 1e-7]):
-        return None if len(growing) == 1 and np.real(growing[0]) > 0 else _NONE
+        return None if len(growing) == 1 and np.real(growing[0]) > 0 else _UNSTABLE
     back = np.exp(-1j * _FREQUENCIES[:, None])
     sums = np.einsum("fh,ohs->fos", back ** np.arange(weights.shape[1], 0, -1), weights)
     response = np.linalg.solve(
@@ -162,34 +163,41 @@ def _margins(
 
 
 def _worst(
-    law_at: Callable[[np.ndarray], _Law], twin: Ensemble, record: Record, ahead: float = 0.0
+    law_at: Callable[[np.ndarray, np.ndarray], _Law],
+    twin: Ensemble,
+    record: Record,
+    ahead: float = 0.0,
 ) -> tuple[Stability, np.ndarray]:
-    """For a law at each scaled point, which really acts so many blocks `ahead`.
+    """For a law at each scaled point and p, which really acts so many blocks `ahead`.
 
-    It leaves out a minority of models with a reversed gain, and gives their set points too.
+    It leaves out a minority of models with a reversed gain, and gives their `[y, p]` too.
     """
-    members, found = list(map(twin.equation, range(len(twin.delays)))), []
-    count = _POINTS if twin.scheduled else 1
-    order = np.argsort(twin.set_points[:, 0])
+    members, (offset, scale, p_offset, p_scale) = (
+        list(map(twin.equation, range(len(twin.delays)))),
+        record.scales,
+    )
+    count, order = _POINTS if twin.scheduled else 1, np.argsort(twin.set_points[:, 0])
     points = twin.rests[order[((np.arange(count) + 0.5) / count * len(order)).astype(int)]]
-    for point in (points - record.scales.offset) / record.scales.scale:
-        law, z = law_at(point), np.exp(1j * _FREQUENCIES)
+    found, reversed_at, z = list[list[float]](), [], np.exp(1j * _FREQUENCIES)
+    for rest, p in itertools.product(points, twin.levels):
+        point, external = (rest - offset) / scale, (p - p_offset) / p_scale
+        law = law_at(point, external)
         response = law.response(z) * z[:, None, None] ** ahead
         for member, delays in zip(members, twin.delays, strict=True):
-            weights = slopes_near(member, delays, record, point)
+            weights = slopes_near(member, delays, record, point, external)
             margins = _margins(law, response, *_of_moved(weights, delays, twin))
-            if margins is _NONE:  # Mean slopes belong to no one point, so those at rest must agree.
-                weights = slopes_at(member, point[None])[0]
+            if margins == _UNSTABLE:  # Mean slopes belong to no one point, so those at rest decide.
+                weights = slopes_at(member, point[None], external)[0]
                 margins = _margins(law, response, *_of_moved(weights, delays, twin))
-            found.append(margins)
-    levels = np.repeat(points[:, twin.nu :], len(members), axis=0)[[x is None for x in found]]
-    if 2 * len(levels) < len(found):
-        found = list(filter(None, found))
-    else:
-        found, levels = [_NONE], levels[:0]
+            found += [margins] if margins else []
+            reversed_at += [] if margins else [np.append(rest[twin.nu :], p)]
+    if len(reversed_at) >= len(found):
+        found, reversed_at = [_UNSTABLE], []
     (upper, _, phase, delay), lower = np.min(found, axis=0).tolist(), np.max(found, axis=0)[1]
     delay *= twin.every
-    return Stability(upper, float(lower), phase, delay * (twin.dt or 1), delay), levels
+    return Stability(upper, float(lower), phase, delay * (twin.dt or 1), delay), np.array(
+        reversed_at
+    )
 
 
 def _of_moved(
@@ -205,14 +213,16 @@ def stability_of(
     record = plant.record
     scale = np.delete(record.scales.scale, list(twin.measured))
 
-    def law_at(point: np.ndarray) -> _Law:
-        weights = slopes_near(plant.equation, plant.delays, record, point)
+    def law_at(point: np.ndarray, external: np.ndarray) -> _Law:
+        weights = slopes_near(plant.equation, plant.delays, record, point, external)
         return _law(controller, linear_system(*_of_moved(weights, plant.delays, twin)), scale)
 
     stability, levels = _worst(law_at, twin, record)
     if not len(levels):
         return stability, ()
-    spans = zip(twin.names.y, levels.min(0).tolist(), levels.max(0).tolist(), strict=True)
+    spans = zip(
+        twin.names.y + twin.names.p, levels.min(0).tolist(), levels.max(0).tolist(), strict=True
+    )
     where = " and ".join(
         f"{name!r} near {low:.3g}" + f" to {high:.3g}" * (high > low) for name, low, high in spans
     )
@@ -228,15 +238,18 @@ def stability_of_pid(
 ) -> Stability:
     """It is taken in blocks, less the delay of their means, which it does not have."""
     (inputs, outputs, _), every, scale = pairs, twin.every, record.scales.scale
-    gain, *times = (np.asarray(getattr(pid, name)) for name in SETTINGS[:4])
-    reset, derivative, lag = np.divide(times, twin.dt or 1)
-    gain = gain * scale[twin.nu + outputs] / scale[inputs]
-    stays, reads = np.diag((lag / (1 + lag)) ** every), np.eye(record.ny)[outputs]
-    takes, none = (np.eye(len(gain)) - stays) @ reads, 0 * stays
-    integral, rate = np.diag(gain * every / reset), np.diag(gain * derivative / every)
-    drives, now = np.eye(twin.nu)[np.ix_(twin.moved, inputs)], np.diag(gain) + rate
-    # The state is the filtered reading and the integral.
-    a = np.block([[stays, none], [-integral @ stays, np.eye(len(gain))]])
-    c = drives @ np.hstack([rate - now @ stays, np.eye(len(gain))])
-    law = _Law(a, np.vstack([takes, -integral @ takes]), c, -drives @ now @ takes)
-    return _worst(lambda _: law, twin, record, 1 - 1 / every)[0]
+
+    def law_at(_: np.ndarray, external: np.ndarray) -> _Law:
+        gain, *times = settings_at(pid, external * record.scales.p_scale + record.scales.p_offset)
+        reset, derivative, lag = np.divide(times, twin.dt or 1)
+        gain = gain * scale[twin.nu + outputs] / scale[inputs]
+        stays, reads = np.diag((lag / (1 + lag)) ** every), np.eye(record.ny)[outputs]
+        takes, none = (np.eye(len(gain)) - stays) @ reads, 0 * stays
+        integral, rate = np.diag(gain * every / reset), np.diag(gain * derivative / every)
+        drives, now = np.eye(twin.nu)[np.ix_(twin.moved, inputs)], np.diag(gain) + rate
+        # The state is the filtered reading and the integral.
+        a = np.block([[stays, none], [-integral @ stays, np.eye(len(gain))]])
+        c = drives @ np.hstack([rate - now @ stays, np.eye(len(gain))])
+        return _Law(a, np.vstack([takes, -integral @ takes]), c, -drives @ now @ takes)
+
+    return _worst(law_at, twin, record, 1 - 1 / every)[0]

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.design.rehearsal import Runs, Script
+from lpvdpc_jax.design.rehearsal import Runs
+from lpvdpc_jax.design.script import Script
 
 BAND = 0.05  # Of a step, like the next.
 _RISES = 0.1, 0.9

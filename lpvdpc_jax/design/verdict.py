@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.design.aims import FEWEST_POINTS, allowed_points
 from lpvdpc_jax.design.backoff import Margin
 from lpvdpc_jax.design.baseline import Baseline
+from lpvdpc_jax.design.brief import Brief
+from lpvdpc_jax.design.job import GUESSED, beyond_the_record
 from lpvdpc_jax.design.output_limits import faces_of
-from lpvdpc_jax.design.rehearsal import Rehearsal, Runs
+from lpvdpc_jax.design.rehearsal import Outcome, Runs
 from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.running.controller import Controller
@@ -27,6 +28,7 @@ _LOADED = 0.04
 _UNSURE = 0.2  # Of an output's spread.
 _BEATEN = 1.25  # Times the baseline's loss.
 _FAILED_STEPS = 0.01
+PASS_RATE = 0.95
 _CLOSE = 5  # Standard deviations of the sensor's noise, from a limit that the output rides.
 
 
@@ -69,13 +71,18 @@ def settling(runs: Runs, twin: Ensemble, controller: Controller) -> Settling:
     # Noise throws an input onto a limit and off again. A load that is too large keeps it there.
     resting = (u == np.roll(u, 1, axis=1)) & ((u <= lower) | (u >= upper)) & (lower < upper)
     error, unforced = (np.sqrt((x**2).mean(1)) for x in (error, error * ~resting.any(2)[..., None]))
-    # Far from a set point that the other members can hold, it has pushed the wrong way.
-    return Settling(error, swing, pinned.any(1) & (error.max(1) < _LOST), unforced)
+    # Far from a set point that the other members can hold, it has pushed the wrong way. But at
+    # the ends of a measured p any may be out of reach, and there the margins check the sign.
+    near = (error.max(1) < _LOST) | bool(twin.names.p)
+    return Settling(error, swing, pinned.any(1) & near, unforced)
 
 
-def objections_to_twin(twin: Ensemble, bounds: Limits) -> Iterator[Objection]:
+def objections_to_twin(twin: Ensemble, brief: Brief) -> Iterator[Objection]:
     """Reasons to trust no controller at all."""
-    if allowed_points(twin, bounds).sum() < FEWEST_POINTS:
+    for share, words in beyond_the_record(twin, brief.references):
+        if share > GUESSED:
+            yield Objection(words, "Record steps over all of it, or check the reference's units.")
+    if allowed_points(twin, brief.bounds).sum() < FEWEST_POINTS:
         reason = "The record shows no set point that can be held within the limits."
         yield Objection(reason, "Record steps within them, or check the limits.")
     for name, share in zip(twin.names.y, np.asarray(twin.errors.model), strict=True):
@@ -154,10 +161,26 @@ def _of_failures(runs: Runs) -> Iterator[Objection]:
         yield Objection(reason, worst.message)
 
 
-def _of_the_baseline(controller: Controller, runs: Runs, baseline: Baseline) -> Iterator[Objection]:
-    # The baseline keeps no output limit, so it would win by breaking them.
-    ratio = np.median(runs.loss) / np.median(baseline.rehearsal.mismatched.loss)
-    if ratio > _BEATEN and not faces_of(controller):
+def _passed(outcome: Outcome) -> float:
+    return 1.0 if outcome.specified is None else float(outcome.specified.specs[1].all(1).mean())
+
+
+def _of_the_specs(outcome: Outcome, names: Sequence[str]) -> Iterator[Objection]:
+    if outcome.specified is not None and _passed(outcome) < PASS_RATE:
+        shares = outcome.specified.specs[1].mean(0)
+        yield Objection(
+            f"On the twin {100 * shares.min():.0f} % of the runs meet the specification "
+            f"{names[shares.argmin()]!r}, and {100 * PASS_RATE:.0f} % must meet all.",
+            "Loosen it, or widen the inputs' limits. The report has the value that was reached.",
+        )
+
+
+def _of_the_baseline(controller: Controller, own: Outcome, theirs: Outcome) -> Iterator[Objection]:
+    pairs = zip(own.mismatched.loss, theirs.mismatched.loss, strict=False)
+    with np.errstate(all="ignore"):
+        ratio = np.median([np.nan_to_num(ours / rival, nan=1.0) for ours, rival in pairs])
+    # The baseline keeps no output limit, so it would win by breaking them, as by missing a spec.
+    if ratio > _BEATEN and not faces_of(controller) and _passed(theirs) >= PASS_RATE:
         yield Objection(
             f"On the twin it costs {ratio:.2g} times as much as a tuned PID controller.",
             "Leave out any cost or horizon that you gave, or use the PID gains in the report.",
@@ -212,12 +235,17 @@ def margin_notes(margins: Sequence[Margin], risk: float | None) -> Iterator[str]
 
 
 def objections_to(
-    controller: Controller, twin: Ensemble, rehearsal: Rehearsal, baseline: Baseline | None
+    controller: Controller,
+    twin: Ensemble,
+    outcome: Outcome,
+    baseline: Baseline | None,
+    specs: Sequence[str] = (),
 ) -> list[Objection]:
-    """What its closed loops say against it."""
-    quiet = list(_of_quiet_runs(rehearsal.quiet, twin, controller))
+    """What its closed loops say against it. `specs` are their names."""
+    quiet = list(_of_quiet_runs(outcome.steps.quiet, twin, controller))
     return [
-        *(quiet or _of_noise(rehearsal.noisy, twin, controller)),
-        *_of_failures(rehearsal.noisy),
-        *(_of_the_baseline(controller, rehearsal.mismatched, baseline) if baseline else ()),
+        *(quiet or _of_noise(outcome.steps.noisy, twin, controller)),
+        *(list(_of_failures(outcome.noisy)) or _of_failures(outcome.steps.noisy)),
+        *(_of_the_baseline(controller, outcome, baseline.outcome) if baseline else ()),
+        *_of_the_specs(outcome, specs),
     ]

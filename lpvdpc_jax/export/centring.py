@@ -47,7 +47,7 @@ def _middle(lower: Any, upper: Any) -> np.ndarray:
 def _predictor(predictor: Predictor, origin: Origin) -> Predictor:
     coverage, lift, theta = predictor._coverage, predictor._lift, np.array(predictor._coefficients)
     p_offset = np.float32((coverage.p_lower + coverage.p_upper) / 2).astype(float)
-    theta[..., 0] += theta[..., 1:] @ (p_offset - np.asarray(lift.p_offset))
+    theta[..., 0] += theta[..., 1 : 1 + len(p_offset)] @ (p_offset - np.asarray(lift.p_offset))
     theta[..., 0, :] += np.einsum("...sb,s->...b", theta[..., 1:, :], np.hstack(origin[:2]))
     level = theta[..., 0, 0].sum(-1) - origin.y  # Its parts are large, and cancel.
     theta[..., 0, 0], theta[..., -1, 0, 0] = 0, level

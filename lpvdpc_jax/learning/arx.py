@@ -18,6 +18,7 @@ from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.learning.descent import EXACT, descend, mean_squares, one_step_error, regressed
 from lpvdpc_jax.learning.filtering import run
 from lpvdpc_jax.learning.growth import widened, with_basis
+from lpvdpc_jax.learning.linearization import rings
 from lpvdpc_jax.learning.model import Candidate, Model, blank, whitening
 from lpvdpc_jax.learning.paths import Judge, by_paths
 from lpvdpc_jax.learning.record import RICH, Record, Stream
@@ -33,6 +34,7 @@ _LATER = 3  # Samples by which a dead time may exceed its first estimates.
 _CLEAR = 10.0  # A difference of BIC that chance does not give.
 _PASSES_TO_SCHEDULE = 1.5  # Of the output over its range: a step and its way back.
 _ROWS_FOR_EACH = 5
+_RINGING = 0.1  # For each value: the price of a quick mode that grows at an end of p.
 
 
 class Size(NamedTuple):
@@ -51,10 +53,15 @@ class ArxSearch:
         record: The record.
         guesses: Estimates of the dead times.
         least_delay: The shortest to try.
+        start: A size that another search has found, to go on from.
     """
 
     def __init__(
-        self, record: Record, guesses: Sequence[tuple[int, ...]], least_delay: int = 0
+        self,
+        record: Record,
+        guesses: Sequence[tuple[int, ...]],
+        least_delay: int = 0,
+        start: Size | None = None,
     ) -> None:
         self.record, self.least_delay, longest = record, least_delay, int(record.lengths.max())
         self.most_delay = max(least_delay, min(max(map(max, guesses)) + _LATER, longest // 3))
@@ -68,18 +75,42 @@ class ArxSearch:
             _MOST_ERRORS[record.passes() > _AMPLE] // record.ny, _ROWS_FOR_INPUT * record.nu
         )
         self.rows = int(self.stream(1).predicted.sum())
-        self.fitted = functools.cache(self._linear)
+        self._start, self.fitted = start, functools.cache(self._linear)
         self.linear = functools.cache(self._best_linear)
 
     def relocated(self) -> "ArxSearch":
         """About a longer dead time of its one input, for as long as the record shows one."""
         arx = self
         while self.record.nu == 1 and arx.small and (found := arx._later()) is not None:
-            later = ArxSearch(self.record, [found], self.least_delay)
+            start = (size := arx.linear()[0]) and size._replace(delays=found)
+            later = ArxSearch(
+                self.record, [found], self.least_delay, start if self.record.curves else None
+            )
             if later.most_delay <= arx.most_delay:
                 break
             arx = later
         return arx
+
+    def curved(self) -> "ArxSearch":
+        """With the best curves of the external signals: from the second degree, or affine."""
+        if self.record.curves is None:
+            return self
+        size, searches = self.linear()[0], {(2, True): self}
+
+        def bic(kind: tuple[int, bool]) -> float:
+            if kind not in searches:
+                record = self.record.curved(*kind)
+                searches[kind] = ArxSearch(record, self.guesses, self.least_delay, size)
+            search = searches[kind]
+            return (search.fitted(size) if size else search.linear()[1]).bic
+
+        def best_of(*kinds: tuple[int, bool]) -> tuple[int, bool]:
+            return kinds[int(np.argmin(in_threads(bic, kinds)))]
+
+        degree, log = best_of((2, True), (0, False), *[(2, False)] * bool(size))
+        if degree and size:
+            degree, log = best_of((2, log), (1, log), (3, log))
+        return searches[degree, log]
 
     def _later(self) -> tuple[int, ...] | None:
         size, fit = self.linear()
@@ -106,6 +137,8 @@ class ArxSearch:
         best, _, _, error = descend(model, self.record, stream, self.rows, steps, 0.5 / self.rows)
         values = self.rows * self.record.ny
         price = size * np.log(self.rows) * values / max(1, values - 2 * size)
+        if self.record.external.size and rings(best.equation, self.record):
+            price += _RINGING * values
         return Candidate(best, error, 2 * values * np.log(max(error, EXACT)) + price)
 
     def refitted(self, model: Model, record: Record) -> Model:
@@ -206,7 +239,12 @@ class ArxSearch:
         ends += [(self.most_delay,)] * (
             search and self.record.nu == 1 and self.guesses[0][0] > _LATER
         )
-        size = self._best([*starts, *(starts[0]._replace(delays=delays) for delays in ends)])
+        starts += [starts[0]._replace(delays=delays) for delays in ends]
+        size = self._start or self._best(starts)
+        while search and size.order < self.most_order and self.record.curves:
+            # Its fits are dear, so the order goes first for as long as that pays.
+            if size == (size := self._best([size, size._replace(order=size.order + 1)])):
+                break
         while search and (best := self._best([size, *self._neighbours(size)])) != size:
             size = best
         return size, self.fitted(size)

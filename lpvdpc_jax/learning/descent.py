@@ -13,6 +13,9 @@ from lpvdpc_jax.prediction.equation import Memory
 
 DECAY = 20.0  # Of the coefficients that multiply p, in units of one over the number of rows.
 _MILD = 0.1  # The share of it on all other parameters.
+# That on how the poles follow a measured p. One that nearly cancels is otherwise free to leave the unit
+# circle at an end of p where the record stays only briefly.
+_FIRM = 10.0
 _SLOW = 3e-3  # Three steps that gain less than this end a descent,
 _STALE = 10  # and so do this many without a better held-out error.
 _LEAST_ERROR = 1e-14
@@ -36,8 +39,11 @@ def _floored(squares: np.ndarray) -> np.ndarray:
 
 def decay_of(model: Model, rows: int) -> np.ndarray:
     """The weight of each parameter's square, beside the logarithm of the mean squared error."""
-    of_p = np.nonzero(model.free)[-1] > 0
-    return np.where(np.pad(of_p, (0, len(model.vector) - len(of_p))), 1, _MILD) * DECAY / rows
+    shares, equation = np.ones(model.free.shape), model.equation
+    shares[..., 0] = _MILD
+    shares[:, :, 1 + equation.nu :, 1 + equation.units + equation.terms :] = _FIRM
+    own = shares[model.free]
+    return np.pad(own, (0, len(model.vector) - len(own)), constant_values=_MILD) * DECAY / rows
 
 
 def least_squares(

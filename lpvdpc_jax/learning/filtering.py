@@ -53,9 +53,9 @@ def _simulated(equation: Equation, start: tuple[Memory, Any], rows: tuple[Any, .
 
     def advance(carry: tuple[Memory, Any], now: tuple[Any, ...]) -> tuple[Any, Any]:
         (memory, p), (u, y, external, predicted) = carry, now
-        output = _output(equation, memory, p, y, predicted)
+        output = _output(equation, memory, equation.curved(p), y, predicted)
         memory = equation.following(memory, u, output, external)
-        own = newest.scheduling(Memory(memory.window[-equation.samples :], external[None], None))[0]
+        own = newest.sampled(Memory(memory.window[-equation.samples :], external[None], None))[0]
         return (memory, push(p, own)), (output, own)
 
     return lax.scan(advance, start, rows)
@@ -96,11 +96,13 @@ def run(model: Model, record: Record, stream: Stream) -> Pass:
         memory = Memory(window[:, -equation.history :], external[:, -equation.lag :], offset)
         return Pass(memory, p[:, -equation.lag :, own], errors)
     with np.errstate(all="ignore"):
-        first = padded.scheduling(memory)
+        first = padded.sampled(memory)
     outputs, p = chunked(_simulated, (memory, first))
     window = _before_each(np.hstack([u, outputs]), signals[0], equation.history)
     memory = Memory(window, _before_each(external, memory.external[0], equation.lag), 0 * y)
-    return Pass(memory, _before_each(p[:, own], first[0, own], equation.lag), y - outputs)
+    own = own[own < p.shape[1]]
+    p = equation.curved(_before_each(p[:, own], first[0, own], equation.lag))
+    return Pass(memory, p, y - outputs)
 
 
 def forecast(equation: Equation, memory: Memory, u: np.ndarray, external: np.ndarray) -> np.ndarray:

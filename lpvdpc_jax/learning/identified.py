@@ -1,5 +1,6 @@
 """A plant as its record describes it. The predictor and the twin are views of it."""
 
+import functools
 import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -92,6 +93,18 @@ class IdentifiedPlant:
         """Without the search, for a result that users keep."""
         return replace(self, simpler=(), fit=None)
 
+    def in_words(self) -> str:
+        equation, parts = self.equation, []
+        if equation.externals:
+            parts.append(
+                f"curves of degree {c.degree} in p" if (c := equation.curves) else "affine in p"
+            )
+        if equation.named:
+            parts.append(", ".join(equation.named.names))
+        if count := equation.units:
+            parts.append(f"{count} learned signal{'s' * (count > 1)}")
+        return f"order {equation.lag}, {', '.join(parts) or 'LTI'}"
+
     def warn(self) -> None:
         for doubt in self.doubts:
             warnings.warn(doubt, DataWarning, stacklevel=3)
@@ -120,18 +133,28 @@ class IdentifiedPlant:
         experiments = with_function(slow_experiments(self.screening, every), schedule)
         blocks, periods = blocks_for(horizon, every), self.screening.periods
         dictionary = DataDictionary(experiments, past, blocks, delay=self.delays, period=periods)
-        return LearnedPredictor(dictionary, _physical(self.equation), schedule, every, horizon)
+        coefficients, curves = _physical(self.equation), self.equation.curves
+        return LearnedPredictor(dictionary, coefficients, schedule, every, horizon, curves)
 
     def observer(self, bandwidths: Bandwidths | None = None, patience: float = np.inf) -> Observer:
         """As `observer_for`, with the equation's mean slopes over the record."""
+        noise = self.noise + 1e-12
+        return observer_for(
+            self.equation, self._slopes, noise, bandwidths or Bandwidths(), patience
+        )
+
+    @functools.cached_property
+    def _slopes(self) -> list[np.ndarray]:
         points = self.record.signals[:: -(-len(self.record) // 200)]
-        weights, noise = slopes_at(self.equation, points).mean(0), self.noise + 1e-12
-        return observer_for(self.equation, weights, noise, bandwidths or Bandwidths(), patience)
+        return [slopes_at(self.equation, points, level).mean(0) for level in self.record.levels]
 
 
 def _physical(equation: Equation) -> np.ndarray:
     """Of `[1, u, y]` and `[1, p]`, as (ny, lag, 1 + nu + ny, 1 + np)."""
-    scales, units = equation.scales, (equation.units, 0)
+    scales, units = (
+        equation.scales,
+        (equation.units, equation.curves.count if equation.curves else 0),
+    )
     offset, scale = np.pad(scales.p_offset, units), np.pad(scales.p_scale, units, constant_values=1)
     lift = Lift(np.append(0, scales.offset), np.append(1, scales.scale), offset, scale, None)
     padded = np.pad(equation.coefficients, [(0, 0), (0, 1), (0, 0), (0, 0)])

@@ -1,6 +1,6 @@
 """An equation's small changes about a point of rest, as a state-space system."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -57,13 +57,17 @@ def linear_system(weights: np.ndarray, delays: tuple[int, ...]) -> Linear:
     return Linear(a, np.eye(len(a))[:, -nu:], c, size)
 
 
-def slopes_at(equation: Equation, points: np.ndarray) -> np.ndarray:
+def slopes_at(equation: Equation, points: np.ndarray, external: Any = 0.0) -> np.ndarray:
     """For `linear_system`, at each row of the scaled `[u, y]`."""
-    return slopes(equation, equation.resting(points))
+    return slopes(equation, equation.resting(points, external))
 
 
 def slopes_near(
-    equation: Equation, delays: tuple[int, ...], record: Record, point: np.ndarray
+    equation: Equation,
+    delays: tuple[int, ...],
+    record: Record,
+    point: np.ndarray,
+    external: Any = 0.0,
 ) -> np.ndarray:
     """Their mean along the record's moves near one such point.
 
@@ -72,13 +76,13 @@ def slopes_near(
     windows = record.windows(equation.history, delays).reshape(-1, equation.history, len(point))
     centres = windows.mean(1, keepdims=True)
     near = np.argsort(((centres[:, 0] - point) ** 2).sum(1))[: max(10, len(windows) // 10)]
-    memory = equation.resting(np.tile(point, (len(near), 1)))
+    memory = equation.resting(np.tile(point, (len(near), 1)), external)
     return slopes(equation, memory._replace(window=(windows - centres)[near] + point)).mean(0)
 
 
-def poles_at(equation: Equation, points: np.ndarray) -> np.ndarray:
+def poles_at(equation: Equation, points: np.ndarray, external: Any = 0.0) -> np.ndarray:
     """At up to 16 of these rows of `[u, y]`."""
-    weights = np.nan_to_num(slopes_at(equation, points[:: -(-len(points) // 16)]))
+    weights = np.nan_to_num(slopes_at(equation, points[:: -(-len(points) // 16)], external))
     ny, size = equation.ny, equation.history * equation.ny
     companions = np.tile(np.eye(size, k=ny), (len(weights), 1, 1))
     companions[:, -ny:] = weights[..., equation.nu :].reshape(-1, ny, size)
@@ -87,7 +91,7 @@ def poles_at(equation: Equation, points: np.ndarray) -> np.ndarray:
 
 def rings(equation: Equation, record: Record) -> bool:
     """Whether it has a quick mode that grows. A smooth record lets that pass, but no loop does."""
-    poles = poles_at(equation, record.signals)
+    poles = np.array([poles_at(equation, record.signals, level) for level in record.levels])
     return bool(np.any((np.abs(poles) > 1) & (np.abs(np.angle(poles)) >= QUICK)))
 
 

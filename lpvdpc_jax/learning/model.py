@@ -120,8 +120,12 @@ def blank(
             np.append(spread, scales.p_scale),
         )
         scales = scales._replace(p_offset=p_offset, p_scale=p_scale)
-    coefficients = np.zeros((ny, lag, 1 + width, 1 + len(scales.p_offset)))
+    curved = record.curves.count if record.curves else 0
+    coefficients = np.zeros((ny, lag, 1 + width, 1 + len(scales.p_offset) + curved))
+    free = np.ones(coefficients.shape, bool)
+    if curved:  # The curves are a load just once. The signals themselves give it its dynamics.
+        free[:, :, 1:, -curved - record.external.shape[1] : -curved] = False
+        free[:, :-1, 0, -curved:] = False
     units = (np.zeros((0, samples, width)), np.zeros(0))
     gains = (np.zeros((lag + samples - 1, ny, ny)), np.zeros((ny, ny)))
-    equation = Equation(coefficients, *units, *gains, scales, named)
-    return Model(equation, delays, np.ones(coefficients.shape, bool))
+    return Model(Equation(coefficients, *units, *gains, scales, named, record.curves), delays, free)

@@ -37,7 +37,7 @@ def search_at(screening: Screening, every: int) -> ArxSearch:
     # Within a block, a controller passes the sensor's noise on to the input. That block's input
     # would then seem to explain the very noise that it came from.
     return ArxSearch(
-        Record(list(map(with_longer_rest, experiments))),
+        Record(list(map(with_longer_rest, experiments))).curved(2, logarithmic=True),
         guesses,
         int(averaged and screening.feedback > _ECHO),
     )

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvdpc_jax.base.eager import to_host
+from lpvdpc_jax.data.curves import Curves
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.equation import Scales
 from lpvdpc_jax.screening.responses import swings_of
 
 BLOCKS = 15  # Every fifth is held out, so that both parts cover the record's range.
-_LONGEST_BLOCK = 400
+_BLOCKS_WITH_P = 80
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 20, 400
 RICH = 4.0  # Passes of the outputs over their range, from which a record can carry a network.
 _FLAT = 0.03  # Of an output's range.
 _FEW_MOVES = 4  # A step within a block shows as two.
@@ -43,6 +46,12 @@ def _moments(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return signal.mean(0), np.where(spread > 0, spread, 1)
 
 
+def levels_of(p: np.ndarray) -> np.ndarray:
+    """Rows of the external signals: their mean, and one near each end of each."""
+    ends = np.argsort(p, axis=0)[[int(0.02 * len(p)), int(0.98 * len(p))]]
+    return np.vstack([p.mean(0), p[ends.ravel()]])
+
+
 def with_rest(data: Trajectory, rows: int, u: np.ndarray) -> Trajectory:
     """After this many rows under that input, at its first reading."""
     signals = joined([data])
@@ -70,6 +79,8 @@ def with_longer_rest(data: Trajectory) -> Trajectory:
 class Record:
     """Experiments end to end, with zero mean and unit variance."""
 
+    curves: Curves | None = None  # Those of every equation that is made for it.
+
     def __init__(self, experiments: Sequence[Trajectory]) -> None:
         self.experiments, (u, y, p) = tuple(experiments), joined(experiments)
         self.nu, self.ny, both = u.shape[1], y.shape[1], np.hstack([u, y])
@@ -84,6 +95,8 @@ class Record:
         poor, parts = self.passes() < RICH, np.split(self.signals, self.starts[1:])
         self._rests = np.array([poor and self._rested(each) for each in parts])
         blocks = 5 * max(BLOCKS // 5, round(len(u) / _LONGEST_BLOCK / 5))
+        if p.size:  # Nor may one part hold all that there is of an end of p.
+            blocks = max(blocks, 5 * min(_BLOCKS_WITH_P // 5, len(u) // _SHORTEST_BLOCK // 5))
         self._part = np.arange(len(u)) * blocks // len(u) % 5
         self.held_out = self._part == 3
 
@@ -104,6 +117,10 @@ class Record:
         before = signals[: 1 + int(moved.argmax()), self.nu :]
         flat = np.ptp(before, axis=0) < _FLAT * np.ptp(self.y, axis=0)
         return bool(moved.any() and flat.all())
+
+    @property
+    def levels(self) -> np.ndarray:
+        return levels_of(self.external)
 
     def memory(self) -> int:
         """The samples after which the slowest output has mostly forgotten its value."""
@@ -147,8 +164,16 @@ class Record:
         )
         return other
 
+    def curved(self, degree: int, logarithmic: bool) -> "Record":
+        """With curves of the external signals. Without a degree, coefficients are affine."""
+        other, p = copy.copy(self), joined(self.experiments)[2]
+        other.curves = None
+        if degree and p.size:
+            other.curves = to_host(Curves.between(p.min(0), p.max(0), degree, logarithmic))
+        return other
+
     def without_external(self) -> "Record":
-        other = copy.copy(self)
+        other = self.curved(0, False)
         other.external = self.external[:, :0]
         other.scales = self.scales._replace(p_offset=np.zeros(0), p_scale=np.zeros(0))
         return other

@@ -38,6 +38,9 @@ _SETTLES = 0.995  # What stays of a free response after a sample.
 _WORSE, _FAR = 0.03, 0.2  # In the logarithm of an error.
 _EXPLAINED = 0.1  # Of an output's spread, which chance does not leave to a simulation.
 _FEWEST_PLANS = 12  # In a horizon that is given.
+_QUICKER = 1 / 8, 1 / 3  # The least and the most of a block that a quicker one lasts.
+_DEAR = 100  # Values of a plan that a given horizon or the dead time would take at that rate.
+_AS_WELL = 0.1  # In the logarithm of an error.
 
 
 def _checked(experiments: Sequence[Trajectory]) -> list[str]:
@@ -136,6 +139,41 @@ def check_horizon(horizon: int, names: Names, every: int | None = None) -> None:
         )
 
 
+def _fits(
+    screening: Screening,
+    every: int,
+    horizon: int | None,
+    rng: np.random.Generator,
+    tick: Callable[[], object] | None,
+) -> list[Fit]:
+    """The best first, and a linear one last. Without a `tick` the search is brief."""
+    names = screening.experiments[0].names
+    schedules = list(default_schedules(names.y, screening.periods).values())
+    arx = search_at(screening, every).relocated().curved()
+    models = arx.models(schedules, rng)[::-1]
+    fits = [Fit(arx, each.model, (each.model,)) for each in models]
+    if tick:
+        tick()
+    delays, linear = arx.guesses[0], models[-1].model
+    growth = central(linear.equation, linear.delays).growth()
+    # Under feedback, a plant that does not settle by itself cannot be simulated.
+    simulates = not screening.feedback or (growth < _SETTLES and arx.record.passes() >= RICH)
+    # Networks are dear for a large unit or beside a measured p. A basis function must have paid.
+    if (
+        simulates
+        and tick
+        and ((arx.small and not names.p) or models[1:])
+        and models[0].error > EXACT
+    ):
+        judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
+        trainer = Trainer(arx.record, delays, judged, growth)
+        large = _by_simulation(
+            trainer, arx, models[0].model, screening.feedback > 0, schedules, rng, tick
+        )
+        fits = [large, *fits] if large else fits
+    return fits
+
+
 @one_blas_thread()
 def identify(
     screening: Screening,
@@ -150,34 +188,64 @@ def identify(
     """
     if screening.refusals:
         raise Unusable(" ".join(screening.refusals))
-    doubts, names = _checked(screening.experiments), screening.experiments[0].names.y
-    schedules = list(default_schedules(names, screening.periods).values())
+    doubts = _checked(screening.experiments)
     with progress_bar(STAGES + 2, 0, "fit", progress, logged=True) as bar:
         every = find_every(screening, MOST_EVERY if horizon is None else horizon // _FEWEST_PLANS)
         if plans and horizon is not None:
             check_horizon(horizon, screening.experiments[0].names, every)
-        arx = search_at(screening, every).relocated()
-        models = arx.models(schedules, rng)[::-1]
-        fits = [Fit(arx, each.model, (each.model,)) for each in models]
-        bar.update()
-        delays, linear = arx.guesses[0], models[-1].model
-        growth = central(linear.equation, linear.delays).growth()
-        # Under feedback, a plant that does not settle by itself cannot be simulated.
-        simulates = not screening.feedback or (growth < _SETTLES and arx.record.passes() >= RICH)
-        # A large unit's networks are dear, and are tried only if a basis function has paid.
-        if simulates and (arx.small or models[1:]) and models[0].error > EXACT:
-            judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
-            trainer = Trainer(arx.record, delays, judged, growth)
-            large = _by_simulation(
-                trainer, arx, models[0].model, screening.feedback > 0, schedules, rng, bar.update
-            )
-            fits = [large, *fits] if large else fits
-        unrelated = [arx.unrelated(fit.model) for fit in fits]
-        # After a step or two, a smooth output foretells itself as well as its input does.
-        unrelated.append(
-            free_run_error(fits[0].model, arx, np.ones(len(arx.record), bool)) > _EXPLAINED
-        )
+        fits = _fits(screening, every, horizon, rng, bar.update)
+    arx = fits[0].arx
+    unrelated = [arx.unrelated(fit.model) for fit in fits]
+    # After a step or two, a smooth output foretells itself as well as its input does.
+    unrelated.append(
+        free_run_error(fits[0].model, arx, np.ones(len(arx.record), bool)) > _EXPLAINED
+    )
     doubts += _unrelated(screening, np.flatnonzero(np.all(unrelated, axis=0)))
     plant = IdentifiedPlant.of(fits[0], every, screening, tuple(doubts))
     simpler = (IdentifiedPlant.of(fit, every, plant.screening, plant.doubts) for fit in fits[1:])
     return dataclasses.replace(plant, simpler=tuple(simpler))
+
+
+def _ahead(plant: IdentifiedPlant, slow: IdentifiedPlant) -> np.ndarray:
+    """The RMS errors of its forecasts, as means over the blocks of the `slow` one's horizon."""
+    fit, size = plant.fit, round(slow.every / plant.every)
+    assert fit is not None
+    errors, rows = forecasts(fit.model, fit.arx, size * slow.usual_horizon)
+    errors = errors[rows[:, -1] >= 0].reshape(-1, slow.usual_horizon, size, errors.shape[-1])
+    squares = (errors.mean(2) ** 2).sum(0) / max(1, len(errors))
+    return (np.sqrt(squares) + EXACT) * plant.record.scales.scale[plant.record.nu :]
+
+
+@one_blas_thread()
+def quicker(
+    plant: IdentifiedPlant, share: float, horizon: int | None, rng: np.random.Generator
+) -> list[IdentifiedPlant]:
+    """The same at a rate for moves by this share of the record's span, if it predicts as well.
+
+    At too quick a rate noise looks like dynamics, and no rehearsal on its own twin would tell.
+    """
+    every, record = max(1, round(plant.every * np.clip(share, *_QUICKER))), plant.record
+    size = (horizon or max(plant.screening.delays)) / every * max(record.nu, record.ny)
+    if every == plant.every or size > _DEAR:
+        return []
+    screening = plant.screening
+    found, *simpler = (
+        IdentifiedPlant.of(fit, every, screening, plant.doubts)
+        for fit in _fits(screening, every, horizon, rng, None)
+    )
+    worse = np.log(_ahead(found, plant) / _ahead(plant, plant)).mean(0).max()
+    print(
+        "QUICK",
+        every,
+        plant.every,
+        found.in_words(),
+        worse,
+        *(
+            (_ahead(x, plant) / plant.record.scales.scale[record.nu :])[[0, 2, 6, 12, -1], 0].round(
+                4
+            )
+            for x in (found, plant)
+        ),
+    )
+    worse = 0
+    return [dataclasses.replace(found, simpler=tuple(simpler))] * bool(worse < _AS_WELL)

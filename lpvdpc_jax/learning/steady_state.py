@@ -41,7 +41,7 @@ def _newton(
     return np.where(rests, points, np.nan)
 
 
-def _nearest_rest(equation: Equation, points: np.ndarray, roles: Roles) -> np.ndarray:
+def nearest_rest(equation: Equation, points: np.ndarray, roles: Roles) -> np.ndarray:
     """For each row of `[u, y]`, a point of rest that is reached by moving u rather than y."""
     ease = np.where(np.arange(points.shape[1]) < equation.nu, 1, 0.03)
     ease[list(roles.measured)] = 0
@@ -126,10 +126,10 @@ def operating_points(
         seeds[::2, nu:] = wanted[::2]
     if mixed or zones:
         seeds[0] = np.where(np.isin(np.arange(len(lower)), zones), (lower + upper) / 2, 0)
-        seeds = np.nan_to_num(_drawn_in(_nearest_rest(first, seeds, roles), lower, upper, rng))
-    points = _nearest_rest(first, seeds, roles)
+        seeds = np.nan_to_num(_drawn_in(nearest_rest(first, seeds, roles), lower, upper, rng))
+    points = nearest_rest(first, seeds, roles)
     within = np.all((points >= lower) & (points <= upper), axis=1)
     points = points[within] if within.sum() >= 8 else seeds
-    found = np.stack([_nearest_rest(equation, points, roles) for equation in equations])
+    found = np.stack([nearest_rest(equation, points, roles) for equation in equations])
     near = np.all(np.abs(found - points)[..., nu:] < 0.5, axis=2, keepdims=True)
     return np.where(near & np.isfinite(found), found, points)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvdpc_jax.base.eager import namespace
+from lpvdpc_jax.data.curves import Curves, with_curves
 from lpvdpc_jax.data.functions import on_windows
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.prediction.observer import corrected
@@ -48,7 +49,8 @@ class Memory(NamedTuple):
 class Equation(NamedTuple):
     """`y[k] = offset + Σ coefficients[:, -i] · ([1, u, y] ⊗ [1, p])[k - i]`, in scaled signals.
 
-    p holds the units `tanh(weights · window + bias)`, the named terms and the external signals.
+    p holds the units `tanh(weights · window + bias)`, the named terms, the external signals, and
+    the curves of the newest of those.
     """
 
     coefficients: Any  # (ny, lag, 1 + nu + ny, 1 + np)
@@ -58,6 +60,7 @@ class Equation(NamedTuple):
     offset_gain: Any  # and (ny, ny).
     scales: Scales
     named: Schedule | None = None  # Of the newest outputs.
+    curves: Curves | None = None
 
     @property
     def ny(self) -> int:
@@ -90,7 +93,7 @@ class Equation(NamedTuple):
 
     @property
     def externals(self) -> int:
-        return self.coefficients.shape[-1] - 1 - self.units - self.terms
+        return self.scales.p_offset.shape[-1] - self.terms
 
     def arguments(self, window: Any) -> Any:
         """What the units read at each lag, as (..., lag, samples × channels)."""
@@ -106,6 +109,15 @@ class Equation(NamedTuple):
 
     def scheduling(self, memory: Memory) -> Any:
         """p at each lag. Here and below, a memory may have leading axes."""
+        return self.curved(self.sampled(memory))
+
+    def curved(self, p: Any) -> Any:
+        """All of p, from the `sampled` part."""
+        offset, scale = (part[self.terms :] for part in self.scales[2:])
+        return with_curves(self.curves, p, p[..., -1, self.units + self.terms :] * scale + offset)
+
+    def sampled(self, memory: Memory) -> Any:
+        """The part of p that each sample keeps as it grows older."""
         xp, parts = namespace(self, memory), [memory.external]
         if self.named:
             parts.insert(0, self.named_terms(memory.window[..., -self.lag :, self.nu :]))
@@ -151,9 +163,8 @@ class Equation(NamedTuple):
 
     def padded(self, lag: int, samples: int, units: int) -> "Equation":
         """The same in larger NumPy arrays, so that equations can share one compiled program."""
-        coefficients = np.zeros(
-            (self.ny, lag, 1 + self.nu + self.ny, 1 + units + self.terms + self.externals)
-        )
+        *_, signals, bases = self.coefficients.shape
+        coefficients = np.zeros((self.ny, lag, signals, bases + units - self.units))
         bases = np.r_[: 1 + self.units, 1 + units : coefficients.shape[-1]]
         coefficients[:, lag - self.lag :, :, bases] = self.coefficients
         weights, bias = np.zeros((units, samples, self.nu + self.ny)), np.zeros(units)

@@ -12,11 +12,13 @@ from lpvdpc_jax.base.checks import as_array, as_count, as_signal, require_type, 
 from lpvdpc_jax.base.modules import with_static
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.data.blocks import blocks_for, input_means, interpolated, slowed
+from lpvdpc_jax.data.curves import Curves, with_curves
 from lpvdpc_jax.data.dictionary import DataDictionary, joined
 from lpvdpc_jax.data.functions import AbstractWindowed, Function, along, reach_of, signal_count
 from lpvdpc_jax.data.lifting import centred_lift
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.prediction.base import check_history
+from lpvdpc_jax.prediction.equation import affine_weights
 from lpvdpc_jax.prediction.predictor import Predictor, coverage_of, shape_of
 from lpvdpc_jax.prediction.rollout import Start, follow
 
@@ -33,9 +35,11 @@ class LearnedPredictor(Predictor):
         schedule: The function that gives the first scheduling signals, if any.
         every: The samples of which each in `dictionary` is the mean.
         steps: The samples that the horizon covers. By default, those of all its blocks.
+        curves: Of the newest external signals. Their coefficients follow those of p.
     """
 
     schedule: AbstractWindowed | None
+    curves: Curves | None
 
     def __init__(
         self,
@@ -44,12 +48,15 @@ class LearnedPredictor(Predictor):
         schedule: AbstractWindowed | None,
         every: int = 1,
         steps: int | None = None,
+        curves: Curves | None = None,
     ) -> None:
+        require_type(curves, "curves", Curves | None, "Curves")
         require_type(dictionary, "dictionary", DataDictionary, "a DataDictionary")
         require_type(schedule, "schedule", AbstractWindowed | None, "a Schedule or a Network")
         shape = shape_of(dictionary, "recursive", False)
         coefficients = np.asarray(as_array(coefficients, "coefficients"))
-        if coefficients.shape != (shape.ny, shape.lag, 1 + shape.nu + shape.ny, 1 + shape.np):
+        self.curves, bases = curves, 1 + shape.np + (curves.count if curves else 0)
+        if coefficients.shape != (shape.ny, shape.lag, 1 + shape.nu + shape.ny, bases):
             raise ValueError("coefficients do not have the dictionary's sizes.")
         u, y, p = joined(dictionary.experiments)
         lift = centred_lift(u, y, p)._replace(p_offset=np.zeros(shape.np))
@@ -78,7 +85,16 @@ class LearnedPredictor(Predictor):
     def _over(self, horizon: int) -> "LearnedPredictor":
         every, coefficients = self._shape.every, self._coefficients[0, :, :-1]
         dictionary = with_static(self.dictionary, horizon=blocks_for(horizon, every))
-        return LearnedPredictor(dictionary, coefficients, self.schedule, every, horizon)
+        return LearnedPredictor(
+            dictionary, coefficients, self.schedule, every, horizon, self.curves
+        )
+
+    def _weights(self, p: Array) -> Array:
+        if self.curves is None:
+            return super()._weights(p)
+        newest = p[:, -2, -self.curves.signals :]  # The last sample is the one to predict.
+        basis = with_curves(self.curves, p - self._lift.p_offset, newest)
+        return affine_weights(self._coefficients[: len(p)], basis)
 
     def _is_learned(self) -> bool:
         return True

@@ -19,6 +19,7 @@ _CLASSES = {
     "control.scheduling": "Extrapolated Frozen Iterated Known Robust",
     "control.terminal": "Terminal",
     "control.tube": "Tube",
+    "data.curves": "Curves",
     "data.dictionary": "DataDictionary",
     "data.functions": "Network",
     "data.terms": "Schedule",

@@ -157,6 +157,14 @@ class Measures(NamedTuple):
         return [spec.metric for spec in self.specs]
 
 
+def judged_by(specs: tuple[Spec, ...], run: Run) -> tuple[Array, Array, Array] | None:
+    """Each one's value on a run, whether that holds, and its margin."""
+    if not specs:
+        return None
+    values, holds = Measures((), specs).of(view := View(run))
+    return jnp.stack(values), jnp.stack(holds), jnp.stack([x._margin(view) for x in specs])
+
+
 def named(given: Any, what: str) -> dict[str, Any]:
     """A user's `metrics` or `specs`, checked."""
     example = "metrics.travel()" if what == "metrics" else "metrics.overshoot() <= 0.05"
@@ -166,6 +174,13 @@ def named(given: Any, what: str) -> dict[str, Any]:
         if not callable(value) or isinstance(value, Spec) != (what == "specs"):
             raise TypeError(f"{what}[{name!r}] must be such as {example}, not {value!r}.")
     return {name: x if what == "specs" else of(x) for name, x in (given or {}).items()}
+
+
+def check_channels(
+    specs: Mapping[str, Spec], inputs: tuple[str, ...], outputs: tuple[str, ...]
+) -> None:
+    for metric in (spec.metric for spec in specs.values()):
+        _picked(metric._channel, inputs if metric._name == "travel" else outputs)
 
 
 def _metric(name: str, channel: Channel, value: Any, stand_in: Any = None, *numbers: Any) -> Metric:

@@ -1,6 +1,6 @@
 """PID loops, to set beside a predictive controller."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,12 +19,15 @@ from lpvdpc_jax.base.checks import (
     require_type,
     stored,
 )
+from lpvdpc_jax.base.kinds import Bounds
 from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.program import within_limits
+from lpvdpc_jax.control.scheduling import as_bounds
 from lpvdpc_jax.data.angles import nearest
+from lpvdpc_jax.data.curves import Curves
 from lpvdpc_jax.data.trajectory import Trajectory, channel_names
 from lpvdpc_jax.prediction.base import Shape
 from lpvdpc_jax.running.controller import Controller
@@ -44,6 +47,7 @@ class _State(NamedTuple):
     level: Array  # Each loop's filtered reading,
     total: Array  # and its integral, in the input's units.
     dt: Array
+    place: Array  # Of p within its range.
 
 
 def _time(value: Any, name: str, integral: bool = False) -> Array:
@@ -52,6 +56,24 @@ def _time(value: Any, name: str, integral: bool = False) -> Array:
         remedy = "positive. Give None for no integral" if integral else "finite, and zero or more"
         raise ValueError(f"{name} is {value!r}, and must be {remedy}.")
     return stored(time)
+
+
+def _schedule(ends: Any, factors: Any, feedforward: Any) -> tuple[Any, Any, Any]:
+    if ends is None:
+        if factors is not None or feedforward is not None:
+            raise ValueError("p_factors and feedforward need a p_range. Give (lower, upper) of p.")
+        return None, None, None
+    lower, upper = (stored(np.atleast_1d(x)) for x in np.broadcast_arrays(*as_bounds(ends)))
+    signals = len(lower)
+    factors = as_array(np.ones((3, signals)) if factors is None else factors, "p_factors")
+    feedforward = as_array(np.zeros(signals) if feedforward is None else feedforward, "feedforward")
+    if factors.size != 3 * signals or feedforward.size % signals:
+        raise ValueError(
+            f"p_factors must have shape (3, {signals}), and feedforward (loops, {signals})."
+        )
+    if is_concrete(factors) and np.min(factors) <= 0:
+        raise ValueError("p_factors must be positive. Give 1 for a setting that stays.")
+    return (lower, upper), factors.reshape(3, signals), feedforward.reshape(-1, signals)
 
 
 class PID(Tabular, eqx.Module):
@@ -74,6 +96,11 @@ class PID(Tabular, eqx.Module):
         outputs: The index of each loop's output. By default all that have a set point.
         like: A controller whose names, `dt`, measured inputs, zones and wrapping angles it takes,
             and by default its limits.
+        p_range: `(lower, upper)` of the measured p, for a gain schedule. The settings above then
+            hold in its middle, which for a positive p is the geometric one.
+        p_factors: How many times as large the gain, the integral time and the derivative time are
+            at the upper end, as (3, np). At the lower end they are as many times smaller.
+        feedforward: What is added to each loop's input at the upper end, as (loops, np).
 
     Examples:
         >>> disc = dpc.examples.disc()
@@ -94,6 +121,9 @@ class PID(Tabular, eqx.Module):
     zones: tuple[int, ...] = eqx.field(static=True)
     _like: Shape | None = eqx.field(static=True)
     _scale: Array | None
+    p_range: tuple[Array, Array] | None
+    p_factors: Array | None
+    feedforward: Array | None
 
     def __init__(
         self,
@@ -107,6 +137,9 @@ class PID(Tabular, eqx.Module):
         inputs: Sequence[int] | None = None,
         outputs: Sequence[int] | None = None,
         like: Controller | None = None,
+        p_range: "Bounds | None" = None,
+        p_factors: "ArrayLike | None" = None,
+        feedforward: "ArrayLike | None" = None,
     ) -> None:
         require_type(limits, "limits", Limits | None, "a Limits")
         require_type(like, "like", Controller | None, "a Controller")
@@ -129,6 +162,25 @@ class PID(Tabular, eqx.Module):
         coverage = like and like.predictor._coverage
         self._like = like.predictor._shape if like else None
         self._scale = coverage.y_scale if coverage else None
+        self.p_range, self.p_factors, self.feedforward = _schedule(p_range, p_factors, feedforward)
+
+    def _place(self, p: Any, last: Array) -> Array:
+        """From -1 to 1 over `p_range`. A lost signal stays where it was."""
+        if self.p_range is None:
+            return last
+        if p is None or not np.size(p):
+            raise ValueError("This PID has a gain schedule. Give it the measured p.")
+        p = as_sample(p, "p", len(last))
+        place = Curves.between(*self.p_range, 1, logarithmic=True)(jnp.nan_to_num(p))
+        return jnp.where(jnp.isfinite(p), place, last)
+
+    def _at(self, place: Array) -> tuple[Any, Any, Any, Any]:
+        """The gain, both times, and the feedforward."""
+        own = (self.gain, self.integral_time, self.derivative_time)
+        if self.p_factors is None or self.feedforward is None:
+            return *own, 0.0
+        factors = jnp.exp((jnp.log(self.p_factors) * place).sum(1))
+        return *(x * factors[k] for k, x in enumerate(own)), (self.feedforward * place).sum(-1)  # pyright: ignore[reportReturnType]
 
     def _loops(self, nu: int, ny: int) -> tuple[np.ndarray, np.ndarray]:
         moved, tracked = np.setdiff1d(range(nu), self.measured), np.setdiff1d(range(ny), self.zones)
@@ -151,9 +203,12 @@ class PID(Tabular, eqx.Module):
         require_type(history, "history", Trajectory, "a Trajectory")
         u, y = jnp.asarray(history.u[-1]), jnp.asarray(history.y[-1])
         inputs, outputs = self._loops(len(u), len(y))
-        total = u[inputs] - self.gain * (self.set_point_weight - 1) * y[outputs]
+        place = jnp.zeros(len(self.p_range[0]) if self.p_range else 0)
+        place = self._place(history.p[-1], place)
+        gain, _, _, forward = self._at(place)
+        total = u[inputs] - gain * (self.set_point_weight - 1) * y[outputs] - forward
         dt = history.dt or (self._like and self._like.dt) or 1.0
-        return _State(u, y, y[outputs], total, jnp.asarray(dt, u.dtype))
+        return _State(u, y, y[outputs], total, jnp.asarray(dt, u.dtype), place)
 
     def step(
         self,
@@ -164,6 +219,7 @@ class PID(Tabular, eqx.Module):
         applied: "ArrayLike | None" = None,
         disturbance: "ArrayLike | None" = None,
         limits: Limits | None = None,
+        p: "ArrayLike | None" = None,
     ) -> tuple[Any, Plan]:
         """One sample. A loop whose reading or set point is not finite holds its input.
 
@@ -174,14 +230,15 @@ class PID(Tabular, eqx.Module):
             applied: The input that really acted in the previous sample, if not the planned one.
             disturbance: The measured inputs. It only hands them on.
             limits: Bounds that replace its own for this step.
+            p: The measured signals of its gain schedule.
 
         Returns:
             The next state, and a plan of one sample, whose `u[0]` to apply.
         """
-        return self._step(_State(*state), y, reference, applied, disturbance, limits)
+        return self._step(_State(*state), y, reference, applied, disturbance, limits, p)
 
     def _step(self, state: _State, y: Any, reference: Any, *given: Any) -> tuple[_State, Plan]:
-        (last, seen, level, total, dt), (applied, disturbance, limits) = state, given
+        (last, seen, level, total, dt, before), (applied, disturbance, limits, p) = state, given
         (inputs, outputs), like = self._loops(nu := len(last), ny := len(seen)), self._like
         y, reference = as_sample(y, "y", ny), as_sample(reference, "reference", ny)
         finite = jnp.isfinite(y) & jnp.isfinite(reference)
@@ -189,15 +246,18 @@ class PID(Tabular, eqx.Module):
         if like and like.periods:
             y = nearest(y, seen, like.periods)
             reference = nearest(reference, y, like.periods)
-        reset, good, aim = self.integral_time / dt, finite[outputs], reference[outputs]
+        gain, reset, derivative, forward = self._at(now := self._place(p, before))
+        reset, good, aim = reset / dt, finite[outputs], reference[outputs]
+        if self.p_range is not None:  # Another gain must not move the input while the loop rests.
+            total += (self._at(before)[0] - gain) * (self.set_point_weight - 1) * level
         if applied is not None:
             applied = as_sample(applied, "applied", nu)
             applied = jnp.where(jnp.isfinite(applied), applied, last)
             total, last = total + (applied - last)[inputs] / jnp.maximum(reset, 1), applied
 
         level += (change := (y[outputs] - level) / (1 + self.filter_time / dt))
-        wanted = self.set_point_weight * aim - level - self.derivative_time / dt * change
-        wanted = jnp.where(good, total + self.gain * wanted, last[inputs])
+        wanted = self.set_point_weight * aim - level - derivative / dt * change
+        wanted = jnp.where(good, total + gain * wanted + forward, last[inputs])
         place = jnp.eye(nu)[inputs]
         bounds = merged(self.limits, limits)._over(1, nu, ny)
         u = jnp.where(place.any(0), mm(wanted, place), last)
@@ -205,16 +265,41 @@ class PID(Tabular, eqx.Module):
         if disturbance is not None:
             loads = as_sample(disturbance, "disturbance", len(self.measured))
             u = u.at[np.array(self.measured, int)].set(loads)
-        total += jnp.where(good, self.gain * (aim - level) / reset, 0)
+        total += jnp.where(good, gain * (aim - level) / reset, 0)
         total += (u[inputs] - wanted) / jnp.maximum(reset, 1)
 
         status = jnp.where(good.all(), Status.SOLVED, Status.NONFINITE)
         names = like.names._replace(p=()) if like else channel_names(None, u=nu, y=ny, p=0)
         shape = Shape(1, 1, 1, False, names, like.dt if like else None)
         plan = plain_plan(u[None], y[None], jnp.zeros((1, 0)), status, shape)
-        return _State(u, y, level, total, dt), plan
+        return _State(u, y, level, total, dt, now), plan
 
     def _table(self) -> Table:
         settings = jax.tree.map(np.atleast_1d, [getattr(self, name) for name in SETTINGS])
         rows = np.stack(np.broadcast_arrays(*settings), 1).tolist()
-        return Table("PID", rows, ("Kp", "Ti", "Td", "Tf", "b"), [LAW])
+        return Table("PID", rows, ("Kp", "Ti", "Td", "Tf", "b"), [LAW, *schedule_in_words(self)])
+
+
+def settings_at(pid: PID, p: np.ndarray) -> list[np.ndarray]:
+    """The gain and the three times, for these measured signals."""
+    scheduled = pid._at(pid._place(p, jnp.zeros(len(p))))
+    return [np.asarray(each) for each in (*scheduled[:3], pid.filter_time)]
+
+
+def schedule_in_words(pid: PID) -> Iterator[str]:
+    if pid.p_range is None:
+        return
+    (lower, upper), like = np.asarray(pid.p_range), pid._like
+    names = (
+        like.names.p[-len(lower) :]
+        if like and like.names.p
+        else channel_names(None, u=0, y=0, p=len(lower)).p
+    )
+    for k, name in enumerate(names):
+        factors = ", ".join(f"{x:.3g}" for x in np.asarray(pid.p_factors)[:, k])
+        forward = ", ".join(f"{x:+.3g}" for x in np.asarray(pid.feedforward)[:, k])
+        yield (
+            f"Those hold in the middle of {name!r}. At {upper[k]:.3g}, Kp, Ti and Td are {factors} "
+            f"times as large, and {forward} is added to the input. At {lower[k]:.3g} it is the "
+            "reverse."
+        )

@@ -64,7 +64,9 @@ class _Part:
 
 
 _SCALES = _Part(Scales, "offset scale p_offset p_scale")
-_EQUATION = _Part(Equation, "coefficients weights bias gains offset_gain named", scales=_SCALES)
+_EQUATION = _Part(
+    Equation, "coefficients weights bias gains offset_gain named curves", scales=_SCALES
+)
 _ERRORS = _Part(Errors, "error disagreement noise drift model")
 _TWIN = _Part(
     # Its arrays are indexed within a trace, which NumPy's cannot be.

@@ -13,7 +13,7 @@ from lpvdpc_jax.base.threads import one_blas_thread
 from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.learning.identified import IdentifiedPlant
-from lpvdpc_jax.learning.linearization import central
+from lpvdpc_jax.learning.linearization import central, rings
 from lpvdpc_jax.learning.rate import settling_blocks
 from lpvdpc_jax.learning.scoring import forecasts
 from lpvdpc_jax.learning.steady_state import Roles, operating_points, rest_alike
@@ -39,6 +39,8 @@ def _members(
         # A network from another start may stray under a held input, where the record rarely is.
         if fit.starts[1:] and not rest_alike(model.equation, fit.model.equation, record):
             model = fit._replace(starts=fit.starts[:1]).without(part)
+        if record.external.size and rings(model.equation, record):
+            model = fit.model
         ahead = forecasts(model, fit.arx, plant.usual_horizon)
         squares = [ahead.overall(rows) ** 2 for rows in (held_out, ~held_out)]
         tick()

@@ -13,6 +13,7 @@ from lpvdpc_jax.base.checks import stored
 from lpvdpc_jax.base.linalg import entry
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.data.trajectory import Names
+from lpvdpc_jax.learning.record import levels_of
 from lpvdpc_jax.plants.scenario import Scenario
 from lpvdpc_jax.prediction.equation import Equation
 from lpvdpc_jax.twin.member import Member, Variation
@@ -115,6 +116,10 @@ class Ensemble(eqx.Module):
         zone = np.isin(np.arange(len(recorded)), self.zones)
         return np.where(zone, recorded, np.ptp(self.set_points, axis=0)) + 1e-300
 
+    @property
+    def levels(self) -> np.ndarray:
+        return levels_of(np.asarray(self.given)[:, self.nu :])
+
     def equation(self, member: int) -> Equation:
         """In NumPy arrays."""
         return jax.tree.map(lambda all: np.asarray(all)[member], self.equations)
@@ -163,9 +168,11 @@ class Ensemble(eqx.Module):
         noise: Any = 1.0,
         picks: Any = -1,
         mismatch: Mismatch = Mismatch(),  # noqa: B008
+        starts: Array | None = None,
     ) -> Scenario:
         """`picks` are the points to start at and to go to. Negative ones are random.
 
+        `starts` has each member's own `[u, y]` to start at instead.
         With `noise` at zero, the disturbances and the external signals rest too.
         """
         (members, points), nu, ny = self.points.shape[:2], self.nu, len(self.names.y)
@@ -177,6 +184,7 @@ class Ensemble(eqx.Module):
         if reference is None:
             reference = jnp.repeat(self.points.mean(0)[picks[1:], nu:], self.hold, axis=0)
         steps, start = len(reference), entry(entry(self.points, index), picks[0])
+        start = start if starts is None else entry(starts, index)
         played = self.given[:, np.r_[measured, nu : self.given.shape[1]].astype(int)]
         mean = played.mean(0)
         if played.size:  # To and fro, so that a long run has no jump.

@@ -1,0 +1,148 @@
+"""Candidates in model, rate and horizon compete on the same draws, and the best is tuned."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from lpvdpc_jax.compiler.parallel import in_threads
+from lpvdpc_jax.design.aims import weights_of
+from lpvdpc_jax.design.brief import Brief
+from lpvdpc_jax.design.horizon import horizons_for
+from lpvdpc_jax.design.rehearsal import Stage
+from lpvdpc_jax.design.script import Kind, Script
+from lpvdpc_jax.design.settings import Family, family_of
+from lpvdpc_jax.learning.identified import IdentifiedPlant
+from lpvdpc_jax.tuning.gradient import Evaluation
+from lpvdpc_jax.tuning.history import Tuned, history_row, summed_up
+from lpvdpc_jax.tuning.trials import Trials, rank_of, unit_of
+from lpvdpc_jax.twin.ensemble import Ensemble
+
+# In the seconds that a `Stage` counts, for each moved input up to `_MOST_SHARES`.
+_ENTERING, _JUDGING = 9.0, 24.0  # After so many, no further candidate enters, or is judged.
+_HEAT, _FINAL = 2.5, 5.0  # For one candidate's search, and for the winner's descent.
+_MOST_SHARES = 3
+_TRIALS = 12  # The most for each setting, in either.
+_HOPELESS = np.log(1.5)  # Behind the leader after its first trials, a candidate drops out.
+PAYS = 0.02  # The share of the loss that a dearer candidate, or the finer settings, must save.
+
+
+class Entrant:
+    """A family on a compiled stage, and how its trials went."""
+
+    def __init__(
+        self,
+        family: Family,
+        script: Script,
+        tick: Callable[[], object],
+        starts: Sequence[np.ndarray] = (),
+    ) -> None:
+        self.family, self._tick, self._began, self._rows = family, tick, time.perf_counter(), []
+        self.stage = Stage(script, family.at(family.starts[0]))
+        self.shares, self.dropped = min(len(script.twin.moved), _MOST_SHARES), False
+        self.trials = Trials(self._trial, starts or family.starts)
+        self.heat, self.tried = self.trials.least, len(self._rows)  # Before any finer tuning.
+
+    def _trial(self, point: np.ndarray, held_out: Evaluation | None = None) -> Evaluation:
+        found = self.stage.trial(self.family.at(point))
+        seconds = time.perf_counter() - self._began
+        self._rows.append(history_row(len(self._rows), seconds, found, held_out))
+        self._tick()
+        return found
+
+    def _most(self, seconds: float, settings: int) -> int:
+        return min(_TRIALS * settings, self.stage.trials_in(seconds * self.shares))
+
+    def search(self) -> None:
+        self.trials.simplex(self.family.size, self._most(_HEAT, self.family.size))
+        self.heat, self.tried = self.trials.least, len(self._rows)
+
+    @property
+    def expense(self) -> tuple[int, ...]:
+        """What a plant's computer pays for it, and how much there is to be wrong."""
+        plant = self.family.plant
+        return (
+            -plant.every,
+            plant.equation.coefficients.shape[-1],
+            self.family.start.predictor.horizon,
+        )
+
+    def tuned(self) -> tuple[np.ndarray, Tuned | None]:
+        """The best point on held-out draws. No `Tuned` if all diverge, which a rehearsal shows."""
+        family, trials, points = self.family, self.trials, [self.family.starts[0]]
+        for lower in (family.lower[: family.size], family.lower):
+            trials.descend(
+                lower,
+                self._most(_FINAL * len(lower) / (family.size + len(family.lower)), len(lower)),
+            )
+            points.append(trials.best)
+        held_out = [self.stage.trial(family.at(point), Kind.HELD_OUT) for point in points]
+        ranks = [rank_of(each, unit_of(held_out)) for each in held_out]
+        best = int(np.argmin(np.add(ranks, [0, 0, PAYS])))
+        self._trial(points[best], held_out[best])
+        if not np.isfinite(held_out[best].loss):
+            return points[best], None
+        first = history_row(0, 0.0, self.stage.trial(family.at(points[0])), held_out[0])
+        history = np.array([first, *self._rows[1:]])
+        found = (held_out[0], held_out[best], self.stage.batch, (len(history) - 1) * (best > 0))
+        return points[best], summed_up(family.controller(points[best]), history, *found)
+
+
+def has_room(entrants: Sequence[Entrant], later: bool = False) -> bool:
+    """Whether the work so far allows another candidate, or `later` another verdict."""
+    spent = sum(each.stage.spent / each.shares for each in dict.fromkeys(entrants))
+    return spent < (_JUDGING if later else _ENTERING)
+
+
+def _ranks(entrants: Sequence[Entrant]) -> np.ndarray:
+    least = [each.heat for each in entrants]
+    ranks = np.array([rank_of(each, unit_of(least)) for each in least])
+    return ranks - ranks.min()
+
+
+def _standing(entrants: Sequence[Entrant]) -> list[Entrant]:
+    """The cheapest of those that are about as good as the best, then the others by their loss."""
+    ranked = dict(zip(entrants, _ranks(entrants), strict=True))
+    winner = min((each for each in entrants if ranked[each] <= PAYS), key=lambda x: x.expense)
+    return sorted(entrants, key=lambda each: (each is not winner, ranked[each]))
+
+
+def tournament(
+    brief: Brief,
+    plants: Sequence[IdentifiedPlant],
+    twins: Mapping[int, Ensemble],
+    script: Script,
+    tick: Callable[[], object],
+) -> list[Entrant]:
+    """All that entered, the winner first. `plants` come likeliest first, with a twin for each rate.
+
+    The script's twin has the quickest, since a slow one cannot show what a quick controller gains.
+    """
+    horizons, entrants = dict[int, list[int]](), list[Entrant]()
+
+    def entered(
+        plant: IdentifiedPlant, place: int = 0, starts: Sequence[np.ndarray] = ()
+    ) -> Entrant:
+        twin = twins[plant.every]
+        if id(plant) not in horizons:
+            own = [brief.horizon] if brief.horizon else None
+            horizons[id(plant)] = own or horizons_for(plant, twin, weights_of(brief, twin))
+        return Entrant(
+            family_of(brief, plant, twin, horizons[id(plant)][place]), script, tick, starts
+        )
+
+    # Two at a time on any machine, so that each finds the same.
+    while len(entrants) < len(plants) and has_room(entrants):
+        entrants += in_threads(entered, plants[len(entrants) :][:2])
+    for each, rank in zip(entrants, _ranks(entrants), strict=True):
+        each.dropped = bool(rank > _HOPELESS)
+    leader = entrants[int(_ranks(entrants).argmin())]
+    longer = horizons[id(leader.family.plant)][1:] and has_room(entrants)
+
+    def searched(entrant: Entrant | None) -> Entrant:
+        entrant = entrant or entered(leader.family.plant, 1)
+        entrant.search()
+        return entrant
+
+    heat = in_threads(searched, [None] * bool(longer) + [x for x in entrants if not x.dropped])
+    return _standing([*entrants, *heat[: bool(longer)]])
