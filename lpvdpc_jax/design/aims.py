@@ -21,6 +21,7 @@ from lpvdpc_jax.twin.ensemble import Ensemble
 FEWEST_POINTS = 4
 _TRAVEL = 0.01  # A move over an input's span costs as much as this error over one set point.
 _LEAST_SHARE = 0.15
+_HELD = 0.8  # The share of a record that its set points usually span.
 _ABSOLUTE = 0.7
 _BOLDER = 3.0  # Times its recorded span, up to which an input counts against its limits.
 _LEAST_JOB = 0.05  # Of the recorded span: what errors count against where a reference stays.
@@ -50,15 +51,17 @@ def span_weights(screening: Screening, limits: Limits, bolder: float = 1.0) -> W
 
 
 def _free_shares(twin: Ensemble) -> np.ndarray:
-    """Of each output's recorded span: how far the recorded inputs move it while the others stay.
+    """Of each output's recorded span: how far its set point can move while the others stay.
 
-    Inputs that interact move all outputs far together. But a set point is changed alone, and an
-    error counts against what that can span.
+    A resonance swings further than it can be held, and inputs that interact move all outputs far
+    together. But an error counts against what one set point can span.
     """
-    shares = np.ones(len(twin.names.y))
+    recorded = np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :]
+    shares = np.clip(twin.spans / (_HELD * recorded + 1e-300), _LEAST_SHARE, 1)
     if 1 < len(twin.tracked) <= len(twin.moved):
         needed = np.linalg.pinv(scaled_gain(twin)[np.ix_(twin.tracked, twin.moved)])
-        shares[twin.tracked] = np.clip(1 / (np.abs(needed).max(0) + 1e-300), _LEAST_SHARE, 1)
+        most = shares[twin.tracked]
+        shares[twin.tracked] = np.clip(1 / (np.abs(needed).max(0) + 1e-300), _LEAST_SHARE, most)
         shares[list(twin.zones)] = shares.min()
     return shares
 

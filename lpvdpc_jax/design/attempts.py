@@ -25,11 +25,12 @@ from lpvdpc_jax.design.responses import pairing
 from lpvdpc_jax.design.script import Script
 from lpvdpc_jax.design.settings import Family
 from lpvdpc_jax.design.stability import Stability, stability_of, stability_of_pid
-from lpvdpc_jax.design.tournament import Entrant, has_room, tournament
+from lpvdpc_jax.design.tournament import Entrant, has_room, staged, tournament
 from lpvdpc_jax.design.verdict import (
     Objection,
     causes_in,
     margin_notes,
+    noise_notes,
     objections_to,
     objections_to_margins,
     objections_to_stability,
@@ -109,7 +110,9 @@ def best_attempt(
         own, script = entrant, scripts[entrant.family.plant.every]
         if script is not entrant.stage.script:  # The margins and the guard need its own rate.
             own = Entrant(
-                entrant.family, script, tick, [entrant.family.starts[0], entrant.trials.best]
+                *staged(entrant.family, script),
+                tick,
+                [entrant.family.starts[0], entrant.trials.best],
             )
         if entrant.dropped:
             own.search()
@@ -137,7 +140,7 @@ def concluded(
         twin, bare = keeping(twin, clear), without_record(controller)
         script = script._replace(twin=twin)
         outcome, baseline = Stage(script, bare).rehearse(bare), tuned_pid(controller, script)
-        objections = objections_to(controller, twin, outcome, None, names)
+        objections = objections_to(controller, twin, outcome, baseline, names)
     stability, doubts = stability_of(controller, plant, twin)
     if objections := objections or list(objections_to_stability(stability)):
         objections = [*causes_in(plant.record, twin, plant.screening.feedback), *objections]
@@ -157,5 +160,6 @@ def concluded(
         family._replace(plant=plant.finished()),
     )
     notes = (*job_notes(script, brief, outcome), *margin_notes(margins, risk), *doubts)
+    notes += () if objections else tuple(noise_notes(outcome, twin, controller))
     found = (objections, notes, figures, brief.loss is not None, baseline and baseline.pid)
     return controller, stability, Work(*kept, allowed, twin, *found)

@@ -10,7 +10,7 @@ from lpvdpc_jax.design.baseline import Baseline
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.figures import percent, side_by_side, stairs_of
 from lpvdpc_jax.design.job import GUESSED, beyond_the_record
-from lpvdpc_jax.design.rehearsal import PROVING, Outcome
+from lpvdpc_jax.design.rehearsal import Outcome
 from lpvdpc_jax.design.script import SPECIFIED_GAIN, Script
 from lpvdpc_jax.studies.shares import share_interval, share_text
 
@@ -43,7 +43,7 @@ def _specs(script: Script, names: Sequence[str], compared: dict[str, Outcome]) -
         for index, (name, spec) in enumerate(zip(names, script.specs, strict=True))
     ]
     note = (
-        f"In {PROVING} fresh runs of {'the reference' if script.job else 'the steps below'}, with "
+        f"In fresh runs of {'the reference' if script.job else 'the steps below'}, with "
         f"noise and {1 / SPECIFIED_GAIN:.2g} to {SPECIFIED_GAIN:g} times the twin's gain."
     )
     return Table("Specifications", rows, ("", "bound", *compared), [note])
@@ -63,9 +63,9 @@ def job_figures(
 
 def job_notes(script: Script, brief: Brief, outcome: Outcome) -> Iterator[str]:
     if outcome.specified is not None:
-        met = int(outcome.specified.specs[1].all(1).sum())
-        share = share_text(met / PROVING, share_interval(met, PROVING))
-        yield f"On the twin, {share} of fresh runs meet all specifications."
+        met = outcome.specified.specs[1].all(1)
+        share = share_text(met.mean(), share_interval(int(met.sum()), len(met)))
+        yield f"On the twin, {share} of {len(met)} fresh runs meet all specifications."
     for share, words in beyond_the_record(script.twin, brief.references):
         if share <= GUESSED:
             yield f"{words} Beyond that the twin is a guess, so watch the loop there."

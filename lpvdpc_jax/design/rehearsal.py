@@ -18,9 +18,11 @@ from lpvdpc_jax.tuning.gradient import Evaluation
 
 # A model of the time on one core. Unlike a clock, it gives the same design on every machine.
 _OPERATION, _LINE = 2e-10, 7e-4  # Seconds to run one, and to compile one.
-_TRIAL = 0.25  # Seconds, beyond which it makes do with half of its runs.
+_UNSETTLED = 4.0  # How much more a step takes that makes all its iterations, from both starts.
+_TRIAL = 0.008  # Seconds to make a trial's controller.
+_RUNS = {RUNS: 0.015, RUNS // 2: 0.1, RUNS // 4: np.inf}  # For a run of up to so many seconds.
 _PENALTY = 3.0  # In the logarithm of the loss, for a specification that is missed by far.
-PROVING = 200  # Runs.
+_PROVING, _PROOF = (40, 200), 8.0  # The fewest and the most runs, and the seconds for them.
 
 
 class Runs(NamedTuple):
@@ -33,6 +35,7 @@ class Runs(NamedTuple):
     outside: Any  # Whether each input and output ever left the recorded range.
     parts: Any  # Of the loss. Infinite if it diverged.
     specs: Any = None  # Each one's value, whether that holds, and its margin.
+    unsettled: Any = None  # The share of its steps whose iterations did not suffice.
 
     @property
     def loss(self) -> np.ndarray:
@@ -61,8 +64,9 @@ class Stage:
     """A compiled loop, which serves every controller of the same shapes as the first.
 
     Attributes:
-        runs: Of each kind.
-        spent: The work so far, in seconds.
+        runs: Of a trial. Stages that are compared must be given the same.
+        each: The work of one run,
+        spent: and all so far, in seconds.
     """
 
     def __init__(self, script: Script, first: Any) -> None:
@@ -77,12 +81,17 @@ class Stage:
             parts = jnp.where(run.diverged | jnp.isnan(parts), jnp.inf, parts)
             u, y, reference = (signal[:: twin.every] for signal in (run.u, run.y, run.reference))
             found = (steps_by_status(run), twin.outside(run.u, run.y).any(0), parts)
-            return Runs(u, y, reference, *found, judged_by(script.specs, run))
+            return Runs(
+                u, y, reference, *found, judged_by(script.specs, run), (~run.converged).mean()
+            )
 
         self.batch = Batch(one, first, RUNS, script.devices)
-        self._run = _OPERATION * self.batch.work.operations
-        self.runs = RUNS if RUNS * self._run < _TRIAL else RUNS // 2
-        self.spent = _LINE * self.batch.work.length
+        self.each, self.spent = (
+            _OPERATION * self.batch.work.operations,
+            _LINE * self.batch.work.length,
+        )
+        self.each *= 1 + _UNSETTLED * self._gather(first, Kind.TUNING, min(_RUNS)).unsettled.mean()
+        self.runs = self._own = next(runs for runs, most in _RUNS.items() if self.each <= most)
 
     @functools.cached_property
     def of_steps(self) -> "Stage":
@@ -92,10 +101,10 @@ class Stage:
         return Stage(self.script._replace(job=None, preview=False, specs=()), self._first)
 
     def trials_in(self, seconds: float) -> int:
-        return int(seconds / (self.runs * self._run * (1 + 2 * bool(self.script.specs)) + 1e-3))
+        return int(seconds / (self.runs * self.each * (1 + 2 * bool(self.script.specs)) + _TRIAL))
 
     def _gather(self, controller: Any, kind: Kind, count: int = 0) -> Runs:
-        self.spent += (count := count or self.runs) * self._run
+        self.spent += (count := count or self.runs) * self.each
         return self.batch.gather(controller, kind, kind + count)
 
     def trial(self, controller: Any, kind: Kind = Kind.TUNING) -> Evaluation:
@@ -112,12 +121,15 @@ class Stage:
         return Evaluation(*found, violation=violation)
 
     def _kind(self, controller: Any, kind: Kind) -> Runs:
-        return self._gather(controller, kind, self.runs * (3 if kind == Kind.NOISY else 1))
+        return self._gather(
+            controller, kind, max(self._own, RUNS // 2) * (3 if kind == Kind.NOISY else 1)
+        )
 
     def rehearse(self, controller: Any) -> Outcome:
         steps = Rehearsal(*(self.of_steps._kind(controller, kind) for kind in list(Kind)[:5]))
         job = (steps.noisy, steps.stairs, steps.mismatched)
         if self.of_steps is not self:
             job = (self._kind(controller, x) for x in (Kind.NOISY, Kind.STAIRS, Kind.MISMATCHED))
-        specified = self._gather(controller, Kind.PROOF, PROVING) if self.script.specs else None
+        count = int(np.clip(_PROOF / (self.each + 1e-9), *_PROVING))
+        specified = self._gather(controller, Kind.PROOF, count) if self.script.specs else None
         return Outcome(steps, *job, specified)  # pyright: ignore[reportCallIssue]

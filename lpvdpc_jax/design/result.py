@@ -22,7 +22,7 @@ from lpvdpc_jax.design.candidates import NOT_KEPT, Candidates, standings
 from lpvdpc_jax.design.guarding import guard_notes
 from lpvdpc_jax.design.report import body, headline
 from lpvdpc_jax.design.stability import Stability
-from lpvdpc_jax.design.tournament import Entrant
+from lpvdpc_jax.design.tournament import Entrant, staged
 from lpvdpc_jax.learning.learned import Learned
 from lpvdpc_jax.plotting.design import plot_stairs
 from lpvdpc_jax.plotting.pages import framed, page
@@ -140,7 +140,9 @@ class Design(Tabular):
         brief = brief._replace(specs=checked_specs(specs, twin.names))
         family = self._work.family.costing(cost, weights_of(brief, twin))
         with progress_bar(None, 0, "trial", progress, logged=True) as bar:
-            entrant = Entrant(family, script_for(brief, twin, checked(devices)), bar.update)
+            entrant = Entrant(
+                *staged(family, script_for(brief, twin, checked(devices))), bar.update
+            )
             entrant.search()
             chosen = attempt(brief, entrant)
         controller, stability, work = concluded(brief, chosen, standings([entrant], [], entrant))

@@ -23,6 +23,7 @@ _ENTERING, _JUDGING = 9.0, 24.0  # After so many, no further candidate enters, o
 _HEAT, _FINAL = 2.5, 5.0  # For one candidate's search, and for the winner's descent.
 _MOST_SHARES = 3
 _TRIALS = 12  # The most for each setting, in either.
+_LONGER = 0.25  # Seconds of the leader's trial, beyond which twice its horizon is too dear.
 _HOPELESS = np.log(1.5)  # Behind the leader after its first trials, a candidate drops out.
 PAYS = 0.02  # The share of the loss that a dearer candidate, or the finer settings, must save.
 
@@ -33,14 +34,18 @@ class Entrant:
     def __init__(
         self,
         family: Family,
-        script: Script,
+        stage: Stage,
         tick: Callable[[], object],
         starts: Sequence[np.ndarray] = (),
     ) -> None:
         self.family, self._tick, self._began, self._rows = family, tick, time.perf_counter(), []
-        self.stage = Stage(script, family.at(family.starts[0]))
-        self.shares, self.dropped = min(len(script.twin.moved), _MOST_SHARES), False
-        self.trials = Trials(self._trial, starts or family.starts)
+        self.stage = stage
+        self.shares, self.dropped = min(len(stage.script.twin.moved), _MOST_SHARES), False
+        most = stage.spent + _HEAT * self.shares
+        self.trials = Trials(
+            self._trial,
+            (x for k, x in enumerate(starts or family.starts) if not k or stage.spent < most),
+        )
         self.heat, self.tried = self.trials.least, len(self._rows)  # Before any finer tuning.
 
     def _trial(self, point: np.ndarray, held_out: Evaluation | None = None) -> Evaluation:
@@ -88,6 +93,10 @@ class Entrant:
         return points[best], summed_up(family.controller(points[best]), history, *found)
 
 
+def staged(family: Family, script: Script) -> tuple[Family, Stage]:
+    return family, Stage(script, family.at(family.starts[0]))
+
+
 def has_room(entrants: Sequence[Entrant], later: bool = False) -> bool:
     """Whether the work so far allows another candidate, or `later` another verdict."""
     spent = sum(each.stage.spent / each.shares for each in dict.fromkeys(entrants))
@@ -120,29 +129,32 @@ def tournament(
     """
     horizons, entrants = dict[int, list[int]](), list[Entrant]()
 
-    def entered(
-        plant: IdentifiedPlant, place: int = 0, starts: Sequence[np.ndarray] = ()
-    ) -> Entrant:
+    def compiled(plant: IdentifiedPlant, place: int = 0) -> tuple[Family, Stage]:
         twin = twins[plant.every]
         if id(plant) not in horizons:
             own = [brief.horizon] if brief.horizon else None
             horizons[id(plant)] = own or horizons_for(plant, twin, weights_of(brief, twin))
-        return Entrant(
-            family_of(brief, plant, twin, horizons[id(plant)][place]), script, tick, starts
-        )
+        return staged(family_of(brief, plant, twin, horizons[id(plant)][place]), script)
+
+    def entered(own: tuple[Family, Stage]) -> Entrant:
+        own[1].runs = runs
+        return Entrant(*own, tick)
 
     # Two at a time on any machine, so that each finds the same.
-    while len(entrants) < len(plants) and has_room(entrants):
-        entrants += in_threads(entered, plants[len(entrants) :][:2])
+    while len(entrants) < len(plants) and (not entrants or has_room(entrants)):
+        pair = in_threads(compiled, plants[len(entrants) :][:2])
+        runs = entrants[0].stage.runs if entrants else min(stage.runs for _, stage in pair)
+        entrants += in_threads(entered, pair)
     for each, rank in zip(entrants, _ranks(entrants), strict=True):
         each.dropped = bool(rank > _HOPELESS)
     leader = entrants[int(_ranks(entrants).argmin())]
-    longer = horizons[id(leader.family.plant)][1:] and has_room(entrants)
+    affordable = bool(leader.stage.runs * leader.stage.each < _LONGER * leader.shares)
+    longer = affordable and len(horizons[id(leader.family.plant)]) > 1
 
     def searched(entrant: Entrant | None) -> Entrant:
-        entrant = entrant or entered(leader.family.plant, 1)
+        entrant = entrant or entered(compiled(leader.family.plant, 1))
         entrant.search()
         return entrant
 
-    heat = in_threads(searched, [None] * bool(longer) + [x for x in entrants if not x.dropped])
-    return _standing([*entrants, *heat[: bool(longer)]])
+    heat = in_threads(searched, [None] * longer + [each for each in entrants if not each.dropped])
+    return _standing([*entrants, *heat[:longer]])

@@ -24,7 +24,7 @@ _SWINGS = 0.05  # Of an input's or output's span, back and forth, once a set poi
 _SMOOTH = 0.15  # Of an input's range, in a block.
 _LOST = 0.3
 _RARE = 0.06  # The share of set points that may fail.
-_LOADED = 0.04
+_LOADED, _UNBEARABLE = 0.04, 0.08  # Under loads: what is always borne, and what never is.
 _UNSURE = 0.2  # Of an output's spread.
 _BEATEN = 1.25  # Times the baseline's loss.
 _FAILED_STEPS = 0.01
@@ -125,24 +125,43 @@ def _of_quiet_runs(runs: Runs, twin: Ensemble, controller: Controller) -> Iterat
             )
 
 
-def _of_noise(runs: Runs, twin: Ensemble, controller: Controller) -> Iterator[Objection]:
+def _noisy_error(runs: Runs, twin: Ensemble, controller: Controller) -> float:
+    """What stays at a quarter of the set points, as a share of the span."""
     noisy = settling(runs, twin, controller)
     # Few set points may be left of a wide record, and the noise is none the worse for that.
-    recorded = np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :] - 6 * np.asarray(
-        twin.errors.noise
+    recorded = np.ptp(np.asarray(twin.recorded), axis=0)[twin.nu :]
+    shares = twin.spans / np.maximum(
+        twin.spans, 0.75 * (recorded - 6 * np.asarray(twin.errors.noise))
     )
-    span = twin.spans
-    shares = span / np.maximum(span, 0.75 * recorded)
     errors = (shares * noisy.unforced[~noisy.pinned]).max(1, initial=0)
+    return float(np.quantile(errors, 0.75)) if errors.size else 0.0
+
+
+def _kept_off(error: float) -> str:
+    return f"Noise and disturbances keep the output {100 * error:.0f} % of its span off its set points."
+
+
+def _of_noise(
+    runs: Runs, twin: Ensemble, controller: Controller, baseline: Baseline | None
+) -> Iterator[Objection]:
+    error, allowed = _noisy_error(runs, twin, controller), _LOADED
+    if baseline is not None:  # What the rival suffers too is not this controller's fault.
+        theirs = _noisy_error(baseline.outcome.steps.noisy, twin, controller)
+        allowed = np.clip(_BEATEN * theirs, _LOADED, _UNBEARABLE)
     # No controller escapes a load, but a sensor this noisy has also blurred the record.
-    of_sensor = np.any(twin.errors.noise > twin.errors.drift)
-    if errors.size and (error := np.quantile(errors, 0.75)) > (SETTLED if of_sensor else _LOADED):
-        yield Objection(
-            f"Noise and disturbances keep the output {100 * error:.0f} % of its span off its set "
-            "points.",
-            "Record with a quieter sensor."
-            if of_sensor
-            else "Log the disturbance, and give it as a measured input.",
+    if np.any(twin.errors.noise > twin.errors.drift):
+        if error > SETTLED:
+            yield Objection(_kept_off(error), "Record with a quieter sensor.")
+    elif error > allowed:
+        yield Objection(_kept_off(error), "Log the disturbance, and give it as a measured input.")
+
+
+def noise_notes(outcome: Outcome, twin: Ensemble, controller: Controller) -> Iterator[str]:
+    """For a controller that meets no objection."""
+    if (error := _noisy_error(outcome.steps.noisy, twin, controller)) > _LOADED:
+        yield (
+            f"{_kept_off(error)} A tuned PID fares about as badly. The twin takes all that its "
+            "equations miss for a disturbance, so the plant may well be calmer."
         )
 
 
@@ -244,7 +263,7 @@ def objections_to(
     """What its closed loops say against it. `specs` are their names."""
     quiet = list(_of_quiet_runs(outcome.steps.quiet, twin, controller))
     return [
-        *(quiet or _of_noise(outcome.steps.noisy, twin, controller)),
+        *(quiet or _of_noise(outcome.steps.noisy, twin, controller, baseline)),
         *(list(_of_failures(outcome.noisy)) or _of_failures(outcome.steps.noisy)),
         *(_of_the_baseline(controller, outcome, baseline.outcome) if baseline else ()),
         *_of_the_specs(outcome, specs),

@@ -15,7 +15,14 @@ import numpy as np
 
 from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.data.terms import Schedule
-from lpvdpc_jax.learning.descent import EXACT, descend, mean_squares, one_step_error, regressed
+from lpvdpc_jax.learning.descent import (
+    EXACT,
+    Effort,
+    descend,
+    mean_squares,
+    one_step_error,
+    regressed,
+)
 from lpvdpc_jax.learning.filtering import run
 from lpvdpc_jax.learning.growth import widened, with_basis
 from lpvdpc_jax.learning.linearization import rings
@@ -53,7 +60,8 @@ class ArxSearch:
         record: The record.
         guesses: Estimates of the dead times.
         least_delay: The shortest to try.
-        start: A size that another search has found, to go on from.
+        start: A size that another search has found, to go on from. It may lack dead times.
+        effort: Once that is spent, no further change of size or scheduling is tried.
     """
 
     def __init__(
@@ -62,6 +70,7 @@ class ArxSearch:
         guesses: Sequence[tuple[int, ...]],
         least_delay: int = 0,
         start: Size | None = None,
+        effort: Effort | None = None,
     ) -> None:
         self.record, self.least_delay, longest = record, least_delay, int(record.lengths.max())
         self.most_delay = max(least_delay, min(max(map(max, guesses)) + _LATER, longest // 3))
@@ -75,6 +84,7 @@ class ArxSearch:
             _MOST_ERRORS[record.passes() > _AMPLE] // record.ny, _ROWS_FOR_INPUT * record.nu
         )
         self.rows = int(self.stream(1).predicted.sum())
+        self.effort = effort or Effort()
         self._start, self.fitted = start, functools.cache(self._linear)
         self.linear = functools.cache(self._best_linear)
 
@@ -84,7 +94,11 @@ class ArxSearch:
         while self.record.nu == 1 and arx.small and (found := arx._later()) is not None:
             start = (size := arx.linear()[0]) and size._replace(delays=found)
             later = ArxSearch(
-                self.record, [found], self.least_delay, start if self.record.curves else None
+                self.record,
+                [found],
+                self.least_delay,
+                start if self._start or self.record.curves else None,
+                self.effort,
             )
             if later.most_delay <= arx.most_delay:
                 break
@@ -100,7 +114,9 @@ class ArxSearch:
         def bic(kind: tuple[int, bool]) -> float:
             if kind not in searches:
                 record = self.record.curved(*kind)
-                searches[kind] = ArxSearch(record, self.guesses, self.least_delay, size)
+                searches[kind] = ArxSearch(
+                    record, self.guesses, self.least_delay, size, self.effort
+                )
             search = searches[kind]
             return (search.fitted(size) if size else search.linear()[1]).bic
 
@@ -117,7 +133,7 @@ class ArxSearch:
         delays, passes = fit.model.delays, self.record.passes()
         if size is not None and delays[0] == self.most_delay:
             return delays
-        if size is None or delays[0] <= _LATER or passes < RICH:
+        if size is None or delays[0] <= _LATER or passes < RICH or not self.effort.left:
             return None
         # An unmodelled nonlinearity blurs the start of a response, so a scheduled model decides.
         best = self._with_bases(self.fitted(size._replace(order=2, longer=True)), passes)
@@ -134,7 +150,10 @@ class ArxSearch:
     def refined(self, model: Model, steps: int = 30) -> Candidate:
         stream, size = self.stream(model.equation.history), len(model.vector)
         # A step that gains less than a tenth of a parameter's price is of no account.
-        best, _, _, error = descend(model, self.record, stream, self.rows, steps, 0.5 / self.rows)
+        best, _, taken, error = descend(
+            model, self.record, stream, self.rows, steps, 0.5 / self.rows
+        )
+        self.effort.count(taken, model, stream)
         values = self.rows * self.record.ny
         price = size * np.log(self.rows) * values / max(1, values - 2 * size)
         if self.record.external.size and rings(best.equation, self.record):
@@ -240,12 +259,19 @@ class ArxSearch:
             search and self.record.nu == 1 and self.guesses[0][0] > _LATER
         )
         starts += [starts[0]._replace(delays=delays) for delays in ends]
-        size = self._start or self._best(starts)
+        if self._start is not None:
+            delays = [self._start.delays] if self._start.delays else self.guesses
+            starts = [self._start._replace(delays=each) for each in delays]
+        size = self._best(starts)
         while search and size.order < self.most_order and self.record.curves:
             # Its fits are dear, so the order goes first for as long as that pays.
             if size == (size := self._best([size, size._replace(order=size.order + 1)])):
                 break
-        while search and (best := self._best([size, *self._neighbours(size)])) != size:
+        while (
+            search
+            and self.effort.left
+            and (best := self._best([size, *self._neighbours(size)])) != size
+        ):
             size = best
         return size, self.fitted(size)
 
@@ -269,13 +295,13 @@ class ArxSearch:
             return found
         # An unmodelled nonlinearity looks like a higher order, so the second is tried too.
         starts = [fit]
-        if size is not None and size.order > 2:
+        if size is not None and size.order > 2 and self.record.curves is None:
             starts.append(self.fitted(size._replace(order=2, longer=True)))
         best = min(
             in_threads(lambda start: self._with_bases(start, passes), starts), key=lambda r: r.bic
         )
         found += [best] * self._pays(best, fit)
-        if passes < RICH or not (self.small or found[1:]):
+        if passes < RICH or not (self.small or found[1:]) or not self.effort.left:
             return found
         exact = [self._exact(named) for named in schedules]
         if exact := [each for each in exact if each is not None]:
@@ -314,6 +340,8 @@ class ArxSearch:
             if not self._pays(fit, best):
                 break
             best = fit
+            if not self.effort.left:
+                break
         return best
 
     def unrelated(self, model: Model) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Levenberg–Marquardt on the prediction error."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from lpvdpc_jax.prediction.equation import Memory
 
 DECAY = 20.0  # Of the coefficients that multiply p, in units of one over the number of rows.
 _MILD = 0.1  # The share of it on all other parameters.
-# That on how the poles follow a measured p. One that nearly cancels is otherwise free to leave the unit
+# That on how the poles follow a measured p. One that nearly cancels would otherwise leave the unit
 # circle at an end of p where the record stays only briefly.
 _FIRM = 10.0
 _SLOW = 3e-3  # Three steps that gain less than this end a descent,
@@ -104,6 +105,33 @@ def regressed(model: Model, record: Record, stream: Stream) -> Model:
             row[:], free = 0, free & ~own
             row[free] = np.linalg.lstsq(columns[free].T, target, rcond=1e-5)[0]
     return model.changed(coefficients=found)
+
+
+class Effort:
+    """Counts the work of a search, by a model of its time in seconds on one core.
+
+    Unlike a clock, that gives the same search on every machine.
+    """
+
+    def __init__(self, budget: float = np.inf) -> None:
+        self.budget, self._counted = budget, list[float]()
+
+    @property
+    def spent(self) -> float:
+        return math.fsum(self._counted)  # Exact, whichever thread came first.
+
+    @property
+    def left(self) -> bool:
+        return self.spent < self.budget
+
+    def join(self, other: "Effort") -> None:
+        self._counted.append(other.spent)
+
+    def count(self, steps: int, model: Model, stream: Stream) -> None:
+        size, errors = len(model.vector), stream.predicted.sum() * model.equation.ny
+        # An observer doubles the unknowns of each row in the derivatives.
+        each = 6e-11 * errors * size * (size + 600) * (1 + 0.5 * bool(model.observed))
+        self._counted.append(steps * (each + (2e-3 if model.observed else 6e-3)))
 
 
 class Descended(NamedTuple):

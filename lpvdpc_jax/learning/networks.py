@@ -1,6 +1,7 @@
-"""The search of a rich record: LTI, named functions, then networks, and the simplest good one."""
+"""What a rich record adds to the search: LTI, named functions and networks, by simulation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from lpvdpc_jax.learning.training import WHITE, Trainer
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
 _SIZES = ((4, 2), (2, 2), (6, 3), (4, 1), (8, 1), (2, 1), (8, 2))  # Lag, and samples that p reads.
 _AGAIN = 6  # Further starts, for the sizes that did best.
-_AS_GOOD = 1.05
 _PATIENCE, _BETTER = 4, 0.975  # So many starts in a row that gain less end a costly search.
 _NEARLY_WHITE = 0.08  # With less room than this, one such start ends it.
 _HOPELESS = 1.5  # Times the error of another kind, after so many starts.
@@ -39,11 +39,6 @@ def _best_lag(trainer: Trainer, named: Schedule | None, lags: Sequence[int] = _L
         if _simplest(found).model.equation.lag < lags[tried]:  # Two longer ones have not helped.
             break
     return _simplest(found)
-
-
-def clear_gain(trainer: Trainer) -> float:
-    """The share of a held-out error that another must stay under, so that it is not chance."""
-    return float(np.exp(-0.03 - 1.5 / np.sqrt(trainer.record.held_out.sum())))
 
 
 def _named(trainer: Trainer, schedules: Sequence[Schedule], lag: int) -> Candidate | None:
@@ -83,7 +78,7 @@ def _networks(
     starts = [each for each in starts if trainer.fits(each, 1)][: len(_SIZES)]
     # Held-out blocks of a slow plant lie so near to fitted ones that a network can interpolate.
     most = 4 + record.nu + record.ny + 4 * (trainer.rows > 6000)
-    most, spent = min(most, round(record.passes() / _PASSES_FOR_UNIT)), trainer.work
+    most, spent = min(most, round(record.passes() / _PASSES_FOR_UNIT)), trainer.effort.spent
     found, sizes = list[Candidate](), len(starts)
 
     def grown(job: tuple[Model, np.random.Generator]) -> Candidate:
@@ -91,7 +86,7 @@ def _networks(
 
     # Two at a time on any machine, so that each finds the same.
     while sizes and len(found) < sizes + _AGAIN:
-        if found and _has_ended(rival, found, (trainer.work - spent) / trainer.budget):
+        if found and _has_ended(rival, found, (trainer.effort.spent - spent) / trainer.budget):
             break
         if len(found) == len(starts):
             leaders = [each.model.equation for each in sorted(found, key=lambda c: c.error)[:2]]
@@ -106,52 +101,48 @@ def _networks(
     )
 
 
-def search(
+def _regrown(trainer: Trainer, order: int, rng: np.random.Generator) -> list[Candidate]:
+    """In a record of a few swings, a held-out block may be the only one of its kind.
+
+    So networks of the plant's own `order` are also grown on all rows.
+    """
+    units = round((passes := trainer.record.passes()) / _PASSES_FOR_UNIT) + 1
+    if passes >= _FEW_PASSES or not trainer.fits(trainer.blank(order, 2), units):
+        return []
+    grown, spent = list[Candidate](), trainer.effort.spent
+    while len(grown) < _REGROWN and trainer.effort.spent - spent < trainer.budget / 2:
+        grown += in_threads(lambda own: trainer.grown_on_all(order, units, own), rng.spawn(2))
+    return sorted(grown, key=lambda each: each.error)
+
+
+class Proposal(NamedTuple):
+    starts: tuple[Model, ...]  # It, and those from other starts that did about as well.
+    whole: bool = False  # Whether it has seen all rows.
+
+
+def _with_peers(found: Sequence[Candidate], most: int, whole: bool) -> Iterator[Proposal]:
+    for own in found[:most]:
+        peers = (x.model for x in found if x is not own and x.error < _MEMBER * own.error)
+        yield Proposal((own.model, *peers), whole)
+
+
+def proposals(
     trainer: Trainer,
     schedules: Sequence[Schedule],
+    order: int,
     rng: np.random.Generator,
     tick: Callable[[], object],
-) -> tuple[Candidate, list[Candidate]]:
-    """The choice, and the best network of each start. `tick` is called at most `STAGES` times."""
+) -> list[Proposal]:
+    """The best of each kind, with its peers. `tick` is called at most `STAGES` times."""
     linear = trainer.polished(_best_lag(trainer, None))
     tick()
     named = None if linear.error <= EXACT else _named(trainer, schedules, linear.model.equation.lag)
     tick()
-    others = [named] if named else []
-    rival = min([linear, *others], key=lambda each: each.error)
+    plain = [linear, *filter(None, [named])]
+    rival = min(plain, key=lambda each: each.error)
     networks = [] if rival.error <= EXACT else _networks(trainer, rival, rng, tick)
-    if scheduled := [each for each in networks if each.model.scheduled]:
-        others.append(_simplest(scheduled, 1 + trainer.doubt(scheduled[0].model)))
-    others = [each for each in others if each.error < clear_gain(trainer) * linear.error]
-    if not others:
-        return linear, networks
-    least = min(each.error for each in others)
-    return next(each for each in others if each.error <= _AS_GOOD * least), networks
-
-
-def finished(
-    chosen: Candidate,
-    networks: list[Candidate],
-    trainer: Trainer,
-    order: int,
-    rng: np.random.Generator,
-) -> tuple[Model, list[Model]]:
-    """The chosen equation after a fit to all rows, and those from which to make members.
-
-    In a record of a few swings, a held-out block may be the only one of its kind. It can say that
-    a network pays, but not which. So those of the plant's own `order` are grown again on all rows.
-    """
-    passes = trainer.record.passes()
-    model = trainer.final(chosen.model)
-    if not model.equation.units:
-        return model, [chosen.model]
-    units = round(passes / _PASSES_FOR_UNIT) + 1
-    if passes < _FEW_PASSES and trainer.fits(trainer.blank(order, 2), units):
-        grown = in_threads(lambda own: trainer.grown_on_all(order, units, own), rng.spawn(_REGROWN))
-        grown.sort(key=lambda each: each.error)
-        if grown[0].error < trainer.judge_on_all(model).error:
-            chosen, networks, model = grown[0], grown, grown[0].model
-    others = (
-        each for each in networks if each is not chosen and each.error < _MEMBER * chosen.error
-    )
-    return model, [each.model for each in (chosen, *others)]
+    networks = [each for each in networks if each.model.scheduled]
+    bends = min(each.error for each in (*plain, *networks)) < linear.error
+    regrown = _regrown(trainer, order, rng) if bends and rival.error > EXACT else []
+    found = [Proposal((each.model,)) for each in plain]
+    return [*found, *_with_peers(networks, 2, False), *_with_peers(regrown, 3, True)]

@@ -9,7 +9,8 @@ import numpy as np
 from lpvdpc_jax.data.blocks import slowed
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.data.trajectory import Trajectory
-from lpvdpc_jax.learning.arx import ArxSearch
+from lpvdpc_jax.learning.arx import ArxSearch, Size
+from lpvdpc_jax.learning.descent import Effort
 from lpvdpc_jax.learning.linearization import Linear, central
 from lpvdpc_jax.learning.record import Record, with_longer_rest
 from lpvdpc_jax.prediction.equation import Equation
@@ -29,7 +30,10 @@ def slow_experiments(screening: Screening, every: int) -> list[Trajectory]:
     return [part for each in screening.experiments if len(part := slowed(each, every))]
 
 
-def search_at(screening: Screening, every: int) -> ArxSearch:
+def search_at(
+    screening: Screening, every: int, start: Size | None = None, budget: float = np.inf
+) -> ArxSearch:
+    """Any `start` gives the order to begin with."""
     experiments = slow_experiments(screening, every)
     guesses = [tuple(delay // every for delay in screening.delays)]
     if averaged := every > 1 or screening.averaged:
@@ -40,6 +44,8 @@ def search_at(screening: Screening, every: int) -> ArxSearch:
         Record(list(map(with_longer_rest, experiments))).curved(2, logarithmic=True),
         guesses,
         int(averaged and screening.feedback > _ECHO),
+        start,
+        Effort(budget),
     )
 
 

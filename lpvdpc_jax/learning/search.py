@@ -8,18 +8,20 @@ import numpy as np
 from lpvdpc_jax.base.errors import Unusable
 from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.threads import one_blas_thread
+from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.control.validity import MAX_VARIABLES
 from lpvdpc_jax.data.blocks import blocks_for
 from lpvdpc_jax.data.diagnosis import FEEDTHROUGH_ADVICE
 from lpvdpc_jax.data.dictionary import DataDictionary, joined
 from lpvdpc_jax.data.terms import Schedule
 from lpvdpc_jax.data.trajectory import Names, Trajectory
-from lpvdpc_jax.learning.arx import ArxSearch
+from lpvdpc_jax.learning.arx import ArxSearch, Size
+from lpvdpc_jax.learning.criterion import Criterion, price
 from lpvdpc_jax.learning.descent import EXACT
 from lpvdpc_jax.learning.identified import Fit, IdentifiedPlant
 from lpvdpc_jax.learning.linearization import central
 from lpvdpc_jax.learning.model import Model
-from lpvdpc_jax.learning.networks import STAGES, finished, search
+from lpvdpc_jax.learning.networks import STAGES, Proposal, proposals
 from lpvdpc_jax.learning.rate import MOST_EVERY, find_every, search_at
 from lpvdpc_jax.learning.record import RICH
 from lpvdpc_jax.learning.scoring import forecasts, free_run_error
@@ -35,12 +37,16 @@ _SHORT = (
     "The record is too short to be sure of: too few samples can be held out. Record for longer."
 )
 _SETTLES = 0.995  # What stays of a free response after a sample.
-_WORSE, _FAR = 0.03, 0.2  # In the logarithm of an error.
+_UNSTABLE = 1.005
+_FINALISTS = 3  # Of the fits by simulation, which then get all rows and an observer.
+_UNSOUND = np.log(2)  # One that runs away under new inputs counts as having twice the error.
 _EXPLAINED = 0.1  # Of an output's spread, which chance does not leave to a simulation.
 _FEWEST_PLANS = 12  # In a horizon that is given.
+_BUDGET, _BRIEF = 8.0, 3.0  # Of `Effort` on ARX models for each path, and at a quicker rate.
 _QUICKER = 1 / 8, 1 / 3  # The least and the most of a block that a quicker one lasts.
 _DEAR = 100  # Values of a plan that a given horizon or the dead time would take at that rate.
-_AS_WELL = 0.1  # In the logarithm of an error.
+_AS_WELL = 0.3  # In the logarithm of an error,
+_SLIGHT = 0.05  # beside which this share of an output's spread counts.
 
 
 def _checked(experiments: Sequence[Trajectory]) -> list[str]:
@@ -63,53 +69,42 @@ def _checked(experiments: Sequence[Trajectory]) -> list[str]:
     return doubts + [_SHORT] * (samples < _FEW)
 
 
-def _wins(
-    model: Model, rival: Model, arx: ArxSearch, trainer: Trainer, rows: np.ndarray, feedback: bool
-) -> bool:
-    """Whether a fit by simulation predicts those rows at least as well as the ARX model."""
-    horizon = trainer.horizon + max(trainer.delays)
-    own, theirs = (
-        np.log(forecasts(each, arx, horizon).rms(rows) + EXACT).mean(1) for each in (model, rival)
-    )
-    long = not model.scheduled and len(model.vector) > 2 * len(rival.vector)
-    if long or (arx.linear()[0] is None and not rival.scheduled):
-        # Long lags must earn their place, and so must an equation that forgets the paths.
-        return bool(not feedback and np.mean(own - theirs) < -_WORSE)
-    if not feedback:
-        # One that needs no load to explain the record has the likelier gain.
-        free, rivals = (
-            np.log(free_run_error(each, arx, rows).max() + EXACT) for each in (model, rival)
-        )
-        return bool(0.75 * np.mean(own - theirs) + 0.25 * (free - rivals) <= _WORSE)
-    # Later inputs betray the errors, which flatters a simulation. The first step is beyond doubt.
-    return bool(model.scheduled and np.mean(own - theirs) < -_FAR and own[0] < theirs[0] + _FAR)
-
-
 def _by_simulation(
     trainer: Trainer,
     arx: ArxSearch,
     rival: Model,
-    feedback: bool,
     schedules: Sequence[Schedule],
     rng: np.random.Generator,
     tick: Callable[[], object],
-) -> Fit | None:
-    """The best fit by simulation, unless the ARX model predicts better.
+) -> list[Fit]:
+    """One step ahead stresses what is quick, and a real plant's slow modes go unheard there."""
+    found = [Proposal((trainer.simulated(rival),), whole=True)]
+    if arx.record.passes() >= RICH:
+        size = arx.linear()[0]
+        found += proposals(trainer, schedules, max(2, size.order - 1 if size else 0), rng, tick)
 
-    One step ahead stresses what is quick, and a real plant's slow modes go unheard there.
-    """
-    record = arx.record
-    if record.passes() < RICH:
-        model = arx.observed(trainer.simulated(rival))
-        better = _wins(model, rival, arx, trainer, np.ones(len(record), bool), feedback)
-        return Fit(arx, model, (model.open_loop(),), trainer) if better else None
-    chosen, networks = search(trainer, schedules, rng, tick)
-    models = arx.observed(chosen.model), arx.refitted(rival, record)
-    if not _wins(*models, arx, trainer, record.held_out, feedback):
-        return None
-    size = arx.linear()[0]
-    model, starts = finished(chosen, networks, trainer, max(2, size.order - 1 if size else 0), rng)
-    return Fit(arx, arx.observed(model), tuple(starts), trainer)
+    def promise(proposal: Proposal) -> float:
+        model = proposal.starts[0]
+        return np.log(trainer.judge_on_all(model).error + EXACT) + price(model, arx.record)
+
+    def finished(proposal: Proposal) -> Fit:
+        model = proposal.starts[0] if proposal.whole else trainer.final(proposal.starts[0])
+        return Fit(arx, arx.observed(model), proposal.starts, trainer)
+
+    return in_threads(finished, sorted(found, key=promise)[:_FINALISTS])
+
+
+def _few(fits: Sequence[Fit], criterion: Criterion, trainer: Trainer | None) -> list[Fit]:
+    """The best, the best smaller one with scheduling, and the first, which is linear."""
+
+    def score(fit: Fit) -> float:
+        unsound = trainer and criterion.runs_free and trainer.unsound(fit.model.open_loop())
+        return criterion(fit.model) + _UNSOUND * bool(unsound)
+
+    best, *others = (fits[k] for k in np.argsort(in_threads(score, fits), kind="stable"))
+    size, record = price(best.model, best.arx.record), best.arx.record
+    smaller = [x for x in others if x.model.scheduled and price(x.model, record) < size]
+    return [best, *smaller[:1], *fits[: best is not fits[0]]]
 
 
 def _unrelated(screening: Screening, outputs: np.ndarray) -> list[str]:
@@ -145,33 +140,32 @@ def _fits(
     horizon: int | None,
     rng: np.random.Generator,
     tick: Callable[[], object] | None,
+    start: Size | None = None,
 ) -> list[Fit]:
     """The best first, and a linear one last. Without a `tick` the search is brief."""
     names = screening.experiments[0].names
     schedules = list(default_schedules(names.y, screening.periods).values())
-    arx = search_at(screening, every).relocated().curved()
-    models = arx.models(schedules, rng)[::-1]
+    budget = (_BUDGET if tick else _BRIEF) * len(names.u) * len(names.y)
+    arx = search_at(screening, every, start, budget).relocated().curved()
+    models = arx.models(schedules, rng)
     fits = [Fit(arx, each.model, (each.model,)) for each in models]
     if tick:
         tick()
-    delays, linear = arx.guesses[0], models[-1].model
+    delays, linear, exact = arx.guesses[0], models[0].model, models[-1].error <= EXACT
     growth = central(linear.equation, linear.delays).growth()
+    judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
+    trainer = Trainer(arx.record, delays, judged, growth)
     # Under feedback, a plant that does not settle by itself cannot be simulated.
     simulates = not screening.feedback or (growth < _SETTLES and arx.record.passes() >= RICH)
     # Networks are dear for a large unit or beside a measured p. A basis function must have paid.
-    if (
-        simulates
-        and tick
-        and ((arx.small and not names.p) or models[1:])
-        and models[0].error > EXACT
-    ):
-        judged = USUAL_HORIZON if horizon is None else max(2, horizon // every - min(delays))
-        trainer = Trainer(arx.record, delays, judged, growth)
-        large = _by_simulation(
-            trainer, arx, models[0].model, screening.feedback > 0, schedules, rng, tick
-        )
-        fits = [large, *fits] if large else fits
-    return fits
+    if simulates and tick and not exact and ((arx.small and not names.p) or models[1:]):
+        fits += _by_simulation(trainer, arx, models[-1].model, schedules, rng, tick)
+        arx.effort.join(trainer.effort)
+    if len(fits) == 1:
+        return fits
+    runs_free = not screening.feedback and growth < _UNSTABLE
+    criterion = Criterion(arx, trainer.horizon + max(delays), runs_free)
+    return _few(fits, criterion, None if exact else trainer)
 
 
 @one_blas_thread()
@@ -226,26 +220,16 @@ def quicker(
     """
     every, record = max(1, round(plant.every * np.clip(share, *_QUICKER))), plant.record
     size = (horizon or max(plant.screening.delays)) / every * max(record.nu, record.ny)
-    if every == plant.every or size > _DEAR:
+    fit, screening = plant.fit, plant.screening
+    assert fit is not None
+    # Twice the rate does about as well.
+    if plant.every <= 2 or size > _DEAR or fit.arx.effort.spent > _BUDGET:
         return []
-    screening = plant.screening
+    start = (own := fit.arx.linear()[0]) and own._replace(delays=())
     found, *simpler = (
         IdentifiedPlant.of(fit, every, screening, plant.doubts)
-        for fit in _fits(screening, every, horizon, rng, None)
+        for fit in _fits(screening, every, horizon, rng, None, start)
     )
-    worse = np.log(_ahead(found, plant) / _ahead(plant, plant)).mean(0).max()
-    print(
-        "QUICK",
-        every,
-        plant.every,
-        found.in_words(),
-        worse,
-        *(
-            (_ahead(x, plant) / plant.record.scales.scale[record.nu :])[[0, 2, 6, 12, -1], 0].round(
-                4
-            )
-            for x in (found, plant)
-        ),
-    )
-    worse = 0
+    slight = _SLIGHT * record.scales.scale[record.nu :] * min(share, 1)
+    worse = np.log((_ahead(found, plant) + slight) / (_ahead(plant, plant) + slight)).mean(0).max()
     return [dataclasses.replace(found, simpler=tuple(simpler))] * bool(worse < _AS_WELL)

@@ -5,14 +5,13 @@ That suits a rich record of an open loop: it spends a large equation on what mat
 
 import copy
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from lpvdpc_jax.data.terms import Schedule
-from lpvdpc_jax.learning.descent import descend, level, regressed
+from lpvdpc_jax.learning.descent import Effort, descend, level, regressed
 from lpvdpc_jax.learning.filtering import FARTHEST, run
 from lpvdpc_jax.learning.growth import widened
 from lpvdpc_jax.learning.linearization import poles_at, rings
@@ -26,7 +25,7 @@ _MOST_FINAL = 24_000, 8000  # and in one of the last fit, and of a member's.
 _MOST_JUDGED = 24_000
 _HELD, _LEVELS = 200, (0.005, 0.995, 0.05, 0.95)  # Samples for which a test holds these quantiles.
 WHITE = 0.03  # With less room than this, a larger equation is not worth trying.
-_BUDGET = 15.0  # Of `work`, after which a search of a short record makes no further start.
+_BUDGET = 15.0  # Of `Effort`, after which a search of a short record makes no further start.
 _BRIEF = 8  # Samples for which any simulation's errors last, and which the decay allows for.
 _MOST_PARAMETERS = 600
 _ROWS_FOR_EACH = 4  # The fewest recorded values for each parameter.
@@ -40,9 +39,6 @@ def _likeness(errors: np.ndarray) -> float:
 class Trainer:
     """Holds the stretches of one record, and counts the work done on them.
 
-    The count is a model of the time, in seconds on one core. Unlike a clock, it gives the same
-    search on every machine.
-
     Args:
         growth: The factor by which a free response of the plant grows with each sample.
     """
@@ -50,7 +46,7 @@ class Trainer:
     def __init__(
         self, record: Record, delays: tuple[int, ...], horizon: int, growth: float
     ) -> None:
-        self.record, self.delays, self._work = record, delays, list[float]()
+        self.record, self.delays, self.effort = record, delays, Effort()
         self.rows = int((~record.held_out).sum())
         self._lasting = max(0, record.memory() - _BRIEF)
         self.most_history = min(LONGEST_HISTORY, max(2, int(record.lengths.max()) // 10))
@@ -65,10 +61,6 @@ class Trainer:
         self.long = min(max(_LONG_PIECE, 2 * horizon), reach, max(self.length, len(record) // 5))
 
     @property
-    def work(self) -> float:
-        return math.fsum(self._work)  # Exact, whichever thread came first.
-
-    @property
     def least_gain(self) -> float:
         """The share of an error that a larger equation must save. More samples show less."""
         return float(np.clip(0.4 / np.sqrt(len(self.record) - self.rows + 1), 0.005, 0.02))
@@ -80,7 +72,7 @@ class Trainer:
     def on(self, record: Record) -> "Trainer":
         """The same settings for another record."""
         other = copy.copy(self)
-        other.record, other._pieces, other._work = record, functools.cache(record.pieces), []
+        other.record, other._pieces, other.effort = record, functools.cache(record.pieces), Effort()
         return other
 
     def blank(self, lag: int, samples: int = 1, named: Schedule | None = None) -> Model:
@@ -102,7 +94,7 @@ class Trainer:
             stream = self.pieces(model, length, min(8 * len(self.record), _MOST_JUDGED)).judged()
             found = run(model, self.record, stream).errors
             errors.append(level(found, stream.held_out))
-        if self._unsound(model):
+        if self.unsound(model):
             return Candidate(model, 2 * float(np.sqrt(np.prod(errors))))
         white = max(0.0, 1 - _likeness(found[stream.predicted]))
         return Candidate(model, float(np.sqrt(np.prod(errors))), room=1 - white**0.5)
@@ -115,10 +107,10 @@ class Trainer:
         return np.hstack([u[stream.rows], y])
 
     def _explodes(self, model: Model) -> bool:
-        """Whether it rings, or a held input takes its units so far out that it grows for ever."""
+        """Whether it rings, or a held input takes its p so far out that it grows for ever."""
         if rings(model.equation, self.record):
             return True
-        if not model.equation.units:
+        if not model.scheduled:
             return False
         levels, channels = np.quantile(self.record.u, _LEVELS, axis=0), np.arange(self.record.nu)
         turn = np.arange(len(self.record))[:, None] // _HELD
@@ -127,7 +119,7 @@ class Trainer:
         far = found[np.abs(found[:, self.record.nu :]).max(1) > FARTHEST / 2]
         return bool(len(far) and np.abs(poles_at(model.equation, far)).max() > 1.005)
 
-    def _unsound(self, model: Model) -> bool:
+    def unsound(self, model: Model) -> bool:
         """The same, or it runs away under new inputs. If the plant does, all fare alike."""
         if self._explodes(model):
             return True
@@ -146,19 +138,11 @@ class Trainer:
         alike = _likeness(run(model, self.record, stream).errors[stream.fitted])
         return max(1, int(rows / (1 + max(0, 2 * alike - 1) * self._lasting)))
 
-    def doubt(self, model: Model) -> float:
-        """The share by which chance may have moved this equation's held-out error."""
-        rows = self._independent(
-            model, self.pieces(model, self.length), len(self.record) - self.rows
-        )
-        return 0.5 / float(np.sqrt(rows))
-
     def _descend(self, model: Model, stream: Stream, steps: int) -> tuple[Model, Model]:
         best, last, taken, _ = descend(
             model, self.record, stream, self._independent(model, stream, self.rows), steps
         )
-        size, errors = len(model.vector), stream.predicted.sum() * self.record.ny
-        self._work.append(taken * (6e-3 + 6e-11 * errors * size * (size + 600)))
+        self.effort.count(taken, model, stream)
         return best, last
 
     def fitted(self, model: Model, steps: int = 12) -> Candidate:
@@ -194,13 +178,15 @@ class Trainer:
         for unit in range(units + 1):
             rows = self._independent(model, stream, len(record))
             model = widened(model, record, stream, rows, rng) if unit else model
-            model = descend(model, record, stream, rows, 25).best
+            model, _, taken, _ = descend(model, record, stream, rows, 25)
+            self.effort.count(taken, model, stream)
         return self.judge_on_all(model)
 
     def judge_on_all(self, model: Model) -> Candidate:
-        stream = self.pieces(model, 2 * self.long).whole()
-        error = level(run(model, self.record, stream).errors, stream.fitted)
-        return Candidate(model, error * (1 + self._unsound(model)))
+        """As `judge`, for an equation that has seen every row."""
+        streams = (self.pieces(model, each).whole() for each in (self.horizon, 2 * self.long))
+        errors = [level(run(model, self.record, each).errors, each.fitted) for each in streams]
+        return Candidate(model, float(np.sqrt(np.prod(errors))) * (1 + self.unsound(model)))
 
     def polished(self, candidate: Candidate) -> Candidate:
         """The same, fitted further on long stretches if that helps, as it does for slow plants."""
