@@ -29,6 +29,7 @@ from .data.dictionary import DataDictionary as DataDictionary
 from .data.functions import Windowed as Windowed
 from .data.terms import Schedule as Schedule, sinc as sinc
 from .data.trajectory import Trajectory as Trajectory
+from .design.candidates import Candidates as Candidates
 from .design.result import Design as Design
 from .design.route import design as design
 from .design.stability import Stability as Stability

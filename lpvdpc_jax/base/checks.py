@@ -90,6 +90,15 @@ def as_preview(value: Any, name: str, steps: int, channels: int) -> Array:
     return jnp.broadcast_to(array, (steps, channels))
 
 
+def over_horizon(value: Any, name: str, steps: int, channels: int) -> Any:
+    """A preview of any length, cut to `steps` or held to them. Other shapes stay as they are."""
+    array = as_real(value, name)
+    rows = array[:, None] if channels == 1 and array.ndim == 1 else array
+    if rows.ndim != 2 or rows.shape[1] != channels or len(rows) in (0, steps):
+        return array
+    return rows[np.minimum(np.arange(steps), len(rows) - 1)]
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -13,12 +13,14 @@ from lpvdpc_jax.cli.choice import describe
 from lpvdpc_jax.cli.logs import load_source, with_columns
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.cli.settings import Only, limits_of, values
+from lpvdpc_jax.cli.specs import specs_from
 from lpvdpc_jax.control.cost import Cost
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.design.aims import span_weights
 from lpvdpc_jax.design.report import LOG_FILE
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design
+from lpvdpc_jax.logs.profiles import read_profile
 from lpvdpc_jax.screening.screen import screen
 from lpvdpc_jax.storage.files import save
 
@@ -35,13 +37,14 @@ def _cost(args: argparse.Namespace, experiments: Any, limits: Limits) -> Cost | 
 
 def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     report = args.report or str(Path(args.output).with_suffix(".html"))
-    check_output(args.output, args.log)
+    check_output(args.output, args.log, *args.reference)
     if Path(report).resolve() == Path(args.output).resolve():
         raise ValueError(f"The report would replace {args.output}. Give --report another name.")
-    check_output(report, args.log)
-    check_output(args.save_design, args.log, args.output, report)
+    check_output(report, args.log, *args.reference)
+    check_output(args.save_design, args.log, args.output, report, *args.reference)
     if args.u_min is None or args.u_max is None:
         raise ValueError("design needs the input's limits. Give --u-min and --u-max.")
+    specs = specs_from(args.spec)
     args, measured, zones = with_columns(args)
     source = load_source(args)
     names, data = source.experiments[0].names, {"log": source.data(), "output": None}
@@ -53,6 +56,10 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     options |= {"control_dt": args.control_dt, "u_before": values(args, "u_before", len(names.u))}
     options["safe"] = values(args, "safe", len(names.u), only=Only(moved, 0.0))
     options |= {"measured": measured, "zones": zones, "devices": args.devices}
+    tracked = [[name] for index, name in enumerate(names.y) if index not in zones]
+    dt = next((each.dt for each in source.experiments if each.dt), None)
+    options["reference"] = [read_profile(path, tracked, dt) for path in args.reference] or None
+    options |= {"preview": args.preview, "specs": specs}
     try:
         result = design(
             source.experiments, limits, cost=_cost(args, source.experiments, limits), **options
@@ -78,7 +85,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
         lines.append(f"The whole design is in {args.save_design}")
     if measured:
         lines.append(f"Each step needs disturbance: {', '.join(names.u[i] for i in measured)}.")
-    data["device"] = result.device
+    data |= {"device": result.device, "candidates": list(result.candidates)}
     data |= {"design": args.save_design, "inputs": names.u, "outputs": names.y}
     data |= {"trusted": result.trusted, "findings": result.findings, "report": report}
     data |= {"predictor": describe(result.learned.predictor), "external": names.p}

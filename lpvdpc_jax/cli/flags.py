@@ -116,6 +116,12 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--measured", metavar="COLUMN", help=text, **several)
     text = "columns of outputs that only have to keep to --y-min and --y-max"
     add("--zones", metavar="COLUMN", help=text, **several)
+    text = "tables of what the outputs will have to follow: samples, or corners with their times"
+    add("--reference", nargs="+", action="extend", default=[], metavar="FILE", help=text)
+    text = "each step will be told the future of the reference, of --p and of --measured"
+    add("--preview", action="store_true", help=text)
+    text = "what it must meet, as 'overshoot<=0.05' or 'settling_time(0.05)<=6'"
+    add("--spec", nargs="+", action="extend", default=[], metavar="BOUND", help=text)
     add("--horizon", type=int, help="samples to predict (default: chosen)")
     text = "seconds between the controller's steps, a multiple of the log's (default: the log's)"
     add("--control-dt", type=float, metavar="SECONDS", help=text)
@@ -201,6 +207,8 @@ def _run(parser: argparse.ArgumentParser) -> None:
     _controller_flag(parser)
     _link_flags(parser)
     parser.add_argument("--log", metavar="FILE", help="a CSV file, which a later run adds to")
+    text = "follow this table of set points, as for 'lpvdpc design --reference', while in auto"
+    parser.add_argument("--profile", metavar="FILE", help=text)
     text = "after a fault or a long outage, wait on the safe inputs for the link file's reset"
     parser.add_argument("--stay", action="store_true", help=text)
 

@@ -1,6 +1,7 @@
 """`lpvdpc run`."""
 
 import argparse
+import dataclasses
 import math
 from collections import Counter
 from itertools import pairwise
@@ -12,7 +13,7 @@ import numpy as np
 from lpvdpc_jax.base.tables import rounded
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.sessions import samples_in, signals_for, summary
-from lpvdpc_jax.cli.steering import Narrowing, judge_set_points, recorded
+from lpvdpc_jax.cli.steering import Narrowing, Profile, judge_set_points, recorded
 from lpvdpc_jax.control.evidence import Evidence, health_in_words, in_words
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.data.angles import between
@@ -52,7 +53,13 @@ class _Pilot:
     """A controller, with the link file's names for its channels."""
 
     def __init__(
-        self, path: str, file: LinkFile, log: Path | None, write: bool, stay: bool
+        self,
+        path: str,
+        file: LinkFile,
+        log: Path | None,
+        write: bool,
+        stay: bool,
+        profile: str | None,
     ) -> None:
         controller, identity = controller_and_identity(path)
         if controller.guard is None:
@@ -66,7 +73,9 @@ class _Pilot:
         self.u, self.y, self.p = (found[a:b] for a, b in pairwise(cuts))
         self.moved = {name: k for k, name in enumerate(self.u) if k not in controller.measured}
         tracked = [name for k, name in enumerate(self.y) if k not in controller.zones]
-        for name in set(tracked) - set(file.setpoints):
+        self.profile = None if profile is None else Profile(profile, controller, self.y)
+        file = dataclasses.replace(file, setpoints={}) if self.profile else file
+        for name in () if self.profile else set(tracked) - set(file.setpoints):
             raise ValueError(f"{file.path}: setpoints.{name} is missing. Give a number or a place.")
         self.tracked, self.dt, self.periods = tracked, shape.dt, shape.periods
         moved = {name: _moved(controller, k, file, name) for name, k in self.moved.items() if write}
@@ -120,6 +129,8 @@ class _Pilot:
         if not sample.sent:
             loop._follow(self.held)
         reference = np.array([sample.setpoints.get(n, 0.0) for n in self.y])
+        if self.profile is not None:
+            reference = self.profile.at(sample, self.mode in ("auto", "shadow"), session.messages)
         given = {"p": p, "disturbance": u[list(self.controller.measured)], "applied": self.held}
         present: Any = {name: values for name, values in given.items() if values.size}
         # Without its flag the plant may be anyone's, which must not go on for ever either.
@@ -171,13 +182,15 @@ class _Pilot:
 
 
 def run(args: argparse.Namespace) -> Report:
-    check_output(args.log, args.controller, args.link)
+    check_output(args.log, args.controller, args.link, args.profile)
     file = read_link_file(args.link)
     if args.stay and not args.write:
         raise ValueError("--stay needs --write. A run that only watches goes on by itself.")
     if args.stay and file.reset is None:
         raise ValueError(f"{file.path}: flags.reset is missing. Give the flag that --stay awaits.")
-    pilot = _Pilot(args.controller, file, args.log and Path(args.log), args.write, args.stay)
+    pilot = _Pilot(
+        args.controller, file, args.log and Path(args.log), args.write, args.stay, args.profile
+    )
     ending = pilot.session.run(pilot.decide, samples_in(args.seconds, pilot.dt))
     if pilot.statuses[Status.FAULT.name] and not args.stay:
         ending = ending._replace(code=ending.code or STOPPED)

@@ -1,4 +1,4 @@
-"""The set points and limits that an operator changes while `lpvdpc run` goes on."""
+"""The set points and limits that an operator or a profile changes while `lpvdpc run` goes on."""
 
 import math
 from typing import Any
@@ -11,6 +11,8 @@ from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.links.file import LinkFile
 from lpvdpc_jax.links.messages import Messages
 from lpvdpc_jax.links.points import Bounds
+from lpvdpc_jax.links.session import Sample
+from lpvdpc_jax.logs.profiles import read_profile
 from lpvdpc_jax.running.controller import Controller
 
 _NEAR = 0.01  # Of the recorded range: noise and rounding decide that much.
@@ -117,3 +119,38 @@ class Narrowing:
                 kind, k = self._channels[name]
                 boxes[kind][..., k] = boxes[kind][..., k].clip(*self.now[name])
             self.limits = Limits(**{kind: tuple(box) for kind, box in boxes.items()})
+
+
+class Profile:
+    """Set points from a file. Its time runs only while the controller has the plant, or watches."""
+
+    def __init__(self, path: str, controller: Controller, outputs: list[str]) -> None:
+        shape, ranges = controller.predictor._shape, recorded(controller, outputs)
+        self._tracked = [k for k in range(shape.ny) if k not in controller.zones]
+        self._names = [outputs[k] for k in self._tracked]
+        spellings = [(outputs[k], shape.names.y[k]) for k in self._tracked]
+        values = read_profile(path, spellings, shape.dt)
+        self._values = np.zeros((len(values), shape.ny))
+        self._values[:, self._tracked] = values
+        for name, column in zip(self._names, values.T, strict=True):
+            low, high = ranges.get(name, (-math.inf, math.inf))
+            if max(low - column.min(), column.max() - high) >= SPANS * (high - low):
+                raise ValueError(
+                    f"{path} takes {name} from {column.min():g} to {column.max():g}, far outside "
+                    f"the record's {rounded(low)} to {rounded(high)}. Check its units."
+                )
+        # A controller that was tuned without a preview has not been judged with one.
+        self._ahead = shape.calls if controller.scheduling._previews() else 1
+        self._place, self._ran = 0, None
+
+    def at(self, sample: Sample, running: bool, messages: Messages) -> np.ndarray:
+        """The reference from now on. The sample is given the present set points."""
+        if running and self._ran is not None:
+            self._place += sample.number - self._ran
+        self._ran, last = sample.number if running else None, len(self._values) - 1
+        messages.lasts(
+            "profile", self._place > last, "The profile has ended. Its last value holds."
+        )
+        rows = self._values[min(self._place, last) :][: self._ahead if running else 1]
+        sample.setpoints.update(zip(self._names, rows[0, self._tracked].tolist(), strict=True))
+        return rows

@@ -100,6 +100,11 @@ class Tube(AbstractScheduling):
                 "Tube needs an equation that is affine in p, and that of a StateSpaceModel is "
                 "not. Use a Predictor from a record, or an InputOutputModel."
             )
+        if getattr(predictor, "curves", None) is not None:
+            raise ValueError(
+                "Tube needs an equation that is affine in p, and this one has curves of it. Use "
+                "risk, or a Predictor from select."
+            )
         if shape.np and self.bounds is None and self.rate is None:
             raise ValueError("Tube must know how far p can move. Give bounds, rate, or both.")
         require_one_each(self, shape.np, bounds=self.bounds, rate=self.rate)

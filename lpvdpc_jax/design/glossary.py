@@ -24,6 +24,7 @@ _TERMS = {
     "offset-free": "With integral action, so that a lasting load leaves no error.",
     "Q, R, rate": "The weights of the squared error, of the input, and of the input's change.",
     "ActiveSet": "The solver of the quadratic program that gives each plan.",
+    "preview": "The future of the reference, of p and of measured loads, told at each step.",
     "guard": "The part of the controller that tells a failed sensor from a disturbance.",
 }
 TERMS = Table("", list(_TERMS.items()))

@@ -33,14 +33,16 @@ def _errors(plant: IdentifiedPlant, signals: np.ndarray, external: np.ndarray) -
 
 def _worst_error(plant: IdentifiedPlant, runs: Runs) -> np.ndarray:
     """In the user's units, and beyond any steady load."""
-    offset, scale, *_ = (record := plant.record).scales
+    offset, scale, p_offset, p_scale = (record := plant.record).scales
     recorded = zip(
         *(np.split(x, record.starts[1:]) for x in (record.signals, record.external)), strict=True
     )
     # Runs that went astray show what a controller does wrong, and not what a plant can do.
     best = [i for i in np.argsort(runs.loss)[: len(runs.loss) * 3 // 4] if runs.loss[i] < np.inf]
-    resting = np.zeros((runs.u.shape[1], record.external.shape[1]))
-    rehearsed = [((np.hstack([runs.u[i], runs.y[i]]) - offset) / scale, resting) for i in best]
+    rehearsed = [
+        ((np.hstack([runs.u[i], runs.y[i]]) - offset) / scale, (runs.p[i] - p_offset) / p_scale)
+        for i in best
+    ]
     worst = np.zeros(record.ny)
     for stretches in filter(None, (list(recorded), rehearsed)):
         errors = np.vstack([_errors(plant, *stretch) for stretch in stretches])

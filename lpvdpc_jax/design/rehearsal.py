@@ -36,6 +36,7 @@ class Runs(NamedTuple):
     parts: Any  # Of the loss. Infinite if it diverged.
     specs: Any = None  # Each one's value, whether that holds, and its margin.
     unsettled: Any = None  # The share of its steps whose iterations did not suffice.
+    p: Any = None  # The measured one.
 
     @property
     def loss(self) -> np.ndarray:
@@ -81,9 +82,12 @@ class Stage:
             parts = jnp.where(run.diverged | jnp.isnan(parts), jnp.inf, parts)
             u, y, reference = (signal[:: twin.every] for signal in (run.u, run.y, run.reference))
             found = (steps_by_status(run), twin.outside(run.u, run.y).any(0), parts)
-            return Runs(
-                u, y, reference, *found, judged_by(script.specs, run), (~run.converged).mean()
+            more = (
+                judged_by(script.specs, run),
+                (~run.converged).mean(),
+                scenario.p[:: twin.every],
             )
+            return Runs(u, y, reference, *found, *more)
 
         self.batch = Batch(one, first, RUNS, script.devices)
         self.each, self.spent = (

@@ -11,10 +11,11 @@ import numpy as np
 from lpvdpc_jax.base.tables import Table, rounded, table_of
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.attempts import Work
+from lpvdpc_jax.design.figures import Figures
 from lpvdpc_jax.design.glossary import TERMS, loss_table, range_note
 from lpvdpc_jax.design.guarding import guard_table
-from lpvdpc_jax.design.responses import STEP, central_responses, gains_of
-from lpvdpc_jax.plotting.design import plot_gains, plot_log, plot_paths
+from lpvdpc_jax.design.responses import STEP, central_responses, gains_of, responses_against
+from lpvdpc_jax.plotting.design import plot_against_p, plot_gains, plot_log, plot_paths, plot_stairs
 from lpvdpc_jax.plotting.learning import plot_errors, plot_free_runs, plot_rests
 from lpvdpc_jax.plotting.pages import paragraphs, picture, tables
 from lpvdpc_jax.running.encoding import checksum
@@ -33,7 +34,8 @@ def headline(work: Work) -> str:
         (work.twin.names.y[i], levels[:, i].min(), levels[:, i].max()) for i in work.twin.tracked
     ]
     where = " and ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in spans)
-    return f"Trusted, for set points of {where}."
+    job = "the given reference, and for " * bool(work.brief.references)
+    return f"Trusted, for {job}set points of {where}."
 
 
 def _settings(result: Any) -> Table:
@@ -41,6 +43,8 @@ def _settings(result: Any) -> Table:
     rows = [*table.rows, ("gain of the offset filter", float(controller.offset_free))]
     gains = np.asarray(controller.observer.gains).diagonal(axis1=1, axis2=2)
     rows.append(("observer's gain on the newest output", ", ".join(f"{g:.3g}" for g in gains[0])))
+    if controller.reference_filter is not None:
+        rows.append(("pole of the reference filter", float(controller.reference_filter.pole)))
     if controller.limits.y or controller.limits.y_polytope:
         rows.append(("slack weight", float(controller.limits.slack_weight)))
     notes = (
@@ -117,7 +121,7 @@ def _paths(twin: Ensemble, dead_times: np.ndarray) -> str:
         f"Each input is stepped by {100 * STEP:.0f} % of its recorded range, in the middle of the "
         "set points, and the change is divided by that step. The band spans the twin's five models."
     )
-    flat = " The equation has no scheduling, so it is the same everywhere." * (not twin.scheduled)
+    flat = " The equation is linear in u and y, so it is the same from each." * (not twin.scheduled)
     later = f"The gain is that response after {time}, from each point of rest.{flat}"
     responses = plot_paths(steps, dead_times, twin.names, twin.every, twin.dt)
     return (
@@ -125,7 +129,24 @@ def _paths(twin: Ensemble, dead_times: np.ndarray) -> str:
         + picture(responses, "The step response of each path")
         + paragraphs([later])
         + picture(plot_gains(gains.levels, gains.gains, twin.names), "The gain of each path")
+        + "".join(_against(twin, signal) for signal in range(len(twin.names.p)))
     )
+
+
+def _against(twin: Ensemble, signal: int) -> str:
+    figure = plot_against_p(
+        *responses_against(twin, signal), signal, twin.names, twin.every, twin.dt
+    )
+    note = (
+        f"Those are at the mean of {twin.names.p[signal]!r}. Over its recorded range they become:"
+    )
+    return paragraphs([note]) + picture(figure, "The step responses against the measured signal")
+
+
+def _job(result: Any, figures: Figures) -> str:
+    if figures.job_runs is None:
+        return tables(figures.specs)
+    return picture(result.plot(), "The job on the twin") + tables(figures.job, figures.specs)
 
 
 def body(result: Any, work: Work, notes: Sequence[str], source: Table | None) -> str:
@@ -137,7 +158,9 @@ def body(result: Any, work: Work, notes: Sequence[str], source: Table | None) ->
         work.brief.screening,
     )
     log = plot_log(screening.log, screening.left_out, twin.names, screening.log_dt)
+    steps = plot_stairs(figures.stairs, figures.pid_stairs, result.controller, None)
     sections = {
+        "The job": _job(result, figures),
         "What was read and found": tables(source, _record(work))
         + picture(log, "The log, with what was left out marked")
         + paragraphs(found),
@@ -145,14 +168,14 @@ def body(result: Any, work: Work, notes: Sequence[str], source: Table | None) ->
         + _fit(learned, twin)
         + tables(twin_table(twin)),
         "How the plant answers": _paths(twin, learned.dead_times),
-        "Step responses of the loop": picture(result.plot(), "Step responses on the twin")
+        "Step responses of the loop": picture(steps, "Step responses on the twin")
         + tables(*figures.transients, figures.stability, figures.performance)
         + paragraphs([range_note()])
         + tables(loss_table(work)),
         "Limits": tables(figures.margins, figures.limits),
         "When a sensor fails": tables(guard_table(result.controller, twin)),
-        "Settings": tables(_settings(result), figures.pid),
+        "Settings": tables(_settings(result), figures.candidates, figures.pid),
         "Terms": tables(TERMS),
     }
-    rest = "".join(f"<h2>{title}</h2>{text}" for title, text in sections.items())
+    rest = "".join(f"<h2>{title}</h2>{text}" for title, text in sections.items() if text)
     return _verdict(result, work) + _origin(result, source) + rest

@@ -13,7 +13,7 @@ from lpvdpc_jax.twin.ensemble import Ensemble
 STEP = 0.1  # Of an input's recorded range.
 _RUNAWAY = 20.0  # The most that an unstable plant's response is followed to grow.
 _SETTLED = 3.0  # A loop is quicker than its plant.
-_POINTS = 24
+_POINTS, _LEVELS = 24, 5
 _ALIKE = 0.985  # The cosine between the effects of two inputs.
 _TIED = 0.12  # Of the recorded ranges: the least by which set points can differ.
 _NOTABLE = 0.3  # Of the largest entry in a direction.
@@ -26,23 +26,30 @@ def _blocks(twin: Ensemble, holds: float = 1.0) -> int:
     return int(np.clip(lasting, 8, holds * twin.hold // twin.every))
 
 
-def responses(twin: Ensemble, points: np.ndarray, holds: float = 1.0) -> np.ndarray:
+def responses(
+    twin: Ensemble, points: np.ndarray, holds: float = 1.0, p: np.ndarray | None = None
+) -> np.ndarray:
     """From rest at these points, for a unit of each input: (member, point, block, ny, nu).
 
     The steps have a real size, since at rest dry friction's slope says nothing. They go up and
-    down, and each way counts as far as it stays within the record.
+    down, and each way counts as far as it stays within the record. A measured `p` is by default at
+    its mean.
     """
     nu, found, blocks = twin.nu, [], _blocks(twin, holds)
     low, high = np.asarray(twin.recorded)[:, :nu]
     size = STEP * (high - low)
     for member, delays in enumerate(twin.delays):
         equation, rests = twin.equation(member), np.asarray(twin.points)[member, points]
-        offset, scale, *_ = equation.scales
+        offset, scale, p_offset, p_scale = equation.scales
+        level = 0.0 if p is None else (p - p_offset[equation.terms :]) / p_scale[equation.terms :]
         steps = np.vstack([np.zeros(nu), np.diag(size), -np.diag(size)]) / scale[:nu]
         steps = steps[:, None] * (np.arange(blocks)[:, None] >= np.array(delays))
         start = np.repeat((rests - offset) / scale, len(steps), axis=0)
         u = start[:, None, :nu] + np.tile(steps, (len(rests), 1, 1))
-        memory, external = equation.resting(start), np.zeros((*u.shape[:2], equation.externals))
+        memory, external = (
+            equation.resting(start, level),
+            np.full((*u.shape[:2], equation.externals), level),
+        )
         y = forecast(equation, memory, u, external).reshape(len(rests), len(steps), blocks, -1)
         up, down = np.split(np.moveaxis(y[:, 1:] - y[:, :1], 1, -1), 2, axis=-1)
         above, below = (
@@ -56,6 +63,14 @@ def responses(twin: Ensemble, points: np.ndarray, holds: float = 1.0) -> np.ndar
 def central_responses(twin: Ensemble) -> np.ndarray:
     """As (member, block, ny, nu)."""
     return responses(twin, np.array([twin.centre]))[:, 0]
+
+
+def responses_against(twin: Ensemble, signal: int) -> tuple[np.ndarray, np.ndarray]:
+    """Values of one measured p over its range, and the `central_responses` at each."""
+    levels = np.tile(twin.levels[0], (_LEVELS, 1))
+    levels[:, signal] = np.linspace(*np.quantile(twin.levels[:, signal], [0, 1]), _LEVELS)
+    found = [responses(twin, np.array([twin.centre]), p=level)[:, 0] for level in levels]
+    return levels[:, signal], np.array(found)
 
 
 class Gains(NamedTuple):

@@ -138,7 +138,8 @@ def _noisy_error(runs: Runs, twin: Ensemble, controller: Controller) -> float:
 
 
 def _kept_off(error: float) -> str:
-    return f"Noise and disturbances keep the output {100 * error:.0f} % of its span off its set points."
+    share = f"{100 * error:.0f} %"
+    return f"Noise and disturbances keep the output {share} of its span off its set points."
 
 
 def _of_noise(

@@ -96,7 +96,7 @@ def _summary(plant: IdentifiedPlant, fit: Fit) -> tuple[str, ...]:
     equation, names = plant.equation, plant.screening.experiments[0].names
     if equation.named:
         terms = ", ".join(equation.named.names)
-        chosen = f"the named function {terms}, which no network clearly beats"
+        chosen = f"the named function {terms}"
     elif count := equation.units:
         chosen = f"{count} learned scheduling signal{'s' * (count > 1)}, from u and y at the "
         chosen += "present sample" if equation.samples == 1 else f"last {equation.samples} samples"
@@ -104,6 +104,8 @@ def _summary(plant: IdentifiedPlant, fit: Fit) -> tuple[str, ...]:
         chosen = "the record's own p alone" if equation.externals else "LTI"
         why = "the record supports no" if fit.arx.can_schedule else "the unit is too large to try a"
         chosen += f", since {why} function of u and y"
+    if curves := equation.curves:
+        chosen += f". The coefficients are curves of degree {curves.degree} in {', '.join(names.p)}"
     dead = zip(names.u, plant.screening.delays, strict=True)
     times = ", ".join(f"{delay} for {name!r}" for name, delay in dead if delay)
     return (

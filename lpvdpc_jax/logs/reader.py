@@ -133,7 +133,7 @@ def read_log(
     if dt is not None and not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
         raise ValueError(f"dt must be a positive sampling time in seconds or None, not {dt!r}.")
     settings = Options(**options)
-    with _naming(source):
+    with naming(source):
         wanted = {"u": u, "y": y, "p": [] if p is None else p}
         table, roles = _choose(open_source(source, settings), wanted)
         if not (roles["u"] and roles["y"]):
@@ -171,7 +171,7 @@ def column_names(source: PathOrFrame, **options: Any) -> tuple[str, ...]:
 def all_columns(source: PathOrFrame, **options: Any) -> Source:
     """The same, with the other names by which they can be found."""
     settings = Options(**options)
-    with _naming(source):
+    with naming(source):
         table = open_source(source, settings)
         with suppress(MissingExtraError):
             table = table.fuller() or table
@@ -183,7 +183,7 @@ def column_indices(
 ) -> dict[str, list[int]]:
     """Those of the columns for each role, so that two spellings can be seen to mean the same."""
     settings = Options(**options)
-    with _naming(source):
+    with naming(source):
         return _choose(open_source(source, settings), wanted)[1]
 
 
@@ -258,7 +258,7 @@ def _prefix(source: Any) -> str:
 
 
 @contextmanager
-def _naming(source: Any) -> Iterator[None]:
+def naming(source: Any) -> Iterator[None]:
     """Put the file's name in front of a complaint about its content."""
     try:
         yield

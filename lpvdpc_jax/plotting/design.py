@@ -86,6 +86,30 @@ def plot_paths(
 
 
 @lettered
+def plot_against_p(
+    levels: np.ndarray, responses: np.ndarray, signal: int, names: Any, every: int, dt: float | None
+) -> "Figure":
+    """From step responses (level, member, block, ny, nu) at those levels of one measured p."""
+    import matplotlib.pyplot as plt
+
+    figure, axes = _paths(names, sharex=True)
+    time, unit = time_axis(responses.shape[2], dt)
+    colours = plt.get_cmap("viridis")(np.linspace(0, 0.9, len(levels)))
+    for (output, index), panel in np.ndenumerate(axes):
+        for level, paths, colour in zip(
+            levels, responses[..., output, index], colours, strict=True
+        ):
+            panel.fill_between(
+                time * every, paths.min(0), paths.max(0), alpha=0.25, color=colour, lw=0
+            )
+            panel.plot(time * every, np.median(paths, axis=0), color=colour, label=rounded(level))
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, title=plain(names.p[signal]), loc="outside right center")
+    figure.supxlabel(unit, fontsize="medium")
+    return figure
+
+
+@lettered
 def plot_gains(levels: np.ndarray, gains: np.ndarray, names: Any) -> "Figure":
     """Gains (member, point, ny, nu), each against its output's level (point, ny)."""
     figure, axes = _paths(names, sharex="row")

@@ -16,13 +16,14 @@ from lpvdpc_jax.base.checks import (
     as_real,
     as_sample,
     is_concrete,
+    over_horizon,
     require_choice,
     require_type,
 )
 from lpvdpc_jax.base.eager import namespace, to_host
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
-from lpvdpc_jax.control.cost import Cost
+from lpvdpc_jax.control.cost import Cost, is_steady
 from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits, screened
 from lpvdpc_jax.control.linearized import for_learned
@@ -276,7 +277,8 @@ class Controller(Tabular, eqx.Module):
     ) -> tuple[State, Plan]:
         """Plan from one measurement.
 
-        A signal over the horizon has shape (horizon, channels), or (channels,) to hold one value.
+        A signal over the horizon has shape (time, channels), or (channels,) to hold one value. A
+        shorter one than the horizon holds its last value, and a longer one is cut.
 
         Args:
             state: From `init`, or from the previous step.
@@ -304,18 +306,25 @@ class Controller(Tabular, eqx.Module):
         require_type(state, "state", State, "the State from controller.init or controller.step")
         if state._shape != self.predictor._shape or (state._watch is None) != (self.guard is None):
             raise ValueError("state comes from another kind of controller. Call init again.")
-        optional = {
-            "p": p,
-            "applied": applied,
-            "u_reference": u_reference,
-            "disturbance": disturbance,
-        }
-        # As arrays, so that a Python number is not a new constant to compile.
-        given = [
-            None if value is None else as_real(value, name) for name, value in optional.items()
-        ]
-        given += [limits, None if time is None else as_real(time, "time")]
-        return _step(self, state, as_real(y, "y"), as_real(reference, "reference"), *given)
+        shape = self.predictor._shape
+
+        # As arrays of one length, so that neither a number nor a preview is new to compile.
+        def ahead(value: Any, name: str, channels: int) -> Any:
+            return None if value is None else over_horizon(value, name, shape.calls, channels)
+
+        return _step(
+            self,
+            state,
+            as_real(y, "y"),
+            over_horizon(reference, "reference", shape.calls, shape.ny),
+            # Counting the external signals takes a trace, so a preview's own width stands in.
+            ahead(p, "p", np.shape(p)[1] if np.ndim(p) == 2 else int(shape.np == 1)),
+            None if applied is None else as_real(applied, "applied"),
+            ahead(u_reference, "u_reference", shape.nu),
+            ahead(disturbance, "disturbance", len(self.measured)),
+            limits,
+            None if time is None else as_real(time, "time"),
+        )
 
     def _sample(
         self,
@@ -338,6 +347,10 @@ class Controller(Tabular, eqx.Module):
             if value is None or (not channels and np.size(value)):
                 remedy = "Pass them" if channels else "Leave it out"
                 raise ValueError(f"{name}: this controller has {channels} {what}. {remedy}.")
+            return ahead(value, name, channels)
+
+        def ahead(value: Any, name: str, channels: int) -> Array:
+            value = over_horizon(value, name, shape.calls, channels)
             return as_preview(value, name, shape.calls, channels)
 
         require_type(limits, "limits", Limits | None, "a Limits")
@@ -350,8 +363,8 @@ class Controller(Tabular, eqx.Module):
         if u_reference is not None:
             if self._bias_gain is not None or self.terminal is not None:
                 raise ValueError("u_reference has no effect with offset_free or terminal. Drop it.")
-            u_reference = as_preview(u_reference, "u_reference", shape.calls, shape.nu)
-        reference = as_preview(reference, "reference", shape.calls, shape.ny)
+            u_reference = ahead(u_reference, "u_reference", shape.nu)
+        reference = ahead(reference, "reference", shape.ny)
         if self.zones:
             reference = jnp.where(np.isin(np.arange(shape.ny), self.zones), 0, reference)
         return Sample(
@@ -389,7 +402,15 @@ class Controller(Tabular, eqx.Module):
         ]
         for name in ("Q", "R", "rate", "terminal"):
             if (weight := getattr(self.cost, name)) is not None:
-                rows.append((f"weight {name}", text(weight)))
+                channels = len(names.y if name in ("Q", "terminal") else names.u)
+                ends = (
+                    f"{text(weight[0])} to {text(weight[-1])} along the horizon"
+                    if weight.ndim
+                    else ""
+                )
+                rows.append(
+                    (f"weight {name}", text(weight) if is_steady(weight, channels) else ends)
+                )
         for name in ("u", "y", "rate"):
             if (box := getattr(self.limits, name)) is not None:
                 rows.append((f"limits on {name}", f"{text(box[0])} to {text(box[1])}"))

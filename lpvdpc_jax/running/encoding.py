@@ -19,7 +19,7 @@ from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.running.constructors import arguments_of, class_named, name_of
 from lpvdpc_jax.running.controller import Controller
 
-VERSIONS = {"controller": 3, "design": 2, "twin": 2}
+VERSIONS = {"controller": 4, "design": 3, "twin": 3}
 
 
 def probe_of(controller: Controller) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from lpvdpc_jax.base.checks import as_real, require_float64, require_type
+from lpvdpc_jax.base.checks import as_real, over_horizon, require_float64, require_type
 from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
@@ -58,14 +58,17 @@ class _Slot:
             return
         target = self._targets.get(shape)
         if target is None:
-            raise self._refusal(shape)
+            target = self._view
+            value = over_horizon(value, self._name, *target.shape) if target.ndim == 2 else value
+            if np.shape(value) != target.shape or not target.size:
+                raise self._refusal(shape)
         target[...] = value
 
     def _refusal(self, shape: tuple[int, ...]) -> ValueError:
         view = self._view
         if not view.size:
             return ValueError(f"This controller takes no {self._name}. Leave it out.")
-        shapes = " or ".join(map(str, dict.fromkeys([view.shape[-1:], view.shape])))
+        shapes = f"{view.shape[-1:]}" + f" or (time, {view.shape[-1]})" * (view.ndim == 2)
         return ValueError(f"{self._name} must have shape {shapes}, not {shape}.")
 
 

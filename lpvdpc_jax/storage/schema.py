@@ -12,6 +12,7 @@ import jax
 from lpvdpc_jax.base.checks import require_type, stored
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table
+from lpvdpc_jax.control.limits import DEFAULT_SLACK
 from lpvdpc_jax.design.aims import Weights
 from lpvdpc_jax.design.attempts import Work
 from lpvdpc_jax.design.brief import Brief
@@ -83,7 +84,11 @@ _LOG = _Part(
     rows="log",
     dt="log_dt",
 )
-_REQUEST = _Part(Brief, "limits bounds cost horizon risk safe measured zones", random_key="key")
+_REQUEST = _Part(
+    Brief,
+    "limits bounds cost horizon risk safe measured zones own_slack references preview",
+    random_key="key",
+)
 _RECORD = _Part(Record, "experiments")
 _PLANT = _Part(IdentifiedPlant, "delays noise drift every", equation=_EQUATION, record=_RECORD)
 _SCORE = _Part(Score, "multi_step free_run diverged", simulated="_simulated")
@@ -100,14 +105,37 @@ _TUNING = _Part(
     Tuned,
     "controller initial_loss loss best_step history initial_steps_by_status steps_by_status device",
 )
-_PID = _Part(PID, "gain integral_time derivative_time filter_time set_point_weight inputs outputs")
+_PID = _Part(
+    PID,
+    "gain integral_time derivative_time filter_time set_point_weight inputs outputs "
+    "p_range p_factors feedforward",
+)
 _STABILITY = _Part(Stability, "gain_margin lower_gain_margin phase_margin delay_margin delay_steps")
 _OBJECTION = _Part(Objection, "reason remedy")
 _TABLE, _STEPS = _Part(Table, "title rows header notes"), _Part(Stairs, "u y reference")
 _TABLES = dict.fromkeys(
-    ("performance", "transients", "stability", "limits", "margins", "pid"), _TABLE
+    (
+        "performance",
+        "transients",
+        "stability",
+        "limits",
+        "margins",
+        "pid",
+        "candidates",
+        "job",
+        "specs",
+    ),
+    _TABLE,
 )
-_REPORT = _Part(Figures, "", **_TABLES, steps=("stairs", _STEPS), pid_steps=("pid_stairs", _STEPS))
+_REPORT = _Part(
+    Figures,
+    "",
+    **_TABLES,
+    steps=("stairs", _STEPS),
+    pid_steps=("pid_stairs", _STEPS),
+    job_runs=_STEPS,
+    pid_job_runs=_STEPS,
+)
 
 
 def written(saved: Design | Twin) -> tuple[str, dict[str, Any]]:
@@ -145,8 +173,10 @@ def read(kind: str, content: dict[str, Any]) -> Design | Twin:
     plant, twin = _PLANT.read(content["plant"], screening=log), _TWIN.read(content["twin"])
     controller, report = content["controller"], _REPORT.read(content["report"])
     pid = _PID.read(content.get("pid"), like=controller)
+    # Before version 3, only another value than the default counted as the user's.
+    own_slack = bool(content["request"]["limits"].slack_weight != DEFAULT_SLACK)
     work = Work(
-        _REQUEST.read(content["request"], screening=log, loss=None),
+        _REQUEST.read(content["request"], screening=log, loss=None, own_slack=own_slack),
         _START.read(content["start"], plant=plant),
         replaced(twin, points=stored(content["twin"]["allowed_points"])),
         twin,
