@@ -25,6 +25,8 @@ def _records(folder: Path) -> Iterator[tuple[str, dpc.Trajectory, dpc.Trajectory
     yield "Disc, 28,000 rows (rad)", disc[:28_000], disc[28_000:]
     build, test = (dpc.read(folder / "tanks.csv", u=f"u{s}", y=f"y{s}") for s in ("Est", "Val"))
     yield "Cascaded tanks (V)", build, test
+    crane = dpc.read(folder / "actuator.mat", u="u", y="p")
+    yield "Hydraulic actuator", crane[:512], crane[512:]
     for name, file, u, y in (
         ("TCLab, random", "tclab_random.txt", [1, 2], [3, 4]),
         ("TCLab, steps", "tclab_steps.txt", [1, 2], [3, 4]),

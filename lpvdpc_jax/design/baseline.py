@@ -26,6 +26,7 @@ _STARTS = np.array(
     ]
 )
 _ALONE = 2  # The most loops that each get settings of their own.
+_LEAD = 3  # So many times the longest lead make the time for a set point.
 _FACTOR, _FORWARD = 0.7, 0.2  # Units of a schedule: of a logarithm, and of an input's span.
 _TRIALS, _SECONDS = 18, 4.0  # The most for each setting, and the most work for a search.
 
@@ -50,8 +51,10 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
         np.repeat(_STARTS, loops if loops <= _ALONE else 1, axis=1),
     )
     options: Any = {"p_range": (p.min(0), p.max(0))} if p.size else {}
+    options |= {"lead": twin.hold // _LEAD} if script.preview else {}
     paired = PID(1.0, inputs=inputs.tolist(), outputs=outputs.tolist(), like=controller, **options)
     fixed, signals = starts.shape[1], p.shape[1]
+    shared = fixed + script.preview  # The settings at every p.
 
     def gains(sign: int, point: np.ndarray) -> PID:
         size, reset, rate, smooth, weight = np.broadcast_to(
@@ -60,21 +63,23 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
         gain = sign * signs * spans[inputs] / spans[twin.nu + outputs] * np.exp(size)
         times = twin.hold * np.exp([-reset, rate, smooth]) / [[4], [80], [150]]
         settings = (gain, *times * (twin.dt or 1), np.clip(0.6 + 0.3 * weight, 0, 1))
-        fields = dict(zip(SETTINGS, settings, strict=True))
+        fields = dict[str, Any](zip(SETTINGS, settings, strict=True))
+        if script.preview:
+            fields["lead"] = np.array(options["lead"] / (1 + np.exp(1 - point[fixed])))
         if signals:
-            on_p = point[fixed:].reshape(4, signals)
+            on_p = point[shared:].reshape(4, signals)
             fields["p_factors"] = np.exp(_FACTOR * on_p[:3])
             fields["feedforward"] = _FORWARD * spans[inputs, None] * on_p[3]
         return replaced(paired, **fields)
 
-    starts = np.pad(starts, [(0, 0), (0, 4 * signals)])
+    starts = np.pad(starts, [(0, 0), (0, script.preview + 4 * signals)])
     stage = Stage(script, gains(1, starts[0]))
     # The gain at the record's middle may have another sign than at most set points. All starts
     # have a say, since a lightly damped plant runs away under either sign without a derivative.
     both = {s: Trials(lambda x, s=s: stage.trial(gains(s, x)), starts) for s in (1, -1)}
     sign = min(both, key=lambda s: (both[s].least.failed, both[s].least.loss))
     trials, most = both[sign], min(_TRIALS * starts.shape[1], stage.trials_in(_SECONDS))
-    trials.simplex(fixed, min(most, _TRIALS * fixed))
+    trials.simplex(shared, min(most, _TRIALS * shared))
     if signals:
         trials.descend(np.full(starts.shape[1], -FARTHEST), most)
     best = gains(sign, trials.best)

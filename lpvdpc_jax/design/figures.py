@@ -16,7 +16,7 @@ from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.design.transients import BAND, RECOVERED, transients
 from lpvdpc_jax.design.verdict import input_limits, settling
 from lpvdpc_jax.running.controller import Controller
-from lpvdpc_jax.simulation.pid import LAW, SETTINGS, schedule_in_words
+from lpvdpc_jax.simulation.pid import LAW, SETTINGS, extras_in_words
 from lpvdpc_jax.studies.shares import share_interval
 from lpvdpc_jax.twin.ensemble import Ensemble
 
@@ -196,7 +196,7 @@ def _pid(baseline: Baseline, script: Script) -> Table:
     ]
     law = f"{LAW} It was tuned on the twin for the same loss."
     law += " It uses no measured input, and keeps no zone." * bool(twin.measured or twin.zones)
-    header, notes = ("loop", "Kp", "Ti", "Td", "Tf", "b"), [law, *schedule_in_words(pid)]
+    header, notes = ("loop", "Kp", "Ti", "Td", "Tf", "b"), [law, *extras_in_words(pid)]
     return Table("The PID controller beside it", rows, header, notes)
 
 

@@ -28,7 +28,6 @@ def _errors(script: Script, compared: dict[str, Outcome]) -> Table:
         return found
 
     note = "Each run starts at rest on the first value. The figures are medians over fresh runs."
-    note += " The PID is not told the future." * (script.preview and len(compared) > 1)
     return side_by_side("On the job", {who: column(each) for who, each in compared.items()}, note)
 
 

@@ -68,7 +68,7 @@ def central_responses(twin: Ensemble) -> np.ndarray:
 def responses_against(twin: Ensemble, signal: int) -> tuple[np.ndarray, np.ndarray]:
     """Values of one measured p over its range, and the `central_responses` at each."""
     levels = np.tile(twin.levels[0], (_LEVELS, 1))
-    levels[:, signal] = np.linspace(*np.quantile(twin.levels[:, signal], [0, 1]), _LEVELS)
+    levels[:, signal] = np.linspace(min(ends := twin.levels[:, signal]), max(ends), _LEVELS)
     found = [responses(twin, np.array([twin.centre]), p=level)[:, 0] for level in levels]
     return levels[:, signal], np.array(found)
 

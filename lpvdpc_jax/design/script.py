@@ -138,7 +138,7 @@ class Script(NamedTuple):
         begins = jnp.where(testing, 1 / 2, 3 / 8) * len(reference)
         load = twin.load(LOAD * shares * jnp.sqrt(size), len(reference), begins)
         if self.job is None:
-            reference += (size - 1) * (reference - scenario.x0)
+            reference += (size - 1) * (reference - scenario.x0)  # pyright: ignore[reportOperatorIssue]
             reference += testing * entry(jnp.asarray(self.steps), turn)
         given = self._given(scenario, index, off & (place % 4 == 2), off & (place % 4 == 1))
         return replaced(scenario, disturbance=load, reference=reference, **given), size

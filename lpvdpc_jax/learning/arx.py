@@ -109,7 +109,7 @@ class ArxSearch:
         """With the best curves of the external signals: from the second degree, or affine."""
         if self.record.curves is None:
             return self
-        size, searches = self.linear()[0], {(2, True): self}
+        size, searches = self.linear()[0], dict[tuple[int, bool], ArxSearch]({(2, True): self})
 
         def bic(kind: tuple[int, bool]) -> float:
             if kind not in searches:

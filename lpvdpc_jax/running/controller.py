@@ -312,13 +312,15 @@ class Controller(Tabular, eqx.Module):
         def ahead(value: Any, name: str, channels: int) -> Any:
             return None if value is None else over_horizon(value, name, shape.calls, channels)
 
+        # Counting the external signals takes a trace, so a preview's own width stands in.
+        p = None if p is None else as_real(p, "p")
+        signals = p.shape[1] if p is not None and p.ndim == 2 else int(shape.np == 1)
         return _step(
             self,
             state,
             as_real(y, "y"),
             over_horizon(reference, "reference", shape.calls, shape.ny),
-            # Counting the external signals takes a trace, so a preview's own width stands in.
-            ahead(p, "p", np.shape(p)[1] if np.ndim(p) == 2 else int(shape.np == 1)),
+            ahead(p, "p", signals),
             None if applied is None else as_real(applied, "applied"),
             ahead(u_reference, "u_reference", shape.nu),
             ahead(disturbance, "disturbance", len(self.measured)),

@@ -13,9 +13,12 @@ from numpy.typing import ArrayLike
 from lpvdpc_jax.base.checks import (
     as_array,
     as_count,
+    as_nonnegative,
+    as_preview,
     as_real,
     as_sample,
     is_concrete,
+    over_horizon,
     require_type,
     stored,
 )
@@ -101,6 +104,7 @@ class PID(Tabular, eqx.Module):
         p_factors: How many times as large the gain, the integral time and the derivative time are
             at the upper end, as (3, np). At the lower end they are as many times smaller.
         feedforward: What is added to each loop's input at the upper end, as (loops, np).
+        lead: By how many samples it follows a previewed reference early. They need not be whole.
 
     Examples:
         >>> disc = dpc.examples.disc()
@@ -124,6 +128,8 @@ class PID(Tabular, eqx.Module):
     p_range: tuple[Array, Array] | None
     p_factors: Array | None
     feedforward: Array | None
+    lead: Array | None
+    horizon: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -140,6 +146,7 @@ class PID(Tabular, eqx.Module):
         p_range: "Bounds | None" = None,
         p_factors: "ArrayLike | None" = None,
         feedforward: "ArrayLike | None" = None,
+        lead: float | None = None,
     ) -> None:
         require_type(limits, "limits", Limits | None, "a Limits")
         require_type(like, "like", Controller | None, "a Controller")
@@ -163,6 +170,8 @@ class PID(Tabular, eqx.Module):
         self._like = like.predictor._shape if like else None
         self._scale = coverage.y_scale if coverage else None
         self.p_range, self.p_factors, self.feedforward = _schedule(p_range, p_factors, feedforward)
+        self.lead = None if lead is None else as_nonnegative(lead, "lead")
+        self.horizon = None if lead is None else int(np.ceil(lead)) + 1
 
     def _place(self, p: Any, last: Array) -> Array:
         """From -1 to 1 over `p_range`. A lost signal stays where it was."""
@@ -226,7 +235,8 @@ class PID(Tabular, eqx.Module):
         Args:
             state: From `init`, or from the previous step.
             y: The measurement, as (ny,).
-            reference: The set points, as (ny,).
+            reference: The set points, as (ny,). With a `lead`, this and the next signals may be
+                previews.
             applied: The input that really acted in the previous sample, if not the planned one.
             disturbance: The measured inputs. It only hands them on.
             limits: Bounds that replace its own for this step.
@@ -235,7 +245,24 @@ class PID(Tabular, eqx.Module):
         Returns:
             The next state, and a plan of one sample, whose `u[0]` to apply.
         """
-        return self._step(_State(*state), y, reference, applied, disturbance, limits, p)
+        state = _State(*state)
+        if self.horizon is not None and self.lead is not None:
+
+            def ahead(value: Any, name: str, channels: int) -> Array:
+                sizes = (name, self.horizon or 1, channels)
+                return as_preview(over_horizon(value, *sizes), *sizes)
+
+            shares = jnp.maximum(1 - jnp.abs(np.arange(self.horizon) - self.lead), 0)[:, None]
+            reference = jnp.where(
+                shares > 0, shares * ahead(reference, "reference", len(state.y)), 0
+            ).sum(0)
+            p = None if p is None or self.p_range is None else ahead(p, "p", len(state.place))[0]
+            if disturbance is not None:
+                disturbance = ahead(disturbance, "disturbance", len(self.measured))[0]
+            limits = limits and limits._map_bounds(
+                lambda bound, _: bound[0] if bound.ndim > 1 else bound
+            )
+        return self._step(state, y, reference, applied, disturbance, limits, p)
 
     def _step(self, state: _State, y: Any, reference: Any, *given: Any) -> tuple[_State, Plan]:
         (last, seen, level, total, dt, before), (applied, disturbance, limits, p) = state, given
@@ -277,7 +304,7 @@ class PID(Tabular, eqx.Module):
     def _table(self) -> Table:
         settings = jax.tree.map(np.atleast_1d, [getattr(self, name) for name in SETTINGS])
         rows = np.stack(np.broadcast_arrays(*settings), 1).tolist()
-        return Table("PID", rows, ("Kp", "Ti", "Td", "Tf", "b"), [LAW, *schedule_in_words(self)])
+        return Table("PID", rows, ("Kp", "Ti", "Td", "Tf", "b"), [LAW, *extras_in_words(self)])
 
 
 def settings_at(pid: PID, p: np.ndarray) -> list[np.ndarray]:
@@ -286,7 +313,9 @@ def settings_at(pid: PID, p: np.ndarray) -> list[np.ndarray]:
     return [np.asarray(each) for each in (*scheduled[:3], pid.filter_time)]
 
 
-def schedule_in_words(pid: PID) -> Iterator[str]:
+def extras_in_words(pid: PID) -> Iterator[str]:
+    if pid.lead is not None:
+        yield f"It follows a previewed reference {float(pid.lead):.3g} samples early."
     if pid.p_range is None:
         return
     (lower, upper), like = np.asarray(pid.p_range), pid._like

@@ -108,7 +108,7 @@ _TUNING = _Part(
 _PID = _Part(
     PID,
     "gain integral_time derivative_time filter_time set_point_weight inputs outputs "
-    "p_range p_factors feedforward",
+    "p_range p_factors feedforward lead",
 )
 _STABILITY = _Part(Stability, "gain_margin lower_gain_margin phase_margin delay_margin delay_steps")
 _OBJECTION = _Part(Objection, "reason remedy")

@@ -27,7 +27,9 @@ from lpvdpc_jax.design.aims import loss_of
 from lpvdpc_jax.design.backoff import find_margins, share_bound
 from lpvdpc_jax.design.glossary import loss_table
 from lpvdpc_jax.design.horizon import onset_of
-from lpvdpc_jax.design.rehearsal import Rehearsal, Runs, Stage, script_for
+from lpvdpc_jax.design.rehearsal import Outcome, Rehearsal, Runs, Stage
+from lpvdpc_jax.design.responses import pairing
+from lpvdpc_jax.design.script import Script
 from lpvdpc_jax.design.stability import stability_of
 from lpvdpc_jax.design.verdict import (
     input_limits,
@@ -269,7 +271,7 @@ def test_a_risk_is_a_share_and_needs_an_output_limit(y, risk, message):
 
 def test_an_oscillating_or_sluggish_controller_meets_objections(narrow):
     result, twin = narrow.result, narrow.result.twin._ensemble
-    script = script_for(twin, jax.random.key(0), dpc.losses.tracking(), 4)
+    script = Script(twin, jax.random.key(0), dpc.losses.tracking(), pairing(twin))
 
     def reasons(controller):
         rehearsal = Stage(script, controller).rehearse(controller)
@@ -292,7 +294,7 @@ def test_an_error_with_the_input_at_rest_on_a_limit_is_not_noise(narrow):
     def reasons(u):
         noisy = Runs(u, y, 0 * y, steps, None, np.ones((1, 1)))
         quiet = noisy._replace(u=0 * u + (low + high) / 2, y=0 * y)
-        rehearsal = Rehearsal(noisy, quiet, None, None, None)
+        rehearsal = Outcome(Rehearsal(noisy, quiet, None, None, None), noisy, None, None, None)
         return [each.reason for each in objections_to(controller, twin, rehearsal, None)]
 
     y = y * (k % 6 > 0)  # The input is there first.

@@ -43,7 +43,7 @@ def test_a_brief_rest_that_the_fit_prolongs_is_told():
     y = lfilter([0, 0.1], [1, -0.9], u) + 0.001 * rng.normal(size=100)
     with pytest.warns(dpc.DataWarning, match="too short"):
         plant = dpc.learn(dpc.Trajectory(u, y), 10, progress=False)._plant
-    (note,) = _of_the_rest(plant)
+    (note,) = _of_the_rest(plant, list(plant.screening.experiments))
     assert f"assumes {len(plant.record) - 100} more rows" in note and len(plant.record) > 100
 
 

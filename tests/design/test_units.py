@@ -130,6 +130,7 @@ def test_the_kept_samples_open_whole(version):
     expected = json.loads((SAMPLES / "design-v1-answers.json").read_text())
     assert kept.trusted and list(kept.findings[1:3]) == expected["findings"]
     assert kept.stability.gain_margin == expected["gain_margin"]
+    assert not len(kept.candidates) and "saved without" in str(kept.candidates)
     assert "rise time" in kept._repr_html_() and "held-out" in f"{kept.learned} {kept.tuned}"
     for each in (kept.twin, twin):
         y = each.record(np.tile([0.2, -0.1, 0.1], (20, 1)), x0=[0.0, 0.0]).y[-1]
@@ -152,7 +153,7 @@ def test_the_pid_is_the_reports_also_in_an_old_file(result):
 def test_no_array_of_version_1_is_lost_but_copies(tmp_path):
     dpc.save(tmp_path / "again.npz", dpc.load(SAMPLES / "design-v1.npz"))
     old, new = (
-        {array.tobytes() for array in read_archive(path, "design", 2)[1].values()}
+        {array.tobytes() for array in read_archive(path, "design", 3)[1].values()}
         for path in (SAMPLES / "design-v1.npz", tmp_path / "again.npz")
     )
     assert old <= new and len(new - old) <= 5  # The PID's settings were only in the report.

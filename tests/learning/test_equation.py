@@ -15,12 +15,12 @@ from lpvdpc_jax.learning.record import Record
 from lpvdpc_jax.learning.sensitivity import jacobian
 
 
-def random_model(channels, units, samples, observed, named):
+def random_model(channels, units, samples, observed, named, degree=0):
     rng, (nu, ny, externals) = np.random.default_rng(0), channels
     parts = [
         dpc.Trajectory(*(rng.normal(size=(rows, size)) for size in channels)) for rows in (50, 30)
     ]
-    record, delays = Record(parts), tuple(range(nu))
+    record, delays = Record(parts).curved(degree, True), tuple(range(nu))
     schedule = dpc.Schedule("tanh(a)", list("ab")[:ny]) if named else None
     model = blank(record, delays, 3, samples, schedule)
     model = replace(model, whiten=whitening(record, samples, delays))
@@ -38,8 +38,10 @@ def random_model(channels, units, samples, observed, named):
         ((1, 1, 0), 2, 2, 0, False),
         ((2, 2, 1), 2, 3, 3, False),
         ((1, 2, 1), 0, 1, 1, True),
+        ((1, 1, 2), 1, 1, 2, False, 3),
+        ((1, 1, 1), 0, 1, 0, True, 2),
     ],
-    ids=["observer", "units", "all with two outputs", "named"],
+    ids=["observer", "units", "all with two outputs", "named", "curves", "curves, simulated"],
 )
 def test_the_derivatives_are_those_of_finite_differences(kind):
     model, record = random_model(*kind)

@@ -134,3 +134,28 @@ def test_the_live_line(terminal, device, saved, command, monkeypatch, tmp_path):
         script = lambda: until(lambda: shown.search(screen.getvalue()))  # noqa: B023, E731
         assert command(*words, *link, script=script)[0] == 143
     assert ("\r" in screen.getvalue()) == terminal
+
+
+@modbus
+def test_a_profile_is_followed_ahead_and_waits_in_manual(device, saved, command, tmp_path):
+    heater, log, profile = device.heater, tmp_path / "run.csv", tmp_path / "profile.csv"
+    profile.write_text("time,temp\n0,30\n3,30\n3,50\n5,60\n")
+
+    def script():
+        samples(20)
+        heater.values["auto"] = 0.0
+        samples(30)
+        heater.values["auto"] = 1.0
+        samples(130)
+
+    flags = ["--link", device.link_file(flags=True), "--write", "--log", log, "--profile", profile]
+    said = command("run", saved, *flags, script=script)[2]
+    rows = pd.read_csv(log)
+    wanted, step = rows["reference.temp"], int(np.argmax(rows["reference.temp"] > 40))
+    assert step - (rows["mode"] == "manual").sum() == pytest.approx(60, abs=2)
+    assert rows.power[step - 2] > rows.power[step - 12] + 10  # It sets out before the step.
+    assert wanted.iloc[-1] == 60 and rows.temp.iloc[-1] == pytest.approx(60, abs=1)
+    assert said.count("The profile has ended") == 1 and left_safe(heater)
+    profile.write_text("time,temp\n0,30\n3,3000\n")
+    code, result, _ = command("run", saved, *flags)
+    assert code == 2 and "Check its units" in result["error"]

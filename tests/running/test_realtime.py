@@ -123,7 +123,7 @@ def test_horizon_20_with_a_table_as_its_schedule_is_machine_code():
         ("disc", {"y": None}, "y is missing"),
         ("disc", {"y": "high"}, "y must be an array of real numbers"),
         ("disc", {"y": np.array([1j])}, "y must be an array of real numbers"),
-        ("disc", {"reference": np.zeros((4, 1))}, r"reference must have shape \(1,\) or \(5, 1\)"),
+        ("disc", {"reference": np.zeros((4, 2))}, r"reference must have shape \(1,\) or \(time, 1"),
         ("disc", {"p": 1.0}, "takes no p"),
         ("disc", {"disturbance": np.ones(1)}, "takes no disturbance"),
         ("disc", {"u_reference": 0.2, "applied": np.ones(2)}, "applied must have shape"),

@@ -130,3 +130,35 @@ def test_what_takes_only_a_controller_refuses_a_pid(tmp_path):
     for use in (dpc.RealTime, lambda pid, _: dpc.save(tmp_path / "a", pid), dpc.export_c):
         with pytest.raises(TypeError, match="not PID"):
             use(PI, tmp_path)
+
+
+def test_a_scheduled_pid_has_its_factors_at_the_ends_and_no_bump_between():
+    options = {"set_point_weight": 0.5, "p_range": (2.0, 8.0), "p_factors": [3.0, 0.5, 2.0]}
+    pid, readings = dpc.PID(2.0, 4.0, 0.5, **options), 300 + np.array([0, 0.1, 0.3, 0.2])
+
+    def inputs(policy, p, readings=readings):
+        state, found = policy.init(dpc.Trajectory([1.0], [300.0], [p[0]])), []
+        for y, now in zip(readings, p, strict=True):
+            state, plan = policy.step(state, y, 300.0, p=now)
+            found.append(plan.u[0, 0])
+        return np.array(found)
+
+    for p, settings in ((4.0, (2.0, 4.0, 0.5)), (8.0, (6.0, 2.0, 1.0)), (2.0, (2 / 3, 8.0, 0.25))):
+        fixed = dpc.PID(*settings, set_point_weight=0.5)
+        np.testing.assert_allclose(inputs(pid, [p] * 4), inputs(fixed, [p] * 4), rtol=1e-9)
+    wandering, resting = [4.0, 8.0, np.nan, 2.0], np.full(4, 300.0)
+    np.testing.assert_allclose(inputs(pid, wandering, resting), 1)
+    forward = dpc.PID(2.0, 4.0, **options, feedforward=0.25)
+    np.testing.assert_allclose(inputs(forward, wandering, resting), [1, 1.25, 1.25, 0.75])
+    with pytest.raises(ValueError, match="Give it the measured p"):
+        pid.init(dpc.Trajectory([1.0], [300.0]))
+
+
+def test_a_pid_with_a_lead_follows_the_reference_that_much_earlier():
+    reference = np.repeat([0.0, 1.0], 20)
+    early = np.interp(np.arange(40) + 2.5, np.arange(40), reference)
+    runs = (
+        dpc.simulate(dpc.PID(2.0, 1.5, lead=lead), dpc.Scenario(lag(), wanted))
+        for lead, wanted in ((2.5, reference), (None, early))
+    )
+    np.testing.assert_allclose(*(run.u for run in runs), atol=1e-12)
