@@ -1,5 +1,6 @@
 """A PID loop for each set point, on the same twin and for the same loss."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _STARTS = np.array(
 )
 _ALONE = 2  # The most loops that each get settings of their own.
 _LEAD = 3  # So many times the longest lead make the time for a set point.
+_LEADS = -2.5, -0.5  # To start from, as logits of a share of that.
 _FACTOR, _FORWARD = 0.7, 0.2  # Units of a schedule: of a logarithm, and of an input's span.
 _TRIALS, _SECONDS = 18, 4.0  # The most for each setting, and the most work for a search.
 
@@ -65,7 +67,7 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
         settings = (gain, *times * (twin.dt or 1), np.clip(0.6 + 0.3 * weight, 0, 1))
         fields = dict[str, Any](zip(SETTINGS, settings, strict=True))
         if script.preview:
-            fields["lead"] = np.array(options["lead"] / (1 + np.exp(1 - point[fixed])))
+            fields["lead"] = np.array(options["lead"] / (1 + np.exp(-point[fixed])))
         if signals:
             on_p = point[shared:].reshape(4, signals)
             fields["p_factors"] = np.exp(_FACTOR * on_p[:3])
@@ -73,14 +75,28 @@ def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
         return replaced(paired, **fields)
 
     starts = np.pad(starts, [(0, 0), (0, script.preview + 4 * signals)])
+    if script.preview:
+        starts = np.vstack(
+            [starts + lead * (np.arange(starts.shape[1]) == fixed) for lead in _LEADS]
+        )
     stage = Stage(script, gains(1, starts[0]))
+    most = min(_TRIALS * starts.shape[1], stage.trials_in(_SECONDS))
+
+    def trials_of(sign: int, starts: Iterable[np.ndarray], specs: bool) -> Trials:
+        return Trials(lambda point: stage.trial(gains(sign, point), specs=specs), starts)
+
+    def searched(trials: Trials) -> np.ndarray:
+        trials.simplex(shared, min(most, _TRIALS * shared))
+        if signals:
+            trials.descend(np.full(starts.shape[1], -FARTHEST), most)
+        return trials.best
+
     # The gain at the record's middle may have another sign than at most set points. All starts
     # have a say, since a lightly damped plant runs away under either sign without a derivative.
-    both = {s: Trials(lambda x, s=s: stage.trial(gains(s, x)), starts) for s in (1, -1)}
+    both = {sign: trials_of(sign, starts, specs=False) for sign in (1, -1)}
     sign = min(both, key=lambda s: (both[s].least.failed, both[s].least.loss))
-    trials, most = both[sign], min(_TRIALS * starts.shape[1], stage.trials_in(_SECONDS))
-    trials.simplex(shared, min(most, _TRIALS * shared))
-    if signals:
-        trials.descend(np.full(starts.shape[1], -FARTHEST), most)
-    best = gains(sign, trials.best)
+    point = searched(both[sign])
+    if script.specs:  # Only now, since from a poor start they lead to a sluggish loop.
+        point = searched(trials_of(sign, [point], specs=True))
+    best = gains(sign, point)
     return Baseline(best, stage.rehearse(best))

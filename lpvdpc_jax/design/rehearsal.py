@@ -111,11 +111,11 @@ class Stage:
         self.spent += (count := count or self.runs) * self.each
         return self.batch.gather(controller, kind, kind + count)
 
-    def trial(self, controller: Any, kind: Kind = Kind.TUNING) -> Evaluation:
+    def trial(self, controller: Any, kind: Kind = Kind.TUNING, specs: bool = True) -> Evaluation:
         runs, violation = self._gather(controller, kind), 0.0
         good = np.isfinite(runs.parts).all(1)
         loss = overall(self.script.loss, runs.parts[good]) if good.any() else np.inf
-        if self.script.specs:
+        if specs and self.script.specs:
             margins = self._gather(controller, Kind.SPECIFIED, 2 * self.runs).specs[2]
             margins = np.nan_to_num(margins, nan=1e3).clip(-1, 1e3)
             # Fresh runs reach further than the worst of these few.

@@ -33,10 +33,10 @@ _ROOM = 1.0  # Times the twin's error over a horizon.
 # limit that is kept by it turns noise into kicks. With a risk, the margin allows for more.
 _FAINT, _FAINT_WITH_RISK = 0.02, 0.1
 _BANDWIDTH = 0.5  # Doubling a frequency changes as much as four times a weight.
-# With the least of each: a weight on the last sample, as a share of all others; the power of a
-# move's place in the plan by which its weight grows; and the time constant of a reference filter.
-FINER = {"terminal": 0.0, "tilt": -2.0, "lag": 0.0}
-_LAG = 0.03  # Its unit, as a share of the time for a set point.
+# With the least of each: a weight on the last sample, as a share of all others; the time constant
+# of a reference filter; and the power of a move's place in the plan by which its weight grows.
+FINER = {"terminal": 0.0, "lag": 0.0, "tilt": -2.0}
+_LAG = 0.03  # That time's unit, as a share of the time for a set point.
 
 
 class Family(NamedTuple):
@@ -49,6 +49,9 @@ class Family(NamedTuple):
     plant: IdentifiedPlant
     weights: Weights | None  # `None` if they are the user's.
     hold: int  # Blocks.
+    # Whether the rate weight may vary along the horizon. That gives it another shape, which only a
+    # program that names its job can have been written for.
+    tilts: bool = False
 
     @property
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +72,7 @@ class Family(NamedTuple):
     @property
     def lower(self) -> np.ndarray:
         """The least of each setting."""
-        finer = [] if self.weights is None else list(FINER.values())
+        finer = [] if self.weights is None else list(FINER.values())[: 2 + self.tilts]
         return np.append(np.full(self.size, -FARTHEST), finer)
 
     @property
@@ -88,10 +91,10 @@ class Family(NamedTuple):
         if self.weights is None:
             return settings
         tracking = np.exp(of_y @ outputs) * self.weights.tracking
-        rate, (last, tilt, lag) = np.exp(of_u @ inputs) * self.weights.movement, finer
+        rate, (last, lag, *tilt) = np.exp(of_u @ inputs) * self.weights.movement, finer
         terminal = shape.every * shape.horizon * last * tracking if all_finer or last else None
-        if all_finer or tilt:
-            later = np.exp(tilt * np.log1p(np.arange(shape.calls) // shape.every))
+        if tilt and (all_finer or tilt[0]):
+            later = np.exp(tilt[0] * np.log1p(np.arange(shape.calls) // shape.every))
             rate = (
                 later[:, None, None] * np.diag(rate)
                 if len(later) == len(rate)
@@ -164,4 +167,5 @@ def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble, horizon: int
         zones=brief.zones,
         home=_home(twin, plant.record, weights, horizon),
     )
-    return Family(start, plant, None, twin.hold // every).costing(brief.cost, weights)
+    tilts = bool(brief.references or brief.preview or brief.specs)
+    return Family(start, plant, None, twin.hold // every, tilts).costing(brief.cost, weights)

@@ -61,6 +61,10 @@ def _time(value: Any, name: str, integral: bool = False) -> Array:
     return stored(time)
 
 
+def _first(limits: Limits) -> Limits:
+    return limits._map_bounds(lambda bound, _: bound[0] if bound.ndim > 1 else bound)
+
+
 def _schedule(ends: Any, factors: Any, feedforward: Any) -> tuple[Any, Any, Any]:
     if ends is None:
         if factors is not None or feedforward is not None:
@@ -172,6 +176,8 @@ class PID(Tabular, eqx.Module):
         self.p_range, self.p_factors, self.feedforward = _schedule(p_range, p_factors, feedforward)
         self.lead = None if lead is None else as_nonnegative(lead, "lead")
         self.horizon = None if lead is None else int(np.ceil(lead)) + 1
+        if lead is not None:
+            self.limits = _first(self.limits)
 
     def _place(self, p: Any, last: Array) -> Array:
         """From -1 to 1 over `p_range`. A lost signal stays where it was."""
@@ -259,9 +265,7 @@ class PID(Tabular, eqx.Module):
             p = None if p is None or self.p_range is None else ahead(p, "p", len(state.place))[0]
             if disturbance is not None:
                 disturbance = ahead(disturbance, "disturbance", len(self.measured))[0]
-            limits = limits and limits._map_bounds(
-                lambda bound, _: bound[0] if bound.ndim > 1 else bound
-            )
+            limits = limits and _first(limits)
         return self._step(state, y, reference, applied, disturbance, limits, p)
 
     def _step(self, state: _State, y: Any, reference: Any, *given: Any) -> tuple[_State, Plan]:

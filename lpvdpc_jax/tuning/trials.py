@@ -80,8 +80,10 @@ class Trials:
                 [[rank(point + x) - level for x in s * width * axes] for s in (1, -1)]
             )
             curvature = np.maximum(up + down, np.abs(up - down) / (2 * _STRIDE)) + 1e-12
-            step = (width * (down - up) / (2 * curvature) * (np.minimum(up, down) < 0)) @ axes
+            step = (width * (down - up) / (2 * curvature)) @ axes
             for share in (1, 0.5):
                 rank(point + share * step)
-            rank(2 * self.best - before)  # A slow observer pairs with a quick plan: a valley.
+            # A slow observer pairs with a quick plan. Two steps together point along that valley.
+            while len(self.known) < end and rank(best := self.best) > rank(2 * best - before):
+                pass
             before, width = point, width if level - rank(self.best) > _PROGRESS else width / 2.5

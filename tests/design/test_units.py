@@ -201,7 +201,7 @@ def test_montecarlo_takes_the_file_and_writes_the_runs(folder, result):
 
 def test_files_of_the_wrong_kind_are_named(folder, tmp_path):
     header, arrays = read_archive(SAMPLES / "design-v1.npz", "design", 1)
-    write_archive(newer := tmp_path / "newer.npz", "design", 3, {}, {})
+    write_archive(newer := tmp_path / "newer.npz", "design", 4, {}, {})
     write_archive(
         holed := tmp_path / "holed.npz", "design", 1, header, dict(list(arrays.items())[:-1])
     )
