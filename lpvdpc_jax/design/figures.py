@@ -84,8 +84,10 @@ def _performance(controller: Controller, script: Script, compared: Compared) -> 
         f"{percent(LOAD)}."
     )
     if script.varied:
-        note += f" Half of those runs have smaller steps, down to {percent(min(SIZES))}, and their"
-        note += " errors count as much more."
+        note += (
+            f" In a quarter of those runs the steps have {percent(min(SIZES))} of their size, and"
+        )
+        note += " the errors count as much more."
     return side_by_side(title, {name: column(each) for name, each in compared.items()}, note)
 
 

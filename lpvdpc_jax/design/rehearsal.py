@@ -10,6 +10,7 @@ import numpy as np
 from lpvdpc_jax.backends.batch import Batch
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.design.script import RUNS, Kind, Script
+from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.loop import close_loop
 from lpvdpc_jax.simulation.losses import overall, parts_of
 from lpvdpc_jax.simulation.metrics import judged_by
@@ -19,6 +20,7 @@ from lpvdpc_jax.tuning.gradient import Evaluation
 # A model of the time on one core. Unlike a clock, it gives the same design on every machine.
 _OPERATION, _LINE = 2e-10, 7e-4  # Seconds to run one, and to compile one.
 _UNSETTLED = 4.0  # How much more a step takes that makes all its iterations, from both starts.
+_PIVOTING = 8.0  # And how many times as long one takes whose limits bind all the time.
 _TRIAL = 0.008  # Seconds to make a trial's controller.
 _RUNS = {RUNS: 0.015, RUNS // 2: 0.1, RUNS // 4: np.inf}  # For a run of up to so many seconds.
 _PENALTY = 3.0  # In the logarithm of the loss, for a specification that is missed by far.
@@ -95,6 +97,8 @@ class Stage:
             _LINE * self.batch.work.length,
         )
         self.each *= 1 + _UNSETTLED * self._gather(first, Kind.TUNING, min(_RUNS)).unsettled.mean()
+        if isinstance(first, Controller) and (first.zones or first.limits.rate):
+            self.each *= _PIVOTING
         self.runs = self._own = next(runs for runs, most in _RUNS.items() if self.each <= most)
 
     @functools.cached_property

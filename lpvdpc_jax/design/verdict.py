@@ -27,6 +27,7 @@ _RARE = 0.06  # The share of set points that may fail.
 _LOADED, _UNBEARABLE = 0.04, 0.08  # Under loads: what is always borne, and what never is.
 _UNSURE = 0.2  # Of an output's spread.
 _BEATEN = 1.25  # Times the baseline's loss.
+_LOST_RUN = 4.0  # The most that one run counts for in that, as when either diverges.
 _FAILED_STEPS = 0.01
 PASS_RATE = 0.95
 _CLOSE = 5  # Standard deviations of the sensor's noise, from a limit that the output rides.
@@ -198,7 +199,8 @@ def _of_the_specs(outcome: Outcome, names: Sequence[str]) -> Iterator[Objection]
 def _of_the_baseline(controller: Controller, own: Outcome, theirs: Outcome) -> Iterator[Objection]:
     pairs = zip(own.mismatched.loss, theirs.mismatched.loss, strict=False)
     with np.errstate(all="ignore"):
-        ratio = np.median([np.nan_to_num(ours / rival, nan=1.0) for ours, rival in pairs])
+        ratios = np.nan_to_num([ours / rival for ours, rival in pairs], nan=1.0)
+    ratio = np.exp(np.log(ratios.clip(1 / _LOST_RUN, _LOST_RUN)).mean())
     # The baseline keeps no output limit, so it would win by breaking them, as by missing a spec.
     if ratio > _BEATEN and not faces_of(controller) and _passed(theirs) >= PASS_RATE:
         yield Objection(
