@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from lpvdpc_jax.base.tables import Table, Tabular
-from lpvdpc_jax.design.tournament import PAYS, Entrant
+from lpvdpc_jax.design.tournament import DOUBT, PAYS, Entrant
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +54,8 @@ def standings(entrants: Sequence[Entrant], judged: Sequence[Entrant], chosen: En
 
     note = (
         "All ran on the same draws under plant mismatch, before the chosen one was tuned further. "
-        f"A quicker rate, larger model or longer horizon must save {100 * PAYS:g} % of the loss."
+        f"A quicker rate or a longer horizon must save {100 * PAYS:g} % of the loss, and a model "
+        f"that fits the record worse {100 * DOUBT:g} %."
     )
     rows = [row(each) for each in sorted(entrants, key=lambda each: each is not chosen)]
     return Table("Candidates", rows, _COLUMNS, [note])

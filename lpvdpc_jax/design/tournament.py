@@ -26,6 +26,8 @@ _TRIALS = 12  # The most for each setting, in either.
 _LONGER = 0.25  # Seconds of the leader's trial, beyond which twice its horizon is too dear.
 _HOPELESS = np.log(1.5)  # Behind the leader after its first trials, a candidate drops out.
 PAYS = 0.02  # The share of the loss that a dearer candidate, or the finer settings, must save.
+# And a model that fits the record worse. It fails at a few set points, which few draws may miss.
+DOUBT = 0.1
 
 
 class Entrant:
@@ -37,7 +39,9 @@ class Entrant:
         stage: Stage,
         tick: Callable[[], object],
         starts: Sequence[np.ndarray] = (),
+        likeliest: bool = True,
     ) -> None:
+        self.likeliest = likeliest  # Of the models at its rate.
         self.family, self._tick, self._began, self._rows = family, tick, time.perf_counter(), []
         self.stage = stage
         self.shares, self.dropped = min(len(stage.script.twin.moved), _MOST_SHARES), False
@@ -64,13 +68,8 @@ class Entrant:
 
     @property
     def expense(self) -> tuple[int, ...]:
-        """What a plant's computer pays for it, and how much there is to be wrong."""
-        plant = self.family.plant
-        return (
-            -plant.every,
-            plant.equation.coefficients.shape[-1],
-            self.family.start.predictor.horizon,
-        )
+        """What a plant's computer pays for it."""
+        return -self.family.plant.every, self.family.start.predictor.horizon
 
     def tuned(self) -> tuple[np.ndarray, Tuned | None]:
         """The best point on held-out draws. No `Tuned` if all diverge, which a rehearsal shows."""
@@ -106,6 +105,7 @@ def has_room(entrants: Sequence[Entrant], later: bool = False) -> bool:
 def _ranks(entrants: Sequence[Entrant]) -> np.ndarray:
     least = [each.heat for each in entrants]
     ranks = np.array([rank_of(each, unit_of(least)) for each in least])
+    ranks += DOUBT * np.array([not each.likeliest for each in entrants])
     return ranks - ranks.min()
 
 
@@ -138,7 +138,10 @@ def tournament(
 
     def entered(own: tuple[Family, Stage]) -> Entrant:
         own[1].runs = runs
-        return Entrant(*own, tick)
+        plant = own[0].plant
+        return Entrant(
+            *own, tick, likeliest=plant is next(x for x in plants if x.every == plant.every)
+        )
 
     # Two at a time on any machine, so that each finds the same.
     while len(entrants) < len(plants) and (not entrants or has_room(entrants)):

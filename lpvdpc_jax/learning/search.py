@@ -95,7 +95,7 @@ def _by_simulation(
 
 
 def _few(fits: Sequence[Fit], criterion: Criterion, trainer: Trainer | None) -> list[Fit]:
-    """The best, the best smaller one with scheduling, and the first, which is linear."""
+    """The best, the best smaller one with scheduling, and the first, linear one if simpler."""
 
     def score(fit: Fit) -> float:
         unsound = trainer and criterion.runs_free and trainer.unsound(fit.model.open_loop())
@@ -104,7 +104,8 @@ def _few(fits: Sequence[Fit], criterion: Criterion, trainer: Trainer | None) -> 
     best, *others = (fits[k] for k in np.argsort(in_threads(score, fits), kind="stable"))
     size, record = price(best.model, best.arx.record), best.arx.record
     smaller = [x for x in others if x.model.scheduled and price(x.model, record) < size]
-    return [best, *smaller[:1], *fits[: best is not fits[0]]]
+    plain = not best.model.scheduled and best.model.equation.lag <= fits[0].model.equation.lag
+    return [best, *smaller[:1], *fits[: not plain]]
 
 
 def _unrelated(screening: Screening, outputs: np.ndarray) -> list[str]:
