@@ -8,6 +8,7 @@ nav:
   - Design from a log:
       - Reading logs: logs.md
       - Screening, the twin and the verdict: design.md
+      - Designing for a job: job.md
       - Whole units: units.md
       - Output limits that hold: limits.md
       - Learning the scheduling: learning.md

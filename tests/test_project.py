@@ -155,7 +155,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 LONG = ("by-hand.md", "index.md", "learning.md", "tuning.md")
-LONG += ("guard.md", "limits.md", "monte-carlo.md")
+LONG += ("guard.md", "job.md", "limits.md", "monte-carlo.md")
 
 
 @pytest.mark.parametrize(
