@@ -140,6 +140,7 @@ class Varying:
 
         return policy
 
+    @np.errstate(over="ignore")
     def yardstick(self, scheduled: bool = True, rounds: int = 40, many: int = 500) -> float:
         """The cost of the best such PID that a search finds on the true plant and this task."""
         rng, span, n = np.random.default_rng(0), np.ptp(self.bounds), len(self.reference) / 8

@@ -56,6 +56,7 @@ class Attempt(NamedTuple):
     outcome: Outcome
     baseline: Baseline | None
     objections: list[Objection]
+    stability: tuple[Stability, tuple[str, ...]]  # With its notes.
 
 
 class Work(NamedTuple):
@@ -92,7 +93,9 @@ def attempt(brief: Brief, entrant: Entrant, before: Attempt | None = None) -> At
     baseline, (point, tuned), _ = in_threads(operator.call, jobs)
     controller, outcome = family.controller(point), stage.rehearse(family.at(point))
     objections = objections_to(controller, script.twin, outcome, baseline, list(brief.specs or ()))
-    return Attempt(family, script, tuned, controller, outcome, baseline, objections)
+    stability = stability_of(controller, family.plant, script.twin)
+    objections = objections or list(objections_to_stability(stability[0]))
+    return Attempt(family, script, tuned, controller, outcome, baseline, objections, stability)
 
 
 def best_attempt(
@@ -129,7 +132,7 @@ def concluded(
     brief: Brief, chosen: Attempt, candidates: Table
 ) -> tuple[Controller, Stability, Work]:
     """With the margins for a risk, if there is one, and then with another rehearsal."""
-    family, script, _, controller, outcome, baseline, objections = chosen
+    family, script, _, controller, outcome, baseline, objections, (stability, doubts) = chosen
     plant, twin, margins, risk = family.plant, script.twin, [], brief.risk
     if risk is not None:
         recorded, key = np.asarray(joined(plant.screening.experiments)[1]), run_key(brief.key, 4)
@@ -140,9 +143,10 @@ def concluded(
         twin, bare = keeping(twin, clear), without_record(controller)
         script = script._replace(twin=twin)
         outcome, baseline = Stage(script, bare).rehearse(bare), tuned_pid(controller, script)
+        stability, doubts = stability_of(controller, plant, twin)
         objections = objections_to(controller, twin, outcome, baseline, names)
-    stability, doubts = stability_of(controller, plant, twin)
-    if objections := objections or list(objections_to_stability(stability)):
+        objections = objections or list(objections_to_stability(stability))
+    if objections:
         objections = [*causes_in(plant.record, twin, plant.screening.feedback), *objections]
     allowed = chosen.script.twin
     of_margins = objections_to_margins(margins, risk or 0.0)

@@ -12,7 +12,10 @@ from lpvdpc_jax.design.figures import percent, side_by_side, stairs_of
 from lpvdpc_jax.design.job import GUESSED, beyond_the_record
 from lpvdpc_jax.design.rehearsal import Outcome
 from lpvdpc_jax.design.script import SPECIFIED_GAIN, Script
+from lpvdpc_jax.design.verdict import SETTLED
 from lpvdpc_jax.studies.shares import share_interval, share_text
+
+_HELD_BACK = 0.25  # Of the samples. A step that is taken at full power lasts less.
 
 
 def _errors(script: Script, compared: dict[str, Outcome]) -> Table:
@@ -60,6 +63,14 @@ def job_figures(
     return found
 
 
+def _held_back(script: Script, brief: Brief, outcome: Outcome) -> float:
+    twin, runs = script.twin, outcome.noisy
+    lower, upper = np.asarray(brief.bounds.u)[:, 0, twin.moved]
+    u, errors = runs.u[..., twin.moved], np.abs(runs.y - runs.reference) / twin.spans
+    pinned = ((u <= lower) | (u >= upper)) & (lower < upper)
+    return float(np.mean(pinned.any(-1) & (errors > SETTLED).any(-1)))
+
+
 def job_notes(script: Script, brief: Brief, outcome: Outcome) -> Iterator[str]:
     if outcome.specified is not None:
         met = outcome.specified.specs[1].all(1)
@@ -68,6 +79,11 @@ def job_notes(script: Script, brief: Brief, outcome: Outcome) -> Iterator[str]:
     for share, words in beyond_the_record(script.twin, brief.references):
         if share <= GUESSED:
             yield f"{words} Beyond that the twin is a guess, so watch the loop there."
+    if script.job is not None and (share := _held_back(script, brief, outcome)) > _HELD_BACK:
+        yield (
+            f"In {percent(share)} of the job an input is on its limit while the output is off the "
+            "reference, so that asks for more than the limits allow. Widen them, or ease it."
+        )
     if script.job is not None and script.job.cut:
         count, steps, _ = script.job.references.shape
         yield (

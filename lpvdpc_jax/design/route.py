@@ -35,6 +35,7 @@ from lpvdpc_jax.design.brief import (
 from lpvdpc_jax.design.job import as_references, near_points, share_of_record
 from lpvdpc_jax.design.notes import notes_on
 from lpvdpc_jax.design.result import Design
+from lpvdpc_jax.design.verdict import objections_to_twin
 from lpvdpc_jax.guard.settings import checked_safe
 from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.learning.learned import learned_from
@@ -56,7 +57,10 @@ def _twins(brief: Brief, plants: Sequence[IdentifiedPlant], progress: bool) -> d
             twin = ensemble_of(plant, brief.key, progress, brief.roles)
             twin = keeping(twin, allowed_points(twin, brief.bounds))
             near = near_points(twin, brief.references) if brief.references else None
-            twins[plant.every] = twin if near is None else keeping(twin, near)
+            twin = twin if near is None else keeping(twin, near)
+            # A quicker twin that could not be trusted must not be the judge of the others.
+            if not twins or not any(objections_to_twin(twin, brief)):
+                twins[plant.every] = twin
     return twins
 
 
@@ -167,10 +171,11 @@ def design(
     ]
     stage(2, "Making the twin")
     twins = _twins(brief, plants, progress)
+    plants = [each for each in plants if each.every in twins]
     stage(3, "Rehearsing the candidates, tuning the best, and judging it on fresh draws")
     with progress_bar(None, 0, "trial", progress, logged=True) as bar:
         chosen, candidates = best_attempt(brief, plants, twins, bar.update, devices)
-    stage(4, "Finding the margins")
+    stage(4, "Setting the guard, and any margins for a risk")
     controller, stability, work = concluded(brief, chosen, candidates)
     learned = learned_from(chosen.family.plant, controller.predictor.horizon)
     notes = tuple(notes_on(chosen.family.plant, controller, work.twin))

@@ -28,14 +28,13 @@ from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.program import within_limits
-from lpvdpc_jax.control.scheduling import as_bounds
 from lpvdpc_jax.data.angles import nearest
-from lpvdpc_jax.data.curves import Curves
 from lpvdpc_jax.data.trajectory import Trajectory, channel_names
 from lpvdpc_jax.prediction.base import Shape
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.running.parts import first_limits
 from lpvdpc_jax.simulation.drivers import merged, plain_plan
+from lpvdpc_jax.simulation.gain_schedule import as_schedule, in_words, place_of, scheduled
 
 SETTINGS = ("gain", "integral_time", "derivative_time", "filter_time", "set_point_weight")
 LAW = (
@@ -63,24 +62,6 @@ def _time(value: Any, name: str, integral: bool = False) -> Array:
 
 def _first(limits: Limits) -> Limits:
     return limits._map_bounds(lambda bound, _: bound[0] if bound.ndim > 1 else bound)
-
-
-def _schedule(ends: Any, factors: Any, feedforward: Any) -> tuple[Any, Any, Any]:
-    if ends is None:
-        if factors is not None or feedforward is not None:
-            raise ValueError("p_factors and feedforward need a p_range. Give (lower, upper) of p.")
-        return None, None, None
-    lower, upper = (stored(np.atleast_1d(x)) for x in np.broadcast_arrays(*as_bounds(ends)))
-    signals = len(lower)
-    factors = as_array(np.ones((3, signals)) if factors is None else factors, "p_factors")
-    feedforward = as_array(np.zeros(signals) if feedforward is None else feedforward, "feedforward")
-    if factors.size != 3 * signals or feedforward.size % signals:
-        raise ValueError(
-            f"p_factors must have shape (3, {signals}), and feedforward (loops, {signals})."
-        )
-    if is_concrete(factors) and np.min(factors) <= 0:
-        raise ValueError("p_factors must be positive. Give 1 for a setting that stays.")
-    return (lower, upper), factors.reshape(3, signals), feedforward.reshape(-1, signals)
 
 
 class PID(Tabular, eqx.Module):
@@ -173,29 +154,23 @@ class PID(Tabular, eqx.Module):
         coverage = like and like.predictor._coverage
         self._like = like.predictor._shape if like else None
         self._scale = coverage.y_scale if coverage else None
-        self.p_range, self.p_factors, self.feedforward = _schedule(p_range, p_factors, feedforward)
+        self.p_range, self.p_factors, self.feedforward = as_schedule(
+            p_range, p_factors, feedforward
+        )
         self.lead = None if lead is None else as_nonnegative(lead, "lead")
         self.horizon = None if lead is None else int(np.ceil(lead)) + 1
         if lead is not None:
             self.limits = _first(self.limits)
 
     def _place(self, p: Any, last: Array) -> Array:
-        """From -1 to 1 over `p_range`. A lost signal stays where it was."""
-        if self.p_range is None:
-            return last
-        if p is None or not np.size(p):
-            raise ValueError("This PID has a gain schedule. Give it the measured p.")
-        p = as_sample(p, "p", len(last))
-        place = Curves.between(*self.p_range, 1, logarithmic=True)(jnp.nan_to_num(p))
-        return jnp.where(jnp.isfinite(p), place, last)
+        return last if self.p_range is None else place_of(p, self.p_range, last)
 
-    def _at(self, place: Array) -> tuple[Any, Any, Any, Any]:
+    def _at(self, place: Array) -> tuple[Any, ...]:
         """The gain, both times, and the feedforward."""
         own = (self.gain, self.integral_time, self.derivative_time)
         if self.p_factors is None or self.feedforward is None:
             return *own, 0.0
-        factors = jnp.exp((jnp.log(self.p_factors) * place).sum(1))
-        return *(x * factors[k] for k, x in enumerate(own)), (self.feedforward * place).sum(-1)  # pyright: ignore[reportReturnType]
+        return scheduled(own, self.p_factors, self.feedforward, place)
 
     def _loops(self, nu: int, ny: int) -> tuple[np.ndarray, np.ndarray]:
         moved, tracked = np.setdiff1d(range(nu), self.measured), np.setdiff1d(range(ny), self.zones)
@@ -313,26 +288,13 @@ class PID(Tabular, eqx.Module):
 
 def settings_at(pid: PID, p: np.ndarray) -> list[np.ndarray]:
     """The gain and the three times, for these measured signals."""
-    scheduled = pid._at(pid._place(p, jnp.zeros(len(p))))
-    return [np.asarray(each) for each in (*scheduled[:3], pid.filter_time)]
+    settings = pid._at(pid._place(p, jnp.zeros(len(p))))
+    return [np.asarray(each) for each in (*settings[:3], pid.filter_time)]
 
 
 def extras_in_words(pid: PID) -> Iterator[str]:
     if pid.lead is not None:
         yield f"It follows a previewed reference {float(pid.lead):.3g} samples early."
-    if pid.p_range is None:
-        return
-    (lower, upper), like = np.asarray(pid.p_range), pid._like
-    names = (
-        like.names.p[-len(lower) :]
-        if like and like.names.p
-        else channel_names(None, u=0, y=0, p=len(lower)).p
-    )
-    for k, name in enumerate(names):
-        factors = ", ".join(f"{x:.3g}" for x in np.asarray(pid.p_factors)[:, k])
-        forward = ", ".join(f"{x:+.3g}" for x in np.asarray(pid.feedforward)[:, k])
-        yield (
-            f"Those hold in the middle of {name!r}. At {upper[k]:.3g}, Kp, Ti and Td are {factors} "
-            f"times as large, and {forward} is added to the input. At {lower[k]:.3g} it is the "
-            "reverse."
-        )
+    if pid.p_range is not None:
+        names = pid._like.names.p if pid._like else ()
+        yield from in_words(pid.p_range, pid.p_factors, pid.feedforward, names)

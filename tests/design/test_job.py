@@ -13,7 +13,10 @@ import pytest
 import lpvdpc_jax as dpc
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.cli.main import main
+from lpvdpc_jax.design.attempts import script_for
 from lpvdpc_jax.design.job import as_references, job_on
+from lpvdpc_jax.design.on_the_job import job_notes
+from lpvdpc_jax.design.rehearsal import Outcome, Runs
 from lpvdpc_jax.design.responses import responses_against
 from lpvdpc_jax.design.settings import _with_room
 from lpvdpc_jax.design.verdict import objections_to_twin
@@ -131,6 +134,18 @@ def test_a_reference_far_beyond_the_record_is_an_objection(result):
     assert not list(objections_to_twin(work.twin, work.brief))
     kelvin = work.brief._replace(references=(work.brief.references[0] + 273,))
     assert "check the reference's units" in next(objections_to_twin(work.twin, kelvin)).remedy
+
+
+def test_a_reference_that_the_limits_cannot_reach_is_a_finding(result):
+    work, (blank, y) = result._work, np.zeros((2, 1, 100, 1))
+    script = script_for(work.brief, work.twin, None)
+
+    def said(pinned):
+        u = np.where(np.arange(100)[:, None] < pinned, 4.0, 1.0) + blank
+        outcome = Outcome(None, Runs(u, y, y + 0.1, None, None, None), None, None, None)
+        return " ".join(job_notes(script, work.brief, outcome))
+
+    assert "In 40 % of the job" in said(40) and "of the job" not in said(10)
 
 
 def test_a_long_reference_is_cut_to_the_pieces_that_move_and_each_starts_at_rest(result):
