@@ -49,9 +49,9 @@ class Family(NamedTuple):
     plant: IdentifiedPlant
     weights: Weights | None  # `None` if they are the user's.
     hold: int  # Blocks.
-    # Whether the rate weight may vary along the horizon. That gives it another shape, which only a
-    # program that names its job can have been written for.
-    tilts: bool = False
+    # Whether the job is known, so that all `FINER` settings may move, and not only the first. A
+    # filter that pays on steps would lag behind a ramp, and a weight for each step has a new shape.
+    shaped: bool = False
 
     @property
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +72,7 @@ class Family(NamedTuple):
     @property
     def lower(self) -> np.ndarray:
         """The least of each setting."""
-        finer = [] if self.weights is None else list(FINER.values())[: 2 + self.tilts]
+        finer = [] if self.weights is None else list(FINER.values())[: None if self.shaped else 1]
         return np.append(np.full(self.size, -FARTHEST), finer)
 
     @property
@@ -91,16 +91,17 @@ class Family(NamedTuple):
         if self.weights is None:
             return settings
         tracking = np.exp(of_y @ outputs) * self.weights.tracking
-        rate, (last, lag, *tilt) = np.exp(of_u @ inputs) * self.weights.movement, finer
+        rate = np.exp(of_u @ inputs) * self.weights.movement
+        last, lag, tilt = np.pad(finer, (0, len(FINER) - len(finer)))
         terminal = shape.every * shape.horizon * last * tracking if all_finer or last else None
-        if tilt and (all_finer or tilt[0]):
-            later = np.exp(tilt[0] * np.log1p(np.arange(shape.calls) // shape.every))
+        if tilt or (all_finer and self.shaped):
+            later = np.exp(tilt * np.log1p(np.arange(shape.calls) // shape.every))
             rate = (
                 later[:, None, None] * np.diag(rate)
                 if len(later) == len(rate)
                 else np.outer(later, rate)
             )
-        if all_finer or lag:
+        if lag or (all_finer and self.shaped):
             lag *= _LAG * self.hold * shape.every
             settings["reference_filter"] = ReferenceFilter(lag / (1 + lag))
         return settings | {"cost": Cost(tracking, 0.0, rate, terminal)}
@@ -167,5 +168,5 @@ def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble, horizon: int
         zones=brief.zones,
         home=_home(twin, plant.record, weights, horizon),
     )
-    tilts = bool(brief.references or brief.preview or brief.specs)
-    return Family(start, plant, None, twin.hold // every, tilts).costing(brief.cost, weights)
+    shaped = bool(brief.references or brief.specs)
+    return Family(start, plant, None, twin.hold // every, shaped).costing(brief.cost, weights)

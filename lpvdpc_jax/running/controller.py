@@ -313,8 +313,8 @@ class Controller(Tabular, eqx.Module):
             return None if value is None else over_horizon(value, name, shape.calls, channels)
 
         # Counting the external signals takes a trace, so a preview's own width stands in.
-        p = None if p is None else as_real(p, "p")
-        signals = p.shape[1] if p is not None and p.ndim == 2 else int(shape.np == 1)
+        given = np.zeros(0) if p is None else as_real(p, "p")
+        signals = given.shape[1] if given.ndim == 2 else int(shape.np == 1)
         return _step(
             self,
             state,

@@ -100,9 +100,7 @@ _LEARNED = _Part(
     linear=("_linear", _EQUATION),
     summary="_summary",
 )
-_START = _Part(
-    Family, "hold tilts", controller="start", weights=_Part(Weights, "tracking movement")
-)
+_START = _Part(Family, "hold", controller="start", weights=_Part(Weights, "tracking movement"))
 _TUNING = _Part(
     Tuned,
     "controller initial_loss loss best_step history initial_steps_by_status steps_by_status device",
