@@ -314,7 +314,7 @@ class Controller(Tabular, eqx.Module):
 
         # Counting the external signals takes a trace, so a preview's own width stands in.
         given = np.zeros(0) if p is None else as_real(p, "p")
-        signals = given.shape[1] if given.ndim == 2 else int(shape.np == 1)
+        signals = given.shape[-1] if given.ndim == 2 else int(shape.np == 1)
         return _step(
             self,
             state,
