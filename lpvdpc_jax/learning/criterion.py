@@ -13,11 +13,14 @@ from lpvdpc_jax.learning.scoring import forecasts, free_run_error
 _PRICE = 4.0  # In the logarithm of an error, for one parameter to each independent value.
 _SHARES = 0.4, 0.6  # Of the errors over a horizon, and of those in a free run.
 _FRESH = 8  # Such values of an output within its memory.
+_MOST = (
+    2000  # Beyond so many, what is left is bias and rare events, which no more rows average out.
+)
 
 
 def price(model: Model, record: Record) -> float:
     """As in the BIC. Held-out rows would be too few to choose by in a log of a few swings."""
-    values = len(record) * record.ny / max(1, record.memory() / _FRESH)
+    values = record.ny * min(len(record) / max(1, record.memory() / _FRESH), _MOST)
     return _PRICE * (model.free.sum() + model.equation.weights.size + model.equation.units) / values
 
 
