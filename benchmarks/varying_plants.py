@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.field_logs import TRAVEL, oven, random_steps
+from benchmarks.field_logs import TRAVEL, least_cost, oven, random_steps
 
 
 @dataclass(frozen=True)
@@ -143,34 +143,21 @@ class Varying:
     @np.errstate(over="ignore")
     def yardstick(self, scheduled: bool = True, rounds: int = 40, many: int = 500) -> float:
         """The cost of the best such PID that a search finds on the true plant and this task."""
-        rng, span, n = np.random.default_rng(0), np.ptp(self.bounds), len(self.reference) / 8
+        span, n = np.ptp(self.bounds), len(self.reference) / 8
         centre = np.r_[
             np.log([span / np.ptp(self.reference), n / 8, n / 60, n / 100, 0.7]),
             np.zeros(4),
             np.log([n / 30, n / 30]),
         ]
-        tried = centre + np.array(
-            [2, 1.5, 2, 1.5, 0.5, 1, 0.7, 0.7, 0.3, 1.5, 1.5]
-        ) * rng.standard_normal((many, 11))
-        sign = np.where(np.arange(many) % 2, 1, -1)
-        for _ in range(rounds):
-            (gain, *times), (lead, push), on_p = (
-                np.exp(tried.T[:5]),
-                np.exp(tried.T[9:]),
-                scheduled * tried.T[5:9],
-            )
-            policy = self.pid(
-                sign * gain, *times, on_p[:3], span * on_p[3], lead.clip(0, n).astype(int), push
-            )
-            with np.errstate(all="ignore"):
-                costs = np.nan_to_num(self.track(policy, (many,))[0], nan=np.inf)
-            order = np.argsort(costs)[: many // 12]
-            best, sign = tried[order[sign[order] == sign[order[0]]]], np.full(many, sign[order[0]])
-            tried = best[rng.integers(len(best), size=many)] + (
-                0.6 * best.std(0) + 0.01
-            ) * rng.standard_normal((many, 11))
-            tried[0] = best[0]
-        return float(costs.min())
+
+        def costs(sign: np.ndarray, tried: np.ndarray) -> np.ndarray:
+            (gain, *times), (lead, push) = np.exp(tried.T[:5]), np.exp(tried.T[9:])
+            on_p, lead = scheduled * tried.T[5:9], lead.clip(0, n).astype(int)
+            policy = self.pid(sign * gain, *times, on_p[:3], span * on_p[3], lead, push)
+            return self.track(policy, (many,))[0]
+
+        widths = [2, 1.5, 2, 1.5, 0.5, 1, 0.7, 0.7, 0.3, 1.5, 1.5]
+        return least_cost(costs, centre, widths, (0.6, 0.01), rounds, many)
 
 
 def under_pid(gains: tuple, levels: tuple, holds: tuple, dither: float = 0.0) -> Callable:

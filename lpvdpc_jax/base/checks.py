@@ -99,6 +99,11 @@ def over_horizon(value: Any, name: str, steps: int, channels: int) -> Any:
     return rows[np.minimum(np.arange(steps), len(rows) - 1)]
 
 
+def as_horizon(value: Any, name: str, steps: int, channels: int) -> Array:
+    """A (steps, channels) array, from a preview of any length or from one sample to hold."""
+    return as_preview(over_horizon(value, name, steps, channels), name, steps, channels)
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

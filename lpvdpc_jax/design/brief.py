@@ -44,6 +44,10 @@ class Brief(NamedTuple):
     specs: dict[str, Spec] | None = None
 
     @property
+    def knows_job(self) -> bool:
+        return bool(self.references or self.specs)
+
+    @property
     def roles(self) -> Roles:
         box: Any = self.bounds.y
         zones = tuple((i, float(box[0][0, i]), float(box[1][0, i])) for i in self.zones)

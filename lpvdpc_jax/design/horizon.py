@@ -14,7 +14,7 @@ _TRIED = (12, 15, 20, 25, 30, 40, 50, 60)  # Beyond the dead time.
 _ALIKE = 1.01
 _CALMER = 3.0  # Tuning may weigh the movement this much more, which needs a longer view.
 _POINTS = 8
-MOST_VARIABLES = 120
+_MOST_VARIABLES = 120
 _RUN = 150
 
 
@@ -76,7 +76,7 @@ def horizons_for(plant: IdentifiedPlant, twin: Ensemble, weights: Weights) -> li
     Limits and a preview may need more, which only a rehearsal shows.
     """
     equation, moved, scale = plant.equation, twin.moved, plant.equation.scales.scale
-    dead, most = max(plant.delays[index] for index in moved), MOST_VARIABLES // len(moved)
+    dead, most = max(plant.delays[index] for index in moved), _MOST_VARIABLES // len(moved)
     tried = [steps for steps in _TRIED if steps <= most] or _TRIED[:1]
     movement, tracking = np.split(np.append(*weights[::-1]) * scale**2, [equation.nu])
     needed, movement, tracking = [], movement[moved], plant.every * tracking

@@ -11,8 +11,8 @@ from lpvdpc_jax.learning.steady_state import Roles, nearest_rest
 from lpvdpc_jax.screening.screen import Screening
 from lpvdpc_jax.twin.ensemble import SET_POINTS, Ensemble
 
-LONGEST = 3000  # Blocks of a run.
-MOST_PIECES = 8
+_LONGEST = 3000  # Blocks of a run.
+_MOST_PIECES = 8
 _NEAREST = 16  # Of the twin's set points, so many stand for a job that hardly moves.
 _BEYOND = 0.05  # Of an output's recorded range.
 GUESSED = 0.5  # The same, from which the twin is no guide at all.
@@ -93,13 +93,13 @@ class Job(NamedTuple):
 
 def job_on(twin: Ensemble, references: References, box: np.ndarray) -> Job:
     """`box` has the inputs' lower and upper limits."""
-    steps = max(min(max(map(len, references)), LONGEST * twin.every), twin.hold // 2)
+    steps = max(min(max(map(len, references)), _LONGEST * twin.every), twin.hold // 2)
     pieces = [each[at : at + steps] for each in references for at in range(0, len(each), steps)]
-    cut = len(pieces) > min(len(references), MOST_PIECES)
-    if len(pieces) > MOST_PIECES:
+    cut = len(pieces) > min(len(references), _MOST_PIECES)
+    if len(pieces) > _MOST_PIECES:
         pieces.sort(key=lambda piece: -(np.abs(np.diff(piece, axis=0)) / twin.spans).sum())
     runs = np.array(
-        [np.pad(x, [(0, steps - len(x)), (0, 0)], "edge") for x in pieces[:MOST_PIECES]]
+        [np.pad(x, [(0, steps - len(x)), (0, 0)], "edge") for x in pieces[:_MOST_PIECES]]
     )
     first, tracked = runs[:, 0, twin.tracked], twin.nu + twin.tracked
     away = (twin.rests[:, tracked] - first[:, None]) / twin.spans[twin.tracked]

@@ -139,7 +139,7 @@ class Design(Tabular):
         twin = self._work.allowed
         brief = brief._replace(specs=checked_specs(specs, twin.names))
         family = self._work.family.costing(cost, weights_of(brief, twin))
-        family = family._replace(shaped=bool(brief.references or brief.specs))
+        family = family._replace(shaped=brief.knows_job)
         with progress_bar(None, 0, "trial", progress, logged=True) as bar:
             entrant = Entrant(
                 *staged(family, script_for(brief, twin, checked(devices))), bar.update

@@ -23,7 +23,7 @@ SPECIFIED_GAIN = 1.1  # The same where specifications must hold.
 _RUNAWAY = 0.06  # The most that an unstable plant may run away by in that time.
 LOAD = 0.05  # Of each input's recorded span.
 SIZES = (1.0, 1.0, 1.0, 0.25)  # Of the steps, where the job is not known.
-QUICKER = 3  # How many times as fast the measured p then changes, in a quarter of the runs.
+_QUICKER = 3  # How many times as fast the measured p then changes, in a quarter of the runs.
 _STAIRS = (0.5, 0.8, 0.3, 0.97, 0.03)  # The start and the set points of the fan, as quantiles.
 _TESTED = 0.2, 0.1  # Of the set points' span: a test's step with one of them, and with several.
 RUNS = 16
@@ -61,7 +61,7 @@ class Script(NamedTuple):
     job: Job | None = None
     preview: bool = False
     specs: tuple[Spec, ...] = ()
-    varied: bool = False  # Whether runs under mismatch have `SIZES`, and a p that is `QUICKER`.
+    varied: bool = False  # Whether runs under mismatch have `SIZES`, and a p that is `_QUICKER`.
 
     @property
     def steps(self) -> np.ndarray:
@@ -107,8 +107,8 @@ class Script(NamedTuple):
         if twin.names.p:
             p, mean = scenario.p, means[twin.nu :]
             if self.varied:
-                longer = jnp.pad(p, [(0, (QUICKER - 1) * steps), (0, 0)], mode="reflect")
-                p = jnp.where(quick, longer[::QUICKER], p)
+                longer = jnp.pad(p, [(0, (_QUICKER - 1) * steps), (0, 0)], mode="reflect")
+                p = jnp.where(quick, longer[::_QUICKER], p)
             level = entry(jnp.asarray(twin.levels), index % len(twin.levels))
             p = jnp.where(stays | _among(index, Kind.QUIET, Kind.STAIRS), level, p)
             found["p"] = mean + ease * (p - mean)

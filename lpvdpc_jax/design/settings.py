@@ -35,21 +35,21 @@ _FAINT, _FAINT_WITH_RISK = 0.02, 0.1
 _BANDWIDTH = 0.5  # Doubling a frequency changes as much as four times a weight.
 # With the least of each: a weight on the last sample, as a share of all others; the time constant
 # of a reference filter; and the power of a move's place in the plan by which its weight grows.
-FINER = {"terminal": 0.0, "lag": 0.0, "tilt": -2.0}
+_FINER = {"terminal": 0.0, "lag": 0.0, "tilt": -2.0}
 _LAG = 0.03  # That time's unit, as a share of the time for a set point.
 
 
 class Family(NamedTuple):
     """Controllers that differ in the logarithms of their weights and observer bandwidths.
 
-    After those `size` settings come any `FINER` ones, which at zero have no effect.
+    After those `size` settings come any `_FINER` ones, which at zero have no effect.
     """
 
     start: Controller
     plant: IdentifiedPlant
     weights: Weights | None  # `None` if they are the user's.
     hold: int  # Blocks.
-    # Whether the job is known, so that all `FINER` settings may move, and not only the first. A
+    # Whether the job is known, so that all `_FINER` settings may move, and not only the first. A
     # filter that pays on steps would lag behind a ramp, and a weight for each step has a new shape.
     shaped: bool = False
 
@@ -72,7 +72,7 @@ class Family(NamedTuple):
     @property
     def lower(self) -> np.ndarray:
         """The least of each setting."""
-        finer = [] if self.weights is None else list(FINER.values())[: None if self.shaped else 1]
+        finer = [] if self.weights is None else list(_FINER.values())[: None if self.shaped else 1]
         return np.append(np.full(self.size, -FARTHEST), finer)
 
     @property
@@ -92,7 +92,7 @@ class Family(NamedTuple):
             return settings
         tracking = np.exp(of_y @ outputs) * self.weights.tracking
         rate = np.exp(of_u @ inputs) * self.weights.movement
-        last, lag, tilt = np.pad(finer, (0, len(FINER) - len(finer)))
+        last, lag, tilt = np.pad(finer, (0, len(_FINER) - len(finer)))
         terminal = shape.every * shape.horizon * last * tracking if all_finer or last else None
         if tilt or (all_finer and self.shaped):
             later = np.exp(tilt * np.log1p(np.arange(shape.calls) // shape.every))
@@ -168,5 +168,5 @@ def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble, horizon: int
         zones=brief.zones,
         home=_home(twin, plant.record, weights, horizon),
     )
-    shaped = bool(brief.references or brief.specs)
-    return Family(start, plant, None, twin.hold // every, shaped).costing(brief.cost, weights)
+    family = Family(start, plant, None, twin.hold // every, brief.knows_job)
+    return family.costing(brief.cost, weights)

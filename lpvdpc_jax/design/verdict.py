@@ -159,7 +159,7 @@ def _of_noise(
 
 
 def noise_notes(outcome: Outcome, twin: Ensemble, controller: Controller) -> Iterator[str]:
-    """For a controller that meets no objection."""
+    """For a controller that meets no objection, which bears this only if its rival does too."""
     if (error := _noisy_error(outcome.steps.noisy, twin, controller)) > _LOADED:
         yield (
             f"{_kept_off(error)} A tuned PID fares about as badly. The twin takes all that its "
@@ -197,9 +197,9 @@ def _of_the_specs(outcome: Outcome, names: Sequence[str]) -> Iterator[Objection]
 
 
 def _of_the_baseline(controller: Controller, own: Outcome, theirs: Outcome) -> Iterator[Objection]:
-    pairs = zip(own.mismatched.loss, theirs.mismatched.loss, strict=False)
-    with np.errstate(all="ignore"):
-        ratios = np.nan_to_num([ours / rival for ours, rival in pairs], nan=1.0)
+    ours, rival = np.array(list(zip(own.mismatched.loss, theirs.mismatched.loss, strict=False))).T
+    with np.errstate(all="ignore"):  # A user's loss may be negative.
+        ratios = np.nan_to_num(np.where(rival < 0, 2 - ours / rival, ours / rival), nan=1.0)
     ratio = np.exp(np.log(ratios.clip(1 / _LOST_RUN, _LOST_RUN)).mean())
     # The baseline keeps no output limit, so it would win by breaking them, as by missing a spec.
     if ratio > _BEATEN and not faces_of(controller) and _passed(theirs) >= PASS_RATE:

@@ -36,9 +36,20 @@ class Criterion(NamedTuple):
     horizon: int  # Blocks.
     runs_free: bool
 
-    def __call__(self, model: Model) -> float:
-        record, rows = self.arx.record, np.ones(len(self.arx.record), bool)
+    def errors(self, model: Model) -> np.ndarray:
+        """The logarithms of both."""
+        rows = np.ones(len(self.arx.record), bool)
         ahead = forecasts(model, self.arx, self.horizon).rms(rows)
         other = free_run_error(model, self.arx, rows) if self.runs_free else ahead[0]
         logs = [np.log(np.nan_to_num(each, nan=np.inf) + EXACT).mean() for each in (ahead, other)]
-        return float(np.dot(_SHARES, logs) + price(model, record))
+        return np.array(logs)
+
+    def __call__(self, model: Model, errors: np.ndarray, linear: np.ndarray) -> float:
+        """From its `errors`, and those of the linear model.
+
+        A network can learn a few large loads by heart, which flatters its free run. An observer
+        follows those, so its predictions are then worse than the linear ones, and tell.
+        """
+        by_heart = model.scheduled and errors[0] > linear[0]
+        errors = np.maximum(errors, linear) if by_heart else errors
+        return float(np.dot(_SHARES, errors) + price(model, self.arx.record))

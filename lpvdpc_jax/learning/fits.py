@@ -16,11 +16,10 @@ from lpvdpc_jax.learning.networks import Proposal, proposals
 from lpvdpc_jax.learning.rate import search_at
 from lpvdpc_jax.learning.record import RICH
 from lpvdpc_jax.learning.selection import default_schedules
-from lpvdpc_jax.learning.training import Trainer
+from lpvdpc_jax.learning.training import UNSTABLE, Trainer
 from lpvdpc_jax.screening.screen import USUAL_HORIZON, Screening
 
 _SETTLES = 0.995  # What stays of a free response after a sample.
-_UNSTABLE = 1.005
 _FINALISTS = 3  # Of the fits by simulation, which then get all rows and an observer.
 _UNSOUND = np.log(2)  # One that runs away under new inputs counts as having twice the error.
 BUDGET, _BRIEF = 8.0, 3.0  # Of `Effort` on ARX models for each path, and in a brief search.
@@ -53,12 +52,15 @@ def _by_simulation(
 
 def _few(fits: Sequence[Fit], criterion: Criterion, trainer: Trainer | None) -> list[Fit]:
     """The best, the best smaller one with scheduling, and the first, linear one if simpler."""
+    errors = in_threads(criterion.errors, [fit.model for fit in fits])
 
-    def score(fit: Fit) -> float:
-        unsound = trainer and criterion.runs_free and trainer.unsound(fit.model.open_loop())
-        return criterion(fit.model) + _UNSOUND * bool(unsound)
+    def score(k: int) -> float:
+        model = fits[k].model
+        unsound = trainer and criterion.runs_free and trainer.unsound(model.open_loop())
+        return criterion(model, errors[k], errors[0]) + _UNSOUND * bool(unsound)
 
-    best, *others = (fits[k] for k in np.argsort(in_threads(score, fits), kind="stable"))
+    scores = in_threads(score, range(len(fits)))
+    best, *others = (fits[k] for k in np.argsort(scores, kind="stable"))
     size, record = price(best.model, best.arx.record), best.arx.record
     smaller = [x for x in others if x.model.scheduled and price(x.model, record) < size]
     plain = not best.model.scheduled and best.model.equation.lag <= fits[0].model.equation.lag
@@ -94,6 +96,6 @@ def fits_at(
         arx.effort.join(trainer.effort)
     if len(fits) == 1:
         return fits
-    runs_free = not screening.feedback and growth < _UNSTABLE
+    runs_free = not screening.feedback and growth < UNSTABLE
     criterion = Criterion(arx, trainer.horizon + max(delays), runs_free)
     return _few(fits, criterion, None if exact else trainer)

@@ -19,6 +19,7 @@ from lpvdpc_jax.learning.model import Candidate, Model, blank, whitening
 from lpvdpc_jax.learning.record import Record, Stream
 
 LONGEST_HISTORY = 12
+UNSTABLE = 1.005  # A free response's growth in a sample, beyond what a fit gives an integrator.
 _PIECE, _LONG_PIECE, _LONGEST_PIECE = 40, 150, 1000
 _MOST_ERRORS = 6000  # Simulated values in an iteration of the search,
 _MOST_FINAL = 24_000, 8000  # and in one of the last fit, and of a member's.
@@ -54,7 +55,7 @@ class Trainer:
         self._sampled = min(int(1.5 * len(record)), _MOST_ERRORS // record.ny)
         self.budget = _BUDGET * float(np.clip(len(record) / _MOST_ERRORS, 1, 1.5))
         # The simulation of an unstable plant says nothing once it has run away.
-        reach = max(4, int(np.log(30) / np.log(growth))) if growth > 1.005 else 10**6
+        reach = max(4, int(np.log(30) / np.log(growth))) if growth > UNSTABLE else 10**6
         # A stretch that is shorter than the plant's memory does not show its gain.
         length = max(_PIECE, horizon, min(3 * record.memory(), len(record) // 5, _LONG_PIECE))
         self.horizon, self.length = min(horizon, reach), min(length, reach)
@@ -117,7 +118,7 @@ class Trainer:
         turn = (turn + channels * (turn // len(_LEVELS))) % len(_LEVELS)
         found = self._under(model, levels[turn, channels])
         far = found[np.abs(found[:, self.record.nu :]).max(1) > FARTHEST / 2]
-        return bool(len(far) and np.abs(poles_at(model.equation, far)).max() > 1.005)
+        return bool(len(far) and np.abs(poles_at(model.equation, far)).max() > UNSTABLE)
 
     def unsound(self, model: Model) -> bool:
         """The same, or it runs away under new inputs. If the plant does, all fare alike."""

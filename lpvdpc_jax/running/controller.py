@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from lpvdpc_jax.base.checks import (
     as_count,
+    as_horizon,
     as_nonnegative,
-    as_preview,
     as_real,
     as_sample,
     is_concrete,
@@ -352,8 +352,7 @@ class Controller(Tabular, eqx.Module):
             return ahead(value, name, channels)
 
         def ahead(value: Any, name: str, channels: int) -> Array:
-            value = over_horizon(value, name, shape.calls, channels)
-            return as_preview(value, name, shape.calls, channels)
+            return as_horizon(value, name, shape.calls, channels)
 
         require_type(limits, "limits", Limits | None, "a Limits")
         sound: Any = True

@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 from lpvdpc_jax.base.checks import (
     as_array,
     as_count,
+    as_horizon,
     as_nonnegative,
-    as_preview,
     as_real,
     as_sample,
     is_concrete,
-    over_horizon,
     require_type,
     stored,
 )
@@ -230,8 +229,7 @@ class PID(Tabular, eqx.Module):
         if self.horizon is not None and self.lead is not None:
 
             def ahead(value: Any, name: str, channels: int) -> Array:
-                sizes = (name, self.horizon or 1, channels)
-                return as_preview(over_horizon(value, *sizes), *sizes)
+                return as_horizon(value, name, self.horizon or 1, channels)
 
             shares = jnp.maximum(1 - jnp.abs(np.arange(self.horizon) - self.lead), 0)[:, None]
             reference = jnp.where(
