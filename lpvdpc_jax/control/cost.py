@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from lpvdpc_jax.base.checks import as_array, as_real, is_concrete, require_finite
+from lpvdpc_jax.base.checks import as_array, as_real, is_concrete, over_horizon, require_finite
 
 
 def _is_matrix(weight: Any) -> bool:
@@ -81,8 +81,17 @@ def weigh(weight: Array, signal: Array) -> Array:
     return (weight[..., None] * signal[:, None]).sum(2)
 
 
+def price_over(price: Any, steps: int, nu: int, measured: tuple[int, ...]) -> Any:
+    """Cut or held to `steps`, and without any columns for measured inputs."""
+    price, moved = as_real(price, "price"), np.setdiff1d(np.arange(nu), measured)
+    # A vector for the only moved input is a forecast, even if it is as long as all inputs.
+    if measured and price.shape[-1:] == (nu,) and (price.ndim > 1 or len(moved) > 1):
+        price = price[..., moved]
+    return over_horizon(price, "price", steps, len(moved))
+
+
 class Cost(eqx.Module):
-    """The sum over the horizon of `|y - r|²_Q + |u - u_reference|²_R + |Δu|²_rate`.
+    """The sum over the horizon of `|y - r|²_Q + |u - u_reference|²_R + |Δu|²_rate + price · u`.
 
     A weight is a scalar, a diagonal (n,), a matrix (n, n), or one of these for each step:
     (horizon,), (horizon, n) or (horizon, n, n). Where `horizon == n`, the first reading holds.
@@ -93,6 +102,8 @@ class Cost(eqx.Module):
         R: The weight of the input.
         rate: The weight of the input's change, the first one against the last applied input.
         terminal: Added to `Q` on the horizon's last sample.
+        price: What one unit of each moved input costs for one sample. It may be negative. A step's
+            own `price`, such as a forecast, replaces it.
 
     Examples:
         >>> cost = dpc.Cost(Q=[1.0, 0.1], rate=0.05)  # The first of two outputs counts more.
@@ -102,6 +113,7 @@ class Cost(eqx.Module):
     R: Array
     rate: Array | None
     terminal: Array | None
+    price: Array | None
 
     def __init__(
         self,
@@ -109,7 +121,9 @@ class Cost(eqx.Module):
         R: "ArrayLike" = 0.0,
         rate: "ArrayLike | None" = None,
         terminal: "ArrayLike | None" = None,
+        price: "ArrayLike | None" = None,
     ) -> None:
         self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
         self.rate = None if rate is None else as_weight(rate, "rate")
         self.terminal = None if terminal is None else as_weight(terminal, "terminal")
+        self.price = None if price is None else as_array(price, "price")

@@ -12,14 +12,15 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_nonnegative
 from lpvdpc_jax.base.linalg import entry, in_any_run
+from lpvdpc_jax.control.by_stages import Step
 from lpvdpc_jax.control.cost import as_matrices
-from lpvdpc_jax.control.gauss_newton import Step, step_from
 from lpvdpc_jax.control.limits import broken_by
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.planner import Planner
 from lpvdpc_jax.control.scheduling import AbstractIterating, Guess
+from lpvdpc_jax.control.ways import Way, step_from, way_for
 from lpvdpc_jax.prediction.rollout import Path, follow
-from lpvdpc_jax.prediction.tangent import tangent_of
+from lpvdpc_jax.prediction.tangent import tangent_of, tangent_sizes
 
 _PROBES = (0.4, 1.2, 4.0)  # Steps of an input, in units of its typical change.
 _MISSES = 0.01  # Of an output's typical change: a plan that ends further off may have stalled.
@@ -58,6 +59,11 @@ class Linearized(AbstractIterating):
         super().__init__(schedule, iterations, preview=preview)
         self.tolerance = float(as_nonnegative(tolerance, "tolerance"))
 
+    def _way(self, planner: Planner) -> Way:
+        if self.schedule is None:
+            return super()._way(planner)
+        return way_for(planner, *tangent_sizes(planner.predictor, self.schedule))
+
     def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
         if self.schedule is None:  # The prediction is linear as it is.
             return super()._plan(planner, p, guess, warm)
@@ -68,7 +74,9 @@ class Linearized(AbstractIterating):
             return follow(planner.predictor, self.schedule, planner.start, u, external)
 
         search = _Search(planner, self.schedule, path_of, self.iterations, self.tolerance)
-        shifted = planner.allowed(planner.of_moved(guess.u))
+        shifted = planner.allowed(
+            planner.blocking.spread(planner.blocking.first(planner.of_moved(guess.u)))
+        )
 
         # Both starts share one body, which halves what there is to compile.
         def attempt(best: tuple[Plan, Any], again: Array) -> tuple[tuple[Plan, Any], None]:
@@ -100,7 +108,8 @@ def for_learned(schedule: Callable[..., Any] | None, preview: bool = False) -> L
 
 def _is_better(new: Plan, old: Plan) -> Array:
     excess, before = new.excess.sum(), old.excess.sum()
-    cheaper = (excess <= before) & (new.cost < _BETTER * old.cost)
+    least = jnp.where(old.cost > 0, _BETTER, 1 / _BETTER) * old.cost  # A price may be negative.
+    cheaper = (excess <= before) & (new.cost < least)
     return (new.status <= Status.ITERATION_LIMIT) & (cheaper | (excess < _BETTER * before))
 
 
@@ -217,7 +226,7 @@ class _Search(NamedTuple):
             fall = -share * (2 * slope + share * curvature)
             excess = broken_by(planner.limits, path.y, planner.scales[1]).sum()
             relief = 1 - excess / jnp.maximum(plan.excess.sum(), tiny)
-            gain = jnp.where(jnp.any(plan.excess != 0), relief, fall / plan.cost)
+            gain = jnp.where(jnp.any(plan.excess != 0), relief, fall / jnp.abs(plan.cost))
             return path.u, jnp.where(jnp.isfinite(gain), gain, 0)
 
         starts, gains = lax.map(probe, steps)

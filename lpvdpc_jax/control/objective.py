@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_preview
 from lpvdpc_jax.base.linalg import mm
+from lpvdpc_jax.control.blocking import Blocking
 from lpvdpc_jax.control.cost import Cost, add, as_matrices, is_steady, per_step, weigh
 from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.terminal import Terminal
-from lpvdpc_jax.prediction.affine import Affine, selector
+from lpvdpc_jax.prediction.affine import Affine
 from lpvdpc_jax.prediction.base import Shape
 
 
@@ -84,6 +85,7 @@ class Objective(NamedTuple):
     definite: Array  # Whether the input weights alone make the solution unique.
     of_home: Array | None
     home: Array | None
+    least: Array  # For each input: a curvature that its weights give the cost in any direction.
 
     @staticmethod
     def of(
@@ -94,6 +96,7 @@ class Objective(NamedTuple):
         set_point: bool,
         zones: tuple[int, ...],
         home: Home | None,
+        blocking: Blocking,
     ) -> "Objective":
         steps = shape.horizon
 
@@ -121,7 +124,7 @@ class Objective(NamedTuple):
             # Any weight on the input itself would trade a steady error for less effort.
             of_u, rate = None, of_u if rate is None else add(rate, of_u)
 
-        inputs = jnp.asarray(selector(steps, len(moved)))
+        inputs = jnp.asarray(blocking.selector(len(moved)))
         hessian, definite = jnp.zeros((inputs.shape[-1],) * 2), jnp.zeros((), bool)
         if of_u is not None:
             hessian += gram(of_u, inputs - inputs[-1] if set_point else inputs)
@@ -135,8 +138,10 @@ class Objective(NamedTuple):
             centre = as_preview(home.u, "Home's u", steps, shape.nu)[:, moved]
             hessian += gram(of_home, inputs)
         of_u, settling = (None, of_u) if set_point else (of_u, None)
+        shares = ((of_u, 1.0), (of_home, 1.0), (rate, (1.5 / (steps + 1)) ** 2))
+        least = sum((x * _least(w) for w, x in shares if w is not None), jnp.zeros(len(moved)))
         return Objective(
-            of_y, steady, last, of_u, rate, settling, hessian, definite, of_home, centre
+            of_y, steady, last, of_u, rate, settling, hessian, definite, of_home, centre, least
         )
 
     def effort(self, moves: Array, u_reference: Array | None, last_u: Array) -> Array:
@@ -181,7 +186,14 @@ class Objective(NamedTuple):
             hessian += gram(self.of_last, outputs.gain[-1:])
         return squares(self.of_y, error, hessian)
 
-    def form(self, tracking: Form, u_reference: Array | None, last_u: Array) -> Form:
+    def form(
+        self,
+        tracking: Form,
+        u_reference: Array | None,
+        last_u: Array,
+        price: Array | None,
+        blocking: Blocking,
+    ) -> Form:
         """The whole cost, but for that of any variables beyond the inputs."""
         constant, gradient, hessian = tracking
         hessian += jnp.pad(self.input_hessian, (0, len(hessian) - len(self.input_hessian)))
@@ -189,10 +201,24 @@ class Objective(NamedTuple):
         pulls = [(self.of_u, u_reference), (first_move, last_u[None])]
         for weight, centre in (*pulls, (self.of_home, self.home)):
             if weight is not None and centre is not None:
-                pull = weigh(weight, centre[..., None]).ravel()
-                constant += mm(pull, centre.ravel())
+                pull = weigh(weight, centre[..., None])[..., 0]
+                constant += mm(pull.ravel(), centre.ravel())
+                pull = (blocking.summed(pull) if len(pull) > 1 else pull).ravel()
                 gradient -= jnp.pad(pull, (0, len(gradient) - len(pull)))
+        if price is not None:
+            price = blocking.summed(price).ravel()
+            gradient += jnp.pad(price / 2, (0, len(gradient) - len(price)))
         return Form(constant, gradient, hessian)
+
+
+def _least(weight: Array) -> Array:
+    """A diagonal that each step's weight exceeds, by Gershgorin's discs in its own units."""
+    if weight.ndim == 2:
+        return weight.min(0)
+    diagonal = (weight * jnp.eye(weight.shape[-1])).sum(-1)
+    root = jnp.sqrt(lax.stop_gradient(diagonal))
+    others = (jnp.abs(weight) / jnp.where(root > 0, root, 1)[:, None]).sum(-1) * root
+    return jnp.maximum(2 * diagonal - others, 0).min(0)
 
 
 def _dominant(weight: Array) -> Array:

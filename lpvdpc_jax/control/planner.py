@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import mm
+from lpvdpc_jax.control.blocking import Blocking
 from lpvdpc_jax.control.limits import Limits, Pair, broken_by, noticeable
 from lpvdpc_jax.control.objective import Form, Objective
 from lpvdpc_jax.control.plan import Plan, Status
 from lpvdpc_jax.control.program import (
+    Pricing,
     Rows,
     assemble,
     face_rows,
@@ -25,11 +27,14 @@ from lpvdpc_jax.control.terminal import Terminal
 from lpvdpc_jax.prediction.affine import Affine, constant, selector, shifted, widen
 from lpvdpc_jax.prediction.base import AbstractPredictor, Prediction, Window
 from lpvdpc_jax.prediction.rollout import Start
+from lpvdpc_jax.qp.interior import solve_interior
 from lpvdpc_jax.qp.problem import Problem, Solution
 from lpvdpc_jax.qp.proximal import solve_undamped
 from lpvdpc_jax.qp.solver import AbstractSolver
+from lpvdpc_jax.qp.structure import Program
 
 _TERMINAL_SHARE = 1e-3  # Of the slack weight: the output limits come first.
+_MANY_ROWS = 120
 _RANGE_MARGIN = 0.05
 _SETTLED = 1e-3  # Of an input's typical change.
 
@@ -51,16 +56,6 @@ class Solved(NamedTuple):
     solution: Solution
 
 
-def input_maps(steps: int, moved: np.ndarray, measured: tuple[int, ...], values: Array) -> Array:
-    """The affine map of all inputs: variables where moved, and `values` where measured."""
-    maps = np.zeros((steps, len(moved) + len(measured), 1 + steps * len(moved)))
-    maps[:, moved, 1:] = selector(steps, len(moved))
-    if not measured:
-        return jnp.asarray(maps)
-    placed = mm(values, jnp.eye(maps.shape[1])[np.array(measured)])
-    return jnp.asarray(maps) + constant(placed, maps.shape[-1])
-
-
 class Planner(eqx.Module):
     """All that stays the same between the solves of one step. Limits span the horizon."""
 
@@ -70,11 +65,13 @@ class Planner(eqx.Module):
     terminal: Terminal | None
     solver: AbstractSolver
     start: Start
-    inputs: Array  # The affine map of all inputs, as they are sent.
+    disturbance: Array  # The measured inputs.
     reference: Array
     u_reference: Array | None
     last: Array  # The input that the first move starts from.
     scales: Pair  # Of a typical change of the inputs, and of the outputs.
+    price: Array | None  # Of the moved inputs, for each step.
+    blocking: Blocking = eqx.field(static=True)
     moved: tuple[int, ...] = eqx.field(static=True)
     shifts: bool = eqx.field(static=True)  # Whether the gain follows from one step's pulses.
 
@@ -83,10 +80,34 @@ class Planner(eqx.Module):
             return tree
         return jax.tree.map(lambda leaf: jnp.take(leaf, np.array(self.moved), axis), tree)
 
-    def window(self, p: Array) -> Window:
+    @property
+    def _measured(self) -> Array:
+        """All inputs, with the moved ones at zero."""
+        places = np.delete(np.eye(self.predictor._shape.nu), self.moved, axis=0)
+        return mm(self.disturbance, jnp.asarray(places, self.disturbance.dtype))
+
+    @property
+    def inputs(self) -> Array:
+        """The affine map of all inputs, as they are sent."""
+        own, nu = self.blocking.selector(len(self.moved)), self.predictor._shape.nu
+        maps = np.zeros((len(own), nu, 1 + own.shape[-1]))
+        maps[:, self.moved, 1:] = own
+        if len(self.moved) == nu:
+            return jnp.asarray(maps)
+        return jnp.asarray(maps) + constant(self._measured, maps.shape[-1])
+
+    def variables(self, u: Array) -> Array:
+        return self.blocking.first(self.of_moved(u)).ravel()
+
+    def pricing(self) -> Pricing | None:
+        if self.price is None:
+            return None
+        return Pricing.of(self.price, self.of_moved(self.scales[0]), self.objective.least)
+
+    def window(self, p: Array, inputs: Array | None = None) -> Window:
         """What a prediction with this scheduling over the horizon starts from."""
-        u, y, before, newest, bias = self.start
-        window = Window.of(self.predictor._shape, u, y, jnp.vstack([before, p]), self.inputs)
+        (u, y, before, newest, bias), inputs = self.start, self.inputs if inputs is None else inputs
+        window = Window.of(self.predictor._shape, u, y, jnp.vstack([before, p]), inputs)
         return window._replace(newest=newest, bias=bias)
 
     def _shifted(self, p: Array) -> Affine:
@@ -94,8 +115,8 @@ class Planner(eqx.Module):
         predictor, first = self.predictor, self.inputs[..., : 1 + len(self.moved)]
 
         def roll(start: Start, inputs: Array) -> Affine:
-            planner = dataclasses.replace(self, start=start, inputs=inputs)
-            return Affine.of(predictor._roll(planner.window(p)))
+            window = dataclasses.replace(self, start=start).window(p, inputs)
+            return Affine.of(predictor._roll(window))
 
         if predictor._shape.np:
             free, pulses = roll(self.start, first)
@@ -126,7 +147,8 @@ class Planner(eqx.Module):
     ) -> Task:
         """The QP for the scheduling `p`. The output limits hold for the other `sequences` too."""
         predictor, limits, shape = self.predictor, self.limits, self.predictor._shape
-        window, shifts = self.window(p), self.shifts and prediction is None
+        window, blocking = self.window(p), self.blocking
+        shifts = self.shifts and prediction is None and not blocking.blocks
         if shifts:
             nominal, extra, drift = self._shifted(p), None, None
         else:
@@ -147,21 +169,23 @@ class Planner(eqx.Module):
         chosen = shape.feedthrough or (extra is not None and window.newest is None)
         rows = output_rows(limits, outputs, 0 if chosen else 1, y_scale)
         if rate is not None:
-            moves = np.zeros((shape.horizon, len(last_u), columns - 1))
+            moves = np.zeros((len(blocking.starts), len(last_u), columns - 1))
             moves[..., : moves[..., 0].size] = selector(*moves.shape[:2])
-            since = jnp.pad(-last_u[None], [(0, shape.horizon - 1), (0, 0)])
+            since = jnp.pad(-last_u[None], [(0, len(moves) - 1), (0, 0)])
             changes = Affine(since, jnp.asarray(np.diff(moves, axis=0, prepend=0)))
-            rows.append(Rows(changes, rate[0], rate[1], moved_scale))
+            rows.append(Rows(changes, *map(blocking.first, rate), moved_scale))
         if limits.u_polytope is not None:
             rows.append(face_rows(limits.u_polytope, Affine.of(inputs), u_scale))
         ending = self._ending(nominal.joined(), inputs, p[-1], drift)
 
         tracking = self.objective.tracking(nominal, self.reference, self.terminal, shifts)
-        form = self.objective.form(tracking, self.of_moved(self.u_reference), last_u)
+        form = self.objective.form(
+            tracking, self.of_moved(self.u_reference), last_u, self.price, blocking
+        )
         form = form if extra is None else form.plus(Form.of(extra.gram))
-        definite = self.objective.definite
+        definite, box = self.objective.definite, blocking.tightest(box)
         problem, damping, cost = assemble(
-            form, definite, last_u, box, moved_scale, rows + ending, extra
+            form, definite, last_u, box, moved_scale, rows + ending, extra, self.pricing()
         )
         return Task(problem, damping, cost, p, outputs, ending)
 
@@ -180,7 +204,7 @@ class Planner(eqx.Module):
     def with_measured(self, moves: Array) -> Array:
         if len(self.moved) == (nu := self.predictor._shape.nu):
             return moves
-        return self.inputs[..., 0] + mm(moves, jnp.eye(nu, dtype=moves.dtype)[np.array(self.moved)])
+        return self._measured + mm(moves, jnp.eye(nu, dtype=moves.dtype)[np.array(self.moved)])
 
     def tracking(self, y: Array, direction: Array | None = None) -> Form:
         """The outputs' cost, as a function of the distance in that direction."""
@@ -188,7 +212,8 @@ class Planner(eqx.Module):
         return self.objective.tracking(outputs, self.reference, self.terminal)
 
     def effort(self, moves: Array) -> Array:
-        return self.objective.effort(moves, *self.of_moved((self.u_reference, self.last)))
+        effort = self.objective.effort(moves, *self.of_moved((self.u_reference, self.last)))
+        return effort if self.price is None else effort + (self.price * moves).sum()
 
     def cost(self, moves: Array, y: Array) -> Array:
         return self.tracking(y).constant + self.effort(moves)
@@ -197,19 +222,38 @@ class Planner(eqx.Module):
         """Whether an iteration has left the inputs as they were."""
         return jnp.all(jnp.abs(after - before) <= _SETTLED * self.scales[0])
 
+    def _solver(self, problem: Problem) -> Callable[[Problem, Any], tuple[Solution, Any]]:
+        """Pivots start from the free optimum, which a price has none of. And their tableau is
+        square in the rows, of which a blocked plan has many."""
+        pricing, (rows, n) = self.pricing(), problem.rows.shape
+        many = self.blocking.blocks and rows > _MANY_ROWS and self.last.dtype == jnp.float64
+        if pricing is None and not many:
+            return self.solver._solve
+        start = jnp.tile(self.of_moved(self.last), len(self.blocking.starts))
+        start, limit = jnp.pad(start, (0, n - len(start))), self.solver._iteration_limit(n + rows)
+
+        def solve(problem: Problem, warm: Any) -> tuple[Solution, Any]:
+            program = Program.of(problem, start, 0.0 if pricing is None else pricing.unit)
+            return solve_interior(limit, program), warm
+
+        return solve
+
+    def usable(self, solution: Solution) -> Array:
+        """An unfinished answer can be clipped to a box, but not to a polytope."""
+        return solution.solved if self.limits.u_polytope else ~solution.infeasible
+
     def solve(self, task: Task, warm: Any) -> Solved:
-        shape = self.predictor._shape
+        shape, solve = self.predictor._shape, self._solver(task.problem)
         if task.damping is None:
-            solution, warm = self.solver._solve(task.problem, warm)
+            solution, warm = solve(task.problem, warm)
         else:
-            solution, warm = solve_undamped(self.solver, task.problem, task.damping, warm)
+            solution, warm = solve_undamped(solve, task.problem, task.damping, warm)
         finite = jnp.all(jnp.isfinite(solution.x)) & jnp.all(jnp.isfinite(task.problem.gradient))
-        # An unfinished answer can be clipped to a box, but not to a polytope.
-        usable = solution.solved if self.limits.u_polytope else ~solution.infeasible
-        x = jnp.where(finite & usable, solution.x, 0)
-        n, last_u = shape.horizon * len(self.moved), self.of_moved(self.last)
-        u = self.allowed(jnp.where(finite & usable, x[:n].reshape(shape.horizon, -1), last_u))
-        point = jnp.concatenate([self.of_moved(u).ravel(), x[n:]])
+        usable, last_u = finite & self.usable(solution), self.of_moved(self.last)
+        x, n = jnp.where(usable, solution.x, 0), len(self.blocking.starts) * len(last_u)
+        moves = self.blocking.spread(x[:n].reshape(-1, len(last_u)))
+        u = self.allowed(jnp.where(usable, moves, last_u))
+        point = jnp.concatenate([self.variables(u), x[n:]])
 
         y = task.outputs.at(point)
         excess = broken_by(self.limits, y, self.scales[1]).max(0)

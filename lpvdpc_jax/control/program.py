@@ -1,7 +1,7 @@
 """One step's quadratic program: assemble it from affine maps, and read the plan off it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -81,22 +81,26 @@ def output_rows(limits: Limits, outputs: Affine, first: int, scale: Array) -> li
     return rows
 
 
-def _flatten(rows: Rows, inverse_curvature: Array) -> tuple[Array, ...]:
-    free, gain = rows.maps
+def softened(rows: Rows, reach: Any = None, channel: Any = None) -> list[Array]:
+    """The bounds on the changes of their values, the compliance and the scale.
+
+    A soft row's `reach` is how far the variables move it for one unit of cost, and `channel` is the
+    mean of that. Being in the row's units, it gives the slack weight one meaning for all plants.
+    """
+    free = rows.maps.free
     lower, upper, compliance = rows.lower - free, rows.upper - free, jnp.zeros((), free.dtype)
     if rows.weight is not None:
-        # How far the variables move each row for one unit of cost. Being in the row's own units,
-        # this gives the slack weight one meaning for all plants.
-        reach = (gain**2 * inverse_curvature).sum(-1)
-        channel = reach.mean(0)
-        compliance = channel / jnp.minimum(rows.weight, by_precision(gain, np.inf, 1e3))
+        compliance = channel / jnp.minimum(rows.weight, by_precision(free, np.inf, 1e3))
         # A row that no input can affect is reported, but must not soften the others.
-        movable = reach > by_precision(gain, 1e-18, 1e-10) * channel
+        movable = reach > by_precision(free, 1e-18, 1e-10) * channel
         lower, upper = jnp.where(movable, lower, -jnp.inf), jnp.where(movable, upper, jnp.inf)
-    flat = (
-        jnp.broadcast_to(part, free.shape).ravel()
-        for part in (lower, upper, compliance, rows.scale)
-    )
+    return [jnp.broadcast_to(part, free.shape) for part in (lower, upper, compliance, rows.scale)]
+
+
+def _flatten(rows: Rows, inverse_curvature: Array) -> tuple[Array, ...]:
+    gain = rows.maps.gain
+    reach = (gain**2 * inverse_curvature).sum(-1)
+    flat = (part.ravel() for part in softened(rows, reach, reach.mean(0)))
     return gain.reshape(-1, gain.shape[-1]), *flat
 
 
@@ -130,6 +134,24 @@ def tie_break(dearest: Array, scale: Array) -> Array:
     return _faint(scale) * jnp.where(dearest > 0, dearest, 1) / scale**2
 
 
+class Pricing(NamedTuple):
+    """What a price means for a solver."""
+
+    unit: Array  # What a typical change of the dearest input costs.
+    ridge: Array  # For each input: what it lacks of the least curvature.
+
+    @staticmethod
+    def of(price: Array, scale: Array, curvature: Array) -> "Pricing":
+        """Among plans that cost the same, the ridge picks the one nearest to the last input.
+
+        A small enough one leaves a linear program's optimum as it is (Mangasarian and Meyer, 1979).
+        """
+        square = ((price * scale) ** 2).sum(1).mean()
+        unit = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0) / 2
+        least = by_precision(scale, 1e-7, 1e-3) * unit / scale**2
+        return Pricing(unit, lax.stop_gradient(jnp.maximum(least - curvature, 0)))
+
+
 def assemble(
     form: Form,
     definite: Array,
@@ -138,6 +160,7 @@ def assemble(
     u_scale: Array,
     constraints: list[Rows],
     extra: Extra | None,
+    pricing: Pricing | None = None,
 ) -> tuple[Problem, Array | None, Callable[[Array], Array]]:
     """The QP for this cost, whose variables are the moved inputs, then `extra`.
 
@@ -154,8 +177,11 @@ def assemble(
     dearest = jnp.max(curvature[:n] * scale**2)
     if priced:  # The outputs then follow from those variables alone, and so does their cost.
         dearest = jnp.maximum(dearest, curvature[n:].max())
+    dearest = dearest if pricing is None else dearest + lax.stop_gradient(pricing.unit)
     dearest = jnp.where(dearest > 0, dearest, 1)
     ridge = jnp.where(definite, 0, tie_break(dearest, scale))
+    if pricing is not None:
+        ridge = jnp.maximum(ridge, jnp.tile(pricing.ridge, n // len(last_u)))
     variables = _Variables(lower, upper, scale, ridge, centre)
     if extra is not None:
         pairs = zip(variables, _extra_variables(extra, curvature[n:], dearest), strict=True)
@@ -165,7 +191,8 @@ def assemble(
     lower, upper, scale, ridge, centre = variables
     hessian, gradient = add_diagonal(hessian, ridge), gradient - ridge * centre
 
-    inverse_curvature = 1 / diagonal(hessian)
+    felt = diagonal(hessian)
+    inverse_curvature = 1 / (felt if pricing is None else felt + pricing.unit / scale**2)
     own = (jnp.zeros((0, len(scale)), scale.dtype), lower, upper, jnp.zeros_like(scale), scale)
     blocks = [
         own,

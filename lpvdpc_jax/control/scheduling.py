@@ -18,6 +18,7 @@ from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.plan import Plan
 from lpvdpc_jax.control.planner import Planner, Task
+from lpvdpc_jax.control.ways import Way, held_way, plan_for
 from lpvdpc_jax.data.functions import along, reach_of, signal_count
 from lpvdpc_jax.prediction.base import AbstractPredictor, Coverage, Shape
 
@@ -68,6 +69,9 @@ class AbstractScheduling(eqx.Module):
         """What `_plan` first gets as `warm`, from the solver's own start."""
         return warm
 
+    def _way(self, planner: Planner) -> Way:
+        return held_way(planner)
+
     def _previews(self) -> bool:
         """Whether the future of the external signals is used."""
         return False
@@ -100,7 +104,7 @@ class AbstractScheduling(eqx.Module):
 
     def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
         """The step's plan, and the solver's next warm start."""
-        return planner.solve(self._task(planner, p), warm)[:2]
+        return plan_for(planner, p, warm)
 
 
 class Known(AbstractScheduling):
@@ -180,7 +184,7 @@ class Iterated(AbstractIterating):
             later = jnp.hstack([computed, p[first:, computed.shape[1] :]])
             # A plan may stray where the function is undefined, as below zero for a square root.
             later = jnp.where(jnp.isfinite(later), later, p[first:])
-            plan, warm = planner.solve(planner.task(jnp.vstack([p[:first], later])), warm)[:2]
+            plan, warm = plan_for(planner, jnp.vstack([p[:first], later]), warm)
             return (Guess(plan.u, plan.y), warm), replaced(
                 plan, converged=planner.settled(u, plan.u)
             )
@@ -265,6 +269,12 @@ class Robust(AbstractScheduling):
 
     def _task(self, planner: Planner, p: Array) -> Task:
         return planner.task(p, sequences=self.sequences(p[0], len(p)))
+
+    def _way(self, planner: Planner) -> Way:
+        return Way.CONDENSED
+
+    def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
+        return planner.solve(self._task(planner, p), warm)[:2]
 
     def sequences(self, p: "ArrayLike", horizon: int) -> Float[Array, "samples horizon np"]:
         """The sequences for which the limits hold, over `horizon` steps from the present `p`."""

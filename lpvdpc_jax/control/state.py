@@ -27,7 +27,8 @@ class Sample(NamedTuple):
     last: Array | None = None  # The input that a move starts from, if that is not `applied`.
     time: Array | None = None
     trim: Array | None = None  # Added to the reference.
-    sound: Array | bool = True  # Whether limits and set points could be used as they were given.
+    sound: Array | bool = True  # Whether limits, set points and prices could be used as given.
+    price: Array | None = None  # (horizon, moved inputs)
 
 
 class Recent(NamedTuple):

@@ -11,15 +11,17 @@ from jaxtyping import Array
 from lpvdpc_jax.base.linalg import diagonal, push
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.angles import continued, first_turn, short_way
+from lpvdpc_jax.control.blocking import Blocking
 from lpvdpc_jax.control.limits import Limits, Pair
 from lpvdpc_jax.control.objective import Objective
 from lpvdpc_jax.control.plan import Plan, Status
-from lpvdpc_jax.control.planner import Planner, input_maps
+from lpvdpc_jax.control.planner import Planner
 from lpvdpc_jax.control.program import typical
 from lpvdpc_jax.control.reference import ReferenceFilter
 from lpvdpc_jax.control.scheduling import AbstractScheduling, Guess
 from lpvdpc_jax.control.state import Recent, Sample, Screen, State
 from lpvdpc_jax.control.terminal import Terminal
+from lpvdpc_jax.control.ways import Way, moved_on, none_active
 from lpvdpc_jax.data.functions import along, delayed, newest, reach_of
 from lpvdpc_jax.prediction.adaptation import Adaptation, Memory
 from lpvdpc_jax.prediction.base import AbstractPredictor
@@ -52,6 +54,8 @@ class Stepper(eqx.Module):
     memory: Memory | None
     measured: tuple[int, ...] = eqx.field(static=True)
     use_newest: bool = eqx.field(static=True)
+    priced: bool = eqx.field(static=True)
+    blocking: Blocking = eqx.field(static=True)
 
     @property
     def moved(self) -> np.ndarray:
@@ -106,9 +110,12 @@ class Stepper(eqx.Module):
         def problem() -> Any:
             return self.scheduling._task(*self._idle(recent, bias)).problem
 
-        warm = self.scheduling._first_warm(
-            self.solver._init(lambda: jax.eval_shape(problem)), shape
-        )
+        idle = self._idle(recent, bias)[0]
+        if self.scheduling._way(idle) is Way.INTERIOR:
+            warm = none_active(idle)
+        else:
+            warm = self.solver._init(lambda: jax.eval_shape(problem))
+        warm = self.scheduling._first_warm(warm, shape)
         return State(recent, expected, planned, y, filtered, bias, age, self.memory, warm, shape)
 
     def _idle(self, recent: Recent, bias: Array | None) -> tuple[Planner, Array]:
@@ -118,6 +125,9 @@ class Stepper(eqx.Module):
             jnp.zeros((shape.horizon, size)) for size in (shape.ny, shape.np, len(self.measured))
         )
         sample = Sample(recent.y[-1], reference, p, nothing, limits=self.limits)
+        sample = sample._replace(
+            price=jnp.zeros((len(p), len(self.moved))) if self.priced else None
+        )
         return self._planner(self.predictor, recent, sample, bias), p
 
     def blank(self, state: State) -> Plan:
@@ -136,11 +146,13 @@ class Stepper(eqx.Module):
             self.terminal,
             self.solver,
             Start(*recent, sample.y if self.use_newest and not shape.feedthrough else None, bias),
-            input_maps(shape.horizon, self.moved, self.measured, sample.disturbance),
+            sample.disturbance,
             sample.reference,
             sample.u_reference,
             recent.u[-1] if sample.last is None else sample.last,
             self.scales(),
+            sample.price,
+            self.blocking,
             tuple(self.moved.tolist()),
             predictor._shifts() and self.scheduling._holds(self.externals),
         )
@@ -260,7 +272,7 @@ class Stepper(eqx.Module):
         held = scheduling._future(sample.external, recent.p, predictor._coverage)
         previous = Guess(state._planned, state._expected)
         guess = jax.tree.map(lambda signal: push(signal, signal[-1]), previous)
-        plan, warm = scheduling._plan(planner, held, guess, state._warm)
+        plan, warm = scheduling._plan(planner, held, guess, moved_on(state._warm))
         status = jnp.where(screen.clean, plan.status, Status.NONFINITE).astype(jnp.int32)
         plan = replaced(plan, status=status)
 

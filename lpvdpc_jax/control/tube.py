@@ -27,6 +27,7 @@ from lpvdpc_jax.control.scheduling import (
     optional_function,
     require_one_each,
 )
+from lpvdpc_jax.control.ways import plan_for
 from lpvdpc_jax.data.functions import delayed, reach_of
 from lpvdpc_jax.prediction.base import AbstractPredictor, Shape
 from lpvdpc_jax.prediction.enclosure import Interval, enclose
@@ -139,7 +140,7 @@ class Tube(AbstractScheduling):
         """Plan within limits that leave this room, and judge the plan by its own tube."""
         predictor, limits, start = planner.predictor, planner.limits, planner.start
         tight = dataclasses.replace(planner, limits=_tightened(limits, room))
-        plan, warm = tight.solve(tight.task(p), warm)[:2]
+        plan, warm = plan_for(tight, p, warm)
         arriving = delayed(jnp.vstack([start.u, plan.u]), predictor._shape.delays, len(p))
         doubts = (self._change(planner, p[0]), self._error(planner), start.newest is not None)
         tube = enclose(predictor, p[0], arriving, plan.y, *doubts)

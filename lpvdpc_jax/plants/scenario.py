@@ -1,7 +1,7 @@
 """One closed-loop experiment, without its controller."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,17 @@ from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.plants.base import AbstractPlant, sensor_noise
 from lpvdpc_jax.plants.faults import Fault, check_faults
+
+
+class Doubt(NamedTuple):
+    """Errors of the forecasts of the measured inputs and the price, by the time that they are for.
+
+    A forecast has none for the present, and an ever larger share of them further ahead.
+    """
+
+    measured: Array | None
+    price: Array | None
+    share: Array  # (steps ahead, 1). The last one holds.
 
 
 class Scenario(eqx.Module):
@@ -43,10 +54,12 @@ class Scenario(eqx.Module):
         u_reference: The input that R measures from.
         limits: Bounds that replace the controller's own, each of which may change over the run.
         preview: Whether the controller sees the future of the reference, `u_reference`,
-            `measured` and `limits`. Its scheduling strategy decides that for `p`.
+            `measured`, `limits` and `price`. Its scheduling strategy decides that for `p`.
         faults: A list of `Fault`, which act in that order. If calls are skipped, the controller
             is given the `time` of each.
         read_back: Whether the controller is given the actuators' read-back as `applied`.
+        price: Of the moved inputs. It gives `run.bill`, and a controller with a price is told it.
+            It may be longer than the run, for the preview.
 
     Examples:
         >>> plant, reference = dpc.plants.UnbalancedDisc(), np.repeat([0.5, -0.5], 50)
@@ -69,6 +82,8 @@ class Scenario(eqx.Module):
     preview: bool = eqx.field(static=True)
     faults: tuple[Fault, ...]
     read_back: bool = eqx.field(static=True)
+    price: Array | None
+    _doubt: Doubt | None  # How wrong its forecasts are.
 
     def __init__(
         self,
@@ -90,6 +105,7 @@ class Scenario(eqx.Module):
         preview: bool = True,
         faults: Fault | Sequence[Fault] = (),
         read_back: bool = False,
+        price: "ArrayLike | None" = None,
     ) -> None:
         require_type(plant, "plant", AbstractPlant, "a plant from dpc.plants")
         require_type(history, "history", Trajectory | None, "a Trajectory")
@@ -119,6 +135,8 @@ class Scenario(eqx.Module):
         self.disturbance = signal(disturbance, "disturbance", ports.nu)
         self.output_disturbance = signal(output_disturbance, "output_disturbance", ny)
         self.measured = None if measured is None else _external(measured, steps, "measured")
+        self.price = None if price is None else _external(price, steps, "price")
+        self._doubt = None
         self.u_reference = signal(u_reference, "u_reference", ports.nu)
         self.limits = None if limits is None else limits._over(steps, ports.nu, ny)
 

@@ -167,6 +167,10 @@ class AbstractPredictor(eqx.Module):
         """Whether it must not be refitted, and p does not show when a plan leaves the record."""
         return False
 
+    def _is_one_equation(self) -> bool:
+        """Whether a plan follows from that and the inputs alone."""
+        return self._shape.rows == 1
+
     def _shifts(self) -> bool:
         """Whether, while p is held, a later input has the same effect as an earlier one."""
         return self._shape.rows == 1 and not self._shape.np

@@ -183,9 +183,12 @@ class Predictor(Tabular, AbstractPredictor):
     def _weights(self, p: Array) -> Array:
         return affine_weights(self._coefficients[: len(p)], p - self._lift.p_offset)
 
+    def _is_one_equation(self) -> bool:
+        return self._shape.rows == 1 and self.direct is None
+
     def _shifts(self) -> bool:
         # Each sample's weight follows that sample's p alone, so the past leaves the gain alone.
-        return self._shape.rows == 1 and self.direct is None
+        return self._is_one_equation()
 
     def _predict(self, window: Window) -> Prediction:
         if self.direct is None or self._reduced is None:

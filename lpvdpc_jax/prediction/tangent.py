@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.linalg import entry, for_each, pivoted_solver, stretch
-from lpvdpc_jax.data.functions import Function, Network, delayed, reach_of
+from lpvdpc_jax.data.functions import Function, Network, delayed, reach_of, sliding
 from lpvdpc_jax.prediction.affine import constant
 from lpvdpc_jax.prediction.base import AbstractPredictor, substitute
 from lpvdpc_jax.prediction.rollout import Path, Start, last_samples, where_defined
@@ -58,6 +58,13 @@ def _without_loop(weights: Array) -> Array:
     return jax.vmap(solve, 1, 1)(weights.reshape(ny, -1)).reshape(weights.shape)
 
 
+def tangent_sizes(predictor: AbstractPredictor, schedule: Function) -> tuple[int, tuple[int, ...]]:
+    """Its lags and its `delays`."""
+    shape, reach = predictor._shape, reach_of(schedule)
+    own, read = (delays or (0,) * shape.nu for delays in (shape.delays, reach.delays))
+    return shape.span + reach.samples - 1, own + read * (reach.of_input and own != read)
+
+
 def tangent_of(
     predictor: AbstractPredictor, schedule: Function, start: Start, path: Path
 ) -> Tangent:
@@ -70,8 +77,7 @@ def tangent_of(
         jnp.vstack([last_samples(a, span), b]) for a, b in ((start.y, path.y), (start.p, path.p))
     )
     slopes = jnp.pad(_slopes(schedule, start, path), [(span, 0), (0, 0), (0, 0), (0, 0)])
-    own, read = (delays or (0,) * nu for delays in (shape.delays, reach.delays))
-    alike = not reach.of_input or own == read
+    delays = tangent_sizes(predictor, schedule)[1]
 
     def windows(k: Array) -> list[Array]:
         return [stretch(signal, k, span + 1) for signal in (u, y, p, slopes)]
@@ -94,7 +100,7 @@ def tangent_of(
             later(through[:, :, :, 0], 0),
         )
         weights = later(weights[..., 1:], more)
-        if alike:
+        if len(delays) == nu:
             weights += through
         else:
             parts = [weights[..., :nu], through[..., :nu], weights[..., nu:] + through[..., nu:]]
@@ -109,7 +115,15 @@ def tangent_of(
 
     # Each equation of a multi-step predictor has coefficients of its own.
     found = for_each(one, steps) if shape.rows == 1 else equations(*jax.vmap(windows)(steps))
-    return Tangent(found[0], found[1], found[2][-1], own if alike else own + read)
+    return Tangent(found[0], found[1], found[2][-1], delays)
+
+
+def held_tangent(predictor: AbstractPredictor, start: Start, p: Array) -> Tangent:
+    """That of one equation without feedthrough, for a scheduling that does not follow the path."""
+    shape = predictor._shape
+    p = jnp.vstack([last_samples(start.p, shape.lag), p])[1:]
+    weights = predictor._weights(sliding(p, shape.lag + 1))[:, :, :-1, 1:]
+    return Tangent(weights, None, jnp.zeros_like(weights[0, :, 0]), shape.delays or (0,) * shape.nu)
 
 
 def condensed(tangent: Tangent, path: Path, inputs: Array) -> tuple[Array, Array]:

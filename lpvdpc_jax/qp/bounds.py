@@ -40,7 +40,7 @@ class Held(NamedTuple):
     more: Any
 
 
-class IdentifiedPlant(NamedTuple):
+class Settled(NamedTuple):
     found: Held
     side: Array
     optimal: Array
@@ -48,7 +48,7 @@ class IdentifiedPlant(NamedTuple):
 
 
 class _Round(NamedTuple):
-    settled: IdentifiedPlant
+    settled: Settled
     going: Array
     fewest: Array
     patience: Array
@@ -56,7 +56,7 @@ class _Round(NamedTuple):
 
 def settle(
     solve: Callable[[Array], Held], box: Box, side: Array, limit: Callable[[Held], Array | int]
-) -> IdentifiedPlant:
+) -> Settled:
     """From a guess of the sides, which `solve` takes. `limit` gives the most changes in all."""
     solve, index = jax.jit(solve), jnp.arange(side.size, dtype=jnp.int32).reshape(side.shape)
 
@@ -73,10 +73,10 @@ def settle(
         # A run that has ended keeps its sides, so further rounds give it the same answer again.
         going = last.going & (faults > 0) & (changes + more <= limit(found))
         side = jnp.where(going & ((patience > 0) | (index == first)), wanted, side)
-        settled = IdentifiedPlant(found, side, faults == 0, changes + jnp.where(going, more, 0))
+        settled = Settled(found, side, faults == 0, changes + jnp.where(going, more, 0))
         return _Round(settled, going, jnp.minimum(faults, last.fewest), patience)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), solve.eval_shape(side))
     zero, yes = jnp.zeros((), jnp.int32), jnp.ones((), bool)
-    start = _Round(IdentifiedPlant(blank, side, ~yes, zero), yes, zero + side.size + 1, zero)
+    start = _Round(Settled(blank, side, ~yes, zero), yes, zero + side.size + 1, zero)
     return lax.while_loop(lambda last: in_any_run(last.going), advance, start).settled

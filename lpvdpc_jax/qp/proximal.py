@@ -1,5 +1,6 @@
 """Problems that are nearly linear, solved as a short sequence of well-conditioned ones."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ from jaxtyping import Array
 
 from lpvdpc_jax.base.linalg import by_precision
 from lpvdpc_jax.qp.problem import Problem, Solution
-from lpvdpc_jax.qp.solver import AbstractSolver
 
 _MOST_STEPS = 12
 
 
 def solve_undamped(
-    solver: AbstractSolver, problem: Problem, damping: Array, warm: Any
+    solver: Callable[[Problem, Any], tuple[Solution, Any]],
+    problem: Problem,
+    damping: Array,
+    warm: Any,
 ) -> tuple[Solution, Any]:
     """The solution as if `damping` were not on the Hessian's diagonal, and the next warm start.
 
@@ -24,7 +27,7 @@ def solve_undamped(
 
     def solve(centre: Array, warm: Any) -> tuple[Solution, Any, Array]:
         centred = problem._replace(gradient=problem.gradient - damping * centre)
-        solution, warm = solver._solve(centred, warm)
+        solution, warm = solver(centred, warm)
         moved, size = (jnp.max(damping * jnp.abs(x)) for x in (solution.x - centre, solution.x))
         return solution, warm, moved <= by_precision(centre, 1e-5, 1e-2) * size
 

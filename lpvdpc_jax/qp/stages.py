@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvdpc_jax.base.linalg import entry, mm, taken
-from lpvdpc_jax.qp.bounds import CHANGES, Box, Held, IdentifiedPlant, settle
+from lpvdpc_jax.qp.bounds import CHANGES, Box, Held, Settled, settle
 
 
 class Stages(NamedTuple):
@@ -84,10 +84,9 @@ def curvatures(stages: Stages) -> Array:
     return jnp.stack([rows[:, 0] for rows in _backward(stages, zeros == 0, zeros)], 1)
 
 
-def _solve(stages: Stages, box: Box, side: Array) -> Held:
+def solve_held(stages: Stages, held: Array, values: Array) -> Held:
     """With z, and whether the recursion has kept its digits."""
-    (steps, nx), (_, nz, lags, _) = side.shape, stages.weights.shape
-    held, values = side != 0, box.bound(side)
+    (steps, nx), (_, nz, lags, _) = held.shape, stages.weights.shape
     slopes = _backward(stages, held, values)
 
     def later(state: Array, now: tuple[Any, ...]) -> tuple[Array, tuple[Array, ...]]:
@@ -106,8 +105,12 @@ def _solve(stages: Stages, box: Box, side: Array) -> Held:
     return Held(x, force, (z, sound))
 
 
+def _solve(stages: Stages, box: Box, side: Array) -> Held:
+    return solve_held(stages, side != 0, box.bound(side))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_stages(limit: int, stages: Stages, box: Box, side: Array) -> IdentifiedPlant:
+def solve_stages(limit: int, stages: Stages, box: Box, side: Array) -> Settled:
     """From a guess of the sides. `found.more` is z, and whether the answer is valid."""
 
     def most(found: Held) -> Array:  # Holding more variables may bring the digits back, or never.
@@ -117,9 +120,7 @@ def solve_stages(limit: int, stages: Stages, box: Box, side: Array) -> Identifie
 
 
 @solve_stages.defjvp
-def _solve_stages_jvp(
-    limit: int, primals: Any, tangents: Any
-) -> tuple[IdentifiedPlant, IdentifiedPlant]:
+def _solve_stages_jvp(limit: int, primals: Any, tangents: Any) -> tuple[Settled, Settled]:
     """Those of the final active set."""
     settled = solve_stages(limit, *lax.stop_gradient(primals))
     found, change = jax.jvp(functools.partial(_solve, side=settled.side), primals[:2], tangents[:2])

@@ -30,7 +30,7 @@ def named_bounds(limits: Limits) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def blank_arguments(controller: Controller) -> dict[str, np.ndarray]:
-    """Zeros in their shapes, and its own bounds. One that it does not take has no channels."""
+    """Zeros, and its own bounds and price. One that it does not take has no channels."""
     shape = controller.predictor._shape
     uses_u_reference = controller.offset_free is False and controller.terminal is None
     channels = {
@@ -41,6 +41,8 @@ def blank_arguments(controller: Controller) -> dict[str, np.ndarray]:
     }
     given = {name: np.zeros((shape.calls, size)) for name, size in channels.items()}
     with jax.ensure_compile_time_eval():
+        price = controller._own_price()
+        given["price"] = np.zeros((shape.calls, 0)) if price is None else np.asarray(price)
         given |= dict(named_bounds(controller.limits._over(shape.calls, shape.nu, shape.ny)))
     sizes = {"y": shape.ny, "applied": shape.nu, "was_applied": 1, "time": int(bool(shape.dt))}
     return given | {name: np.zeros(size) for name, size in sizes.items()}
@@ -81,9 +83,9 @@ def advance(
     """For bounds that are sound. The plan is as `Supervisor.step` gives it. NaN is no time."""
     supervisor = built or controller._supervisor()
     applied = jnp.where(given["was_applied"] > 0, given["applied"], state._last_input)
-    u_reference, time = (
-        given[name] if given[name].size else None for name in ("u_reference", "time")
+    u_reference, time, price = (
+        given[name] if given[name].size else None for name in ("u_reference", "time", "price")
     )
     signals = (given["p"], applied, u_reference, given["disturbance"])
-    sample = controller._sample(given["y"], given["reference"], *signals, time=time)
+    sample = controller._sample(given["y"], given["reference"], *signals, time=time, price=price)
     return supervisor.step(state, sample._replace(limits=limits_in(given, supervisor.pacer.limits)))

@@ -13,6 +13,7 @@ from lpvdpc_jax.base.checks import (
     as_count,
     as_horizon,
     as_nonnegative,
+    as_preview,
     as_real,
     as_sample,
     is_concrete,
@@ -23,7 +24,8 @@ from lpvdpc_jax.base.checks import (
 from lpvdpc_jax.base.eager import namespace, to_host
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.base.tables import Table, Tabular
-from lpvdpc_jax.control.cost import Cost, is_steady
+from lpvdpc_jax.control.blocking import Blocking, Moves, as_moves
+from lpvdpc_jax.control.cost import Cost, is_steady, price_over
 from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits, screened
 from lpvdpc_jax.control.linearized import for_learned
@@ -53,6 +55,7 @@ from lpvdpc_jax.running.clock import NO_CLOCK
 from lpvdpc_jax.running.pacing import Pacer, block_cost, block_limits
 from lpvdpc_jax.running.supervisor import Supervisor
 
+NO_PRICE = "price: this controller has none. Leave it out, or build it with Cost(price=...)."
 _BIAS_GAIN = 0.1
 _STRATEGIES = {
     "Known": "Known: the scheduling is previewed",
@@ -62,7 +65,7 @@ _STRATEGIES = {
 _SETTINGS = (
     *("predictor", "cost", "limits", "scheduling", "solver", "offset_free", "timing"),
     *("terminal", "measured", "reference_filter", "adaptation", "observer", "guard"),
-    *("zones", "home"),
+    *("zones", "home", "moves"),
 )
 
 
@@ -91,6 +94,8 @@ class Controller(Tabular, eqx.Module):
         zones: The outputs, by index or name, that have no set point and only keep to their limits.
             Their references and their entries in weights are ignored.
         home: Where spare inputs go back to.
+        moves: How often the inputs may change in a plan. The first move lasts one step, and later
+            ones ever longer. Or a list of how many steps each lasts.
 
     Examples:
         >>> predictor = dpc.examples.disc().controller.predictor
@@ -112,6 +117,7 @@ class Controller(Tabular, eqx.Module):
     guard: Guard | None
     zones: tuple[int, ...] = eqx.field(static=True)
     home: Home | None
+    moves: Moves = eqx.field(static=True)
     _thresholds: Thresholds | None
     _bias_gain: Array | None
     _memory: Memory | None
@@ -134,6 +140,7 @@ class Controller(Tabular, eqx.Module):
         guard: Guard | None = None,
         zones: Sequence[int | str] = (),
         home: Home | None = None,
+        moves: int | Sequence[int] | None = None,
     ) -> None:
         for name, value, kind, example in (
             ("predictor", predictor, AbstractPredictor, "a Predictor or a ModelPredictor"),
@@ -157,7 +164,8 @@ class Controller(Tabular, eqx.Module):
         self.scheduling, self.solver = scheduling, solver or OSQP()
         self.timing, self.terminal, self.reference_filter = timing, terminal, reference_filter
         self.measured = indices_of(measured, predictor._shape.names.u, "measured")
-        self.zones, self.home = indices_of(zones, predictor._shape.names.y, "zones"), home
+        self.zones = indices_of(zones, predictor._shape.names.y, "zones", cost.price is not None)
+        self.home, self.moves = home, as_moves(moves)
         check_observer(predictor, observer, self.scheduling, adaptation)
         self.observer, self._bias_gain = observer, _bias_gain(offset_free, observer)
         check_options(predictor, self._bias_gain is not None, terminal, adaptation)
@@ -171,7 +179,8 @@ class Controller(Tabular, eqx.Module):
         self._memory = None if adaptation is None else adaptation._start(predictor)  # pyright: ignore[reportArgumentType]
 
     def __check_init__(self) -> None:
-        eqx.filter_eval_shape(Controller._stepper, self)  # Wrong shapes fail now, not in a loop.
+        # Wrong shapes fail now, not in a loop.
+        eqx.filter_eval_shape(lambda own: (own._stepper(), own._own_price()), self)
 
     @property
     def offset_free(self) -> Any:
@@ -219,6 +228,15 @@ class Controller(Tabular, eqx.Module):
         """How many scheduling signals each step must be given."""
         return self.predictor._shape.np - self.scheduling._computed(self.predictor._shape)
 
+    def _own_price(self) -> Array | None:
+        """The cost's, for each call and moved input."""
+        if (price := self.cost.price) is None:
+            return None
+        shape = self.predictor._shape
+        price = price[None] if price.shape == (shape.nu,) else price
+        price = price_over(price, shape.calls, shape.nu, self.measured)
+        return as_preview(price, "price", shape.calls, shape.nu - len(self.measured))
+
     def _stepper(self) -> Stepper:
         return self._pacer().stepper
 
@@ -233,9 +251,12 @@ class Controller(Tabular, eqx.Module):
         limits = self.limits._over(shape.calls, shape.nu, shape.ny)
         if shaping is not None and shape.every > 1:
             shaping = replaced(shaping, pole=shaping.pole**shape.every)
+        blocking = Blocking.of(self.moves, shape.horizon, shape.every)
         stepper = Stepper(
             self._without_record().predictor,
-            Objective.of(cost, shape, moved, offset_free, set_point, self.zones, self.home),
+            Objective.of(
+                cost, shape, moved, offset_free, set_point, self.zones, self.home, blocking
+            ),
             block_limits(limits, shape),
             self.scheduling,
             self.solver,
@@ -247,6 +268,8 @@ class Controller(Tabular, eqx.Module):
             self._memory,
             self.measured,
             self.timing == "newest",
+            self.cost.price is not None,
+            blocking,
         )
         return Pacer(stepper, limits, shape)
 
@@ -266,7 +289,7 @@ class Controller(Tabular, eqx.Module):
         self,
         state: State,
         y: "ArrayLike",
-        reference: "ArrayLike",
+        reference: "ArrayLike | None" = None,
         *,
         p: "ArrayLike | None" = None,
         applied: "ArrayLike | None" = None,
@@ -274,6 +297,7 @@ class Controller(Tabular, eqx.Module):
         disturbance: "ArrayLike | None" = None,
         limits: Limits | None = None,
         time: "ArrayLike | None" = None,
+        price: "ArrayLike | None" = None,
     ) -> tuple[State, Plan]:
         """Plan from one measurement.
 
@@ -284,7 +308,8 @@ class Controller(Tabular, eqx.Module):
             state: From `init`, or from the previous step.
             y: The measurement of this sample, as (ny,). With feedthrough that cannot exist before
                 its input does, so pass the one of the previous sample.
-            reference: The reference over the horizon, which starts at this sample.
+            reference: The reference over the horizon, which starts at this sample. Only a
+                controller whose outputs are all zones needs none.
             p: The external scheduling signals over the horizon.
             applied: The input that really acted in the previous sample, if not the planned one.
             u_reference: The input that R measures from, over the horizon. Zero by default.
@@ -292,6 +317,8 @@ class Controller(Tabular, eqx.Module):
             limits: Bounds that replace the controller's own for this step.
             time: That of the measurement, in the units of `dt` and from any origin. With it, calls
                 that are late, early or skipped are noticed and bridged.
+            price: Of the moved inputs over the horizon, in place of the cost's own. That also
+                stands in for any NaN.
 
         Returns:
             The next state, and the plan, whose `u[0]` to apply.
@@ -319,13 +346,14 @@ class Controller(Tabular, eqx.Module):
             self,
             state,
             as_real(y, "y"),
-            over_horizon(reference, "reference", shape.calls, shape.ny),
+            ahead(reference, "reference", shape.ny),
             ahead(p, "p", signals),
             None if applied is None else as_real(applied, "applied"),
             ahead(u_reference, "u_reference", shape.nu),
             ahead(disturbance, "disturbance", len(self.measured)),
             limits,
             None if time is None else as_real(time, "time"),
+            None if price is None else price_over(price, shape.calls, shape.nu, self.measured),
         )
 
     def _sample(
@@ -338,6 +366,7 @@ class Controller(Tabular, eqx.Module):
         disturbance: Any = None,
         limits: Limits | None = None,
         time: Any = None,
+        price: Any = None,
     ) -> Sample:
         """The arguments of `step`, checked and in full shapes."""
         shape = self.predictor._shape
@@ -365,7 +394,20 @@ class Controller(Tabular, eqx.Module):
             if self._bias_gain is not None or self.terminal is not None:
                 raise ValueError("u_reference has no effect with offset_free or terminal. Drop it.")
             u_reference = ahead(u_reference, "u_reference", shape.nu)
-        reference = ahead(reference, "reference", shape.ny)
+        own = self._own_price()
+        if price is not None:
+            if own is None:
+                raise ValueError(NO_PRICE)
+            price = ahead(
+                price_over(price, len(own), shape.nu, self.measured), "price", own.shape[1]
+            )
+            own, sound = (
+                jnp.where(jnp.isfinite(price), price, own),
+                sound & jnp.isfinite(price).all(),
+            )
+        if reference is None and len(self.zones) < shape.ny:
+            raise ValueError("reference is missing. Give the set points.")
+        reference = ahead(0.0 if reference is None else reference, "reference", shape.ny)
         if self.zones:
             reference = jnp.where(np.isin(np.arange(shape.ny), self.zones), 0, reference)
         return Sample(
@@ -378,6 +420,7 @@ class Controller(Tabular, eqx.Module):
             limits,
             time=None if time is None else as_sample(time, "time", 1)[0],
             sound=sound,
+            price=own,
         )
 
     def _table(self) -> Table:
@@ -412,6 +455,8 @@ class Controller(Tabular, eqx.Module):
                 rows.append(
                     (f"weight {name}", text(weight) if is_steady(weight, channels) else ends)
                 )
+        rows += [("price", text(self.cost.price))] if self.cost.price is not None else []
+        rows += [("moves", str(self.moves))] if self.moves else []
         for name in ("u", "y", "rate"):
             if (box := getattr(self.limits, name)) is not None:
                 rows.append((f"limits on {name}", f"{text(box[0])} to {text(box[1])}"))
@@ -430,8 +475,10 @@ class Controller(Tabular, eqx.Module):
         return Table("Controller" + ", offset-free" * (self._bias_gain is not None), rows)
 
 
-def indices_of(chosen: Sequence[int | str], names: tuple[str, ...], what: str) -> tuple[int, ...]:
-    """For `measured` among the inputs, or `zones` among the outputs."""
+def indices_of(
+    chosen: Sequence[int | str], names: tuple[str, ...], what: str, priced: bool = False
+) -> tuple[int, ...]:
+    """For `measured` among the inputs, or `zones` among the outputs. A price needs no set point."""
     kind = "inputs" if what == "measured" else "outputs"
     given = [chosen] if isinstance(chosen, int | str) else [] if chosen is None else list(chosen)
     if unknown := [item for item in given if isinstance(item, str) and item not in names]:
@@ -440,8 +487,10 @@ def indices_of(chosen: Sequence[int | str], names: tuple[str, ...], what: str) -
         names.index(item) if isinstance(item, str) else as_count(item, f"An entry of {what}", 0)
         for item in given
     ]
-    if len(set(indices)) != len(indices) or not set(indices) < set(range(len(names))):
-        raise ValueError(f"{what} must list some of the {kind} {names}, once each, and not all.")
+    valid = len(set(indices)) == len(indices) and set(indices) <= set(range(len(names)))
+    if not valid or (len(indices) == len(names) and not priced):
+        rule = "" if priced else ", and not all" + " unless there is a price" * (what == "zones")
+        raise ValueError(f"{what} must list some of the {kind} {names}, once each{rule}.")
     return tuple(indices)
 
 

@@ -175,7 +175,7 @@ class Pacer(NamedTuple):
         own = shape.np - len(block.p_sum)
         p = jnp.concatenate([recent.p[-1, :own], block.p_sum / every])
         recent = recent._replace(p=jnp.concatenate([recent.p[:-1], p[None]]))
-        reference = sample.reference
+        reference, price = sample.reference, sample.price
         reference = unwrapped(reference, shape.periods) if shape.periods else reference
         external, disturbance, u_reference = jax.tree.map(
             lambda signal: input_means(signal, every, shape.horizon),
@@ -193,6 +193,7 @@ class Pacer(NamedTuple):
             None if sample.limits is None else block_limits(sample.limits, shape),
             block.last_u,
             trim=sample.trim,
+            price=None if price is None else in_blocks(price, every, shape.horizon).sum(1),
         )
         state, plan = self.stepper.step(replaced(state, _recent=recent, _block=None), slow)
         sums = {name: jnp.zeros_like(getattr(block, name)) for name in Block._fields[1:5]}

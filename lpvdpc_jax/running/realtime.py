@@ -15,6 +15,7 @@ from lpvdpc_jax.compiler.jit import machine_jit
 from lpvdpc_jax.compiler.packing import Packing, SharedBuffer
 from lpvdpc_jax.compiler.program import tracing
 from lpvdpc_jax.compiler.settings import current_settings
+from lpvdpc_jax.control.cost import price_over
 from lpvdpc_jax.control.evidence import Doubts
 from lpvdpc_jax.control.limits import POLYTOPES, Limits
 from lpvdpc_jax.control.plan import Plan, Status
@@ -22,7 +23,7 @@ from lpvdpc_jax.control.state import State
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.running.calls import advance, blank_arguments, named_bounds, remembered_shapes
 from lpvdpc_jax.running.clock import NO_CLOCK
-from lpvdpc_jax.running.controller import Controller
+from lpvdpc_jax.running.controller import NO_PRICE, Controller
 
 _STATUSES = tuple(Status)
 _FLOAT = np.dtype(float)
@@ -31,9 +32,9 @@ _FLOAT = np.dtype(float)
 class _Slot:
     """The place of one argument of `step` in the shared vector."""
 
-    def __init__(self, name: str, view: np.ndarray, *, optional: bool) -> None:
-        self._name, self._view = name, view
-        self._required = view.size > 0 and not optional
+    def __init__(self, name: str, view: np.ndarray, default: Any = None) -> None:
+        self._name, self._view, self._default = name, view, 0.0 if default is None else default
+        self._required = view.size > 0 and default is None
         # For each shape that is accepted, the view to assign it to.
         self._targets = {view.shape: view}
         if view.ndim == 2 and view.shape[1] == 1:
@@ -54,7 +55,7 @@ class _Slot:
         elif self._required:
             raise ValueError(f"{self._name} is missing. Pass its {self._view.shape[-1]} channels.")
         else:
-            self._view.fill(0.0)
+            self._view[...] = self._default
             return
         target = self._targets.get(shape)
         if target is None:
@@ -155,16 +156,18 @@ class RealTime:
 
         self._buffer = SharedBuffer(step, packing.size, recipe)
         self._state, planned, views = packing.views(self._buffer.host)
-        self._y, self._reference, self._p, self._disturbance = (
-            _Slot(name, views[name], optional=False)
-            for name in ("y", "reference", "p", "disturbance")
+        self._y, self._p, self._disturbance = (
+            _Slot(name, views[name]) for name in ("y", "p", "disturbance")
         )
-        self._applied, self._u_reference = (
-            _Slot(name, views[name], optional=True) for name in ("applied", "u_reference")
+        self._applied, self._u_reference, self._price = (
+            _Slot(name, views[name], given[name]) for name in ("applied", "u_reference", "price")
         )
+        aimless = len(controller.zones) == len(given["y"])
+        self._reference = _Slot("reference", views["reference"], 0.0 if aimless else None)
+        self._price.put(None)
         self._was_applied, self._time = views["was_applied"], views["time"]
         self._time[:] = np.nan
-        self._clock, self._views = _Slot("time", self._time, optional=True), views
+        self._clock, self._views = _Slot("time", self._time, 0.0), views
         self._own_bounds = {name: given[name] for name, _ in named_bounds(controller.limits)}
         self._limit(None)
         self._health, self._lost = planned.health, planned._lost_set_points
@@ -209,7 +212,7 @@ class RealTime:
     def step(
         self,
         y: "ArrayLike",
-        reference: "ArrayLike",
+        reference: "ArrayLike | None" = None,
         *,
         p: "ArrayLike | None" = None,
         applied: "ArrayLike | None" = None,
@@ -217,11 +220,12 @@ class RealTime:
         disturbance: "ArrayLike | None" = None,
         time: "ArrayLike | None" = None,
         limits: Limits | None = None,
+        price: "ArrayLike | None" = None,
     ) -> tuple[np.ndarray, Status]:
         """The input to apply, of shape (nu,), and the status.
 
-        `y`, `reference`, `p`, `applied`, `u_reference`, `disturbance`, `time` and `limits` are as
-        in `Controller.step`. One that is refused leaves the state as it was.
+        `y`, `reference`, `p`, `applied`, `u_reference`, `disturbance`, `time`, `limits` and `price`
+        are as in `Controller.step`. One that is refused leaves the state as it was.
         """
         self._y.put(y)
         self._reference.put(reference)
@@ -232,6 +236,7 @@ class RealTime:
             or disturbance is not None
             or time is not None
             or limits is not None
+            or price is not None
         )
         if extras or self._required or self._stale:
             self._stale = True
@@ -239,6 +244,7 @@ class RealTime:
             self._disturbance.put(disturbance)
             self._u_reference.put(u_reference)
             self._applied.put(applied)
+            self._price.put(price if price is None else self._of_moved(price))
             self._was_applied[0] = applied is not None
             if time is not None and not self._time.size:
                 raise ValueError(NO_CLOCK)
@@ -250,6 +256,14 @@ class RealTime:
         self._buffer.run()
         self._planned = True
         return self._u.copy(), _STATUSES[int(self._status.item())]
+
+    def _of_moved(self, price: Any) -> Any:
+        view, measured = self._views["price"], self._controller.measured
+        if not view.size:
+            raise ValueError(NO_PRICE)
+        if getattr(price, "shape", None) in (view.shape, view.shape[:1] * (view.shape[1] == 1)):
+            return price
+        return price_over(price, len(view), view.shape[1] + len(measured), measured)
 
     def _limit(self, limits: Limits | None) -> None:
         """A `Limits` is checked when it is made, so the step need not screen these."""

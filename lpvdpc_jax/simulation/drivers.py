@@ -94,6 +94,7 @@ class Given(NamedTuple):
     disturbance: Array | None
     limits: Limits | None
     time: Any
+    price: Array | None
 
 
 class Driver:
@@ -103,6 +104,7 @@ class Driver:
         self._controller, self.shape = controller, controller.predictor._shape
         self.measured, self.zones = controller.measured, controller.zones
         self.externals, self.previews_p = controller._externals(), controller.scheduling._previews()
+        self.price = controller._own_price()
         _check(self, scenario)
         skipped = most_skipped(scenario.faults)
         self._supervisor = controller._supervisor()._replace(most_skipped=skipped)
@@ -116,6 +118,7 @@ class Driver:
     def step(
         self, state: Any, y: Array, reference: Array, given: Given, due: bool | None
     ) -> tuple[Any, Plan]:
+        given = given._replace(price=None) if self.price is None else given
         return self._supervisor.step(state, self._controller._sample(y, reference, *given), due)
 
 
@@ -147,7 +150,8 @@ class PolicyDriver(Driver):
             periods=like.periods if like else (),
         )
         self.measured = indices_of(getattr(policy, "measured", ()), shape.names.u, "measured")
-        self.zones = indices_of(getattr(policy, "zones", ()), shape.names.y, "zones")
+        self.zones = indices_of(getattr(policy, "zones", ()), shape.names.y, "zones", True)
+        self.price = None
         _check(self, scenario)
         require_type(own := getattr(policy, "limits", None) or Limits(), "limits", Limits, "Limits")
         own = own._over(shape.calls, shape.nu, shape.ny)
@@ -170,7 +174,7 @@ class PolicyDriver(Driver):
         now = None if given.limits is None else given.limits._map_bounds(first)
         options = given._asdict() | {"p": given.p if self.externals else None}
         if not self._previews:
-            signals = {name: options[name] for name in ("p", "u_reference", "disturbance")}
+            signals = {name: options[name] for name in ("p", "u_reference", "disturbance", "price")}
             options |= jax.tree.map(first, signals) | {"limits": now}
             reference = reference[0]
         taken = inspect.signature(self._policy.step).parameters

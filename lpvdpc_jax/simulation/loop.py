@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvdpc_jax.base.checks import require_float64
+from lpvdpc_jax.base.checks import as_horizon, require_float64
 from lpvdpc_jax.base.linalg import entry, mm
 from lpvdpc_jax.base.modules import floats_traced, replaced
 from lpvdpc_jax.compiler.jit import machine_jit
+from lpvdpc_jax.control.cost import price_over
 from lpvdpc_jax.control.limits import Limits, broken_by, clip
 from lpvdpc_jax.control.plan import Status
 from lpvdpc_jax.control.state import State
@@ -19,7 +20,7 @@ from lpvdpc_jax.data.angles import nearest
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.plants.faults import actuated, is_called, most_skipped, sensed
 from lpvdpc_jax.plants.scenario import Scenario
-from lpvdpc_jax.simulation.drivers import Given, Policy, as_tree, driver_for
+from lpvdpc_jax.simulation.drivers import Driver, Given, Policy, as_tree, driver_for
 from lpvdpc_jax.simulation.run import Roles, Run
 
 _DIVERGED = 1e3
@@ -49,6 +50,24 @@ def _within_zones(reference: Array, y: Array, limits: Limits, zones: tuple[int, 
     return jnp.where(np.isin(np.arange(y.shape[1]), zones), inside, reference)
 
 
+def _price_of(scenario: Scenario, driver: Driver) -> Any:
+    """For each sample and moved input: the scenario's, or else the controller's present one."""
+    nu, price = driver.shape.nu, scenario.price
+    if price is None:
+        return (
+            None
+            if driver.price is None
+            else jnp.tile(driver.price[0], (len(scenario.reference), 1))
+        )
+    moved = nu - len(driver.measured)
+    if price.shape[1] not in (1, moved, nu):
+        raise ValueError(
+            f"The scenario's price has {price.shape[1]} channels. Give one for each of the {moved} "
+            "moved inputs, and a row for each step."
+        )
+    return jnp.broadcast_to(price_over(price, len(price), nu, driver.measured), (len(price), moved))
+
+
 def close_loop(controller: Any, scenario: Scenario) -> Run:
     """`simulate`, for callers that compile it themselves."""
     driver = driver_for(controller, scenario)
@@ -67,6 +86,8 @@ def close_loop(controller: Any, scenario: Scenario) -> Run:
         )
 
     seen = jax.tree.map(ahead, (scenario.reference, scenario.u_reference, scenario.measured))
+    price = _price_of(scenario, driver)
+    seen += (None if scenario.price is None else ahead(price),)
     seen_p = ahead(scenario.p[:, :externals], driver.previews_p)
     changing = scenario.limits
 
@@ -86,11 +107,14 @@ def close_loop(controller: Any, scenario: Scenario) -> Run:
         rig, before = carry
         y = rig.measurement if shape.feedthrough else output(rig.x, scenario.u0, k)
         measurement = y if shape.feedthrough else sense(y, rig.measurement, k)
-        reference, u_reference, measured = jax.tree.map(lambda signal: signal(k), seen)
+        reference, u_reference, *forecasts = jax.tree.map(lambda signal: signal(k), seen)
+        if (doubt := scenario._doubt) is not None and scenario.preview:
+            share = as_horizon(doubt.share, "share", shape.calls, 1)
+            forecasts = jax.tree.map(lambda x, e: x + share * ahead(e)(k), forecasts, [*doubt[:2]])
         limits = None if changing is None else changing._map_bounds(lambda b, _: ahead(b)(k))
         applied = rig.read_back if scenario.read_back else None
         time = k * (shape.dt or 1.0) if skips else None
-        given = Given(seen_p(k), applied, u_reference, measured, limits, time)
+        given = Given(seen_p(k), applied, u_reference, forecasts[0], limits, time, forecasts[1])
         state, plan = driver.step(before, measurement, reference, given, due)
         u, status, waited = plan.u[0], plan.status, rig.waited
         if skips:
@@ -165,8 +189,9 @@ def close_loop(controller: Any, scenario: Scenario) -> Run:
     excess, dt = broken_by(limits, y, scale), plant.dt or shape.dt
     signals = (u, y, measurement, p, reference, status, excess, cost, extrapolated, converged)
     roles = Roles(driver.measured, driver.zones, (shape.calls - 1) * scenario.preview)
+    paid = None if price is None else price[:steps]
     described = (limits, shape.names, dt, plant._advice())
-    return Run(*signals, diverged, *described, tube, health, history.u[-1], scale, roles)
+    return Run(*signals, diverged, *described, tube, health, history.u[-1], scale, roles, paid)
 
 
 _compiled = floats_traced(machine_jit(close_loop))

@@ -49,6 +49,7 @@ class Run(Tabular, eqx.Module):
         tube: With `Tube`, `(lower, upper)` of each step's plan, as (steps, horizon, ny).
         health: With a `Guard`, that of each step's plan.
         u0: The input before the run, from which the first move counts.
+        price: Of the moved inputs, if the scenario or the controller has one.
     """
 
     u: Float[Array, "steps nu"]
@@ -71,6 +72,18 @@ class Run(Tabular, eqx.Module):
     u0: Float[Array, " nu"] | None = None
     _scale: Array | None = None  # Of a typical change of each output.
     _roles: Roles = eqx.field(static=True, default=Roles())
+    price: Float[Array, "steps moved"] | None = None
+
+    @property
+    def bill(self) -> Float[Array, ""]:
+        """The sum of `price · u` over the run."""
+        if self.price is None:
+            raise ValueError("This run has no price. Give the Scenario or the Cost one.")
+        return (self.price * self.u[..., self._moved]).sum((-2, -1))
+
+    @property
+    def _moved(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.names.u)), self._roles.measured)
 
     @property
     def ok(self) -> Bool[Array, " steps"]:
@@ -106,6 +119,11 @@ class Run(Tabular, eqx.Module):
         references = [f"reference {name}" for name in self.names.y]
         signals = (self.u, self.y, self.p, self.reference)
         frame = signal_frame(zip((*self.names, references), signals, strict=True), self.dt)
+        for index, place in enumerate(self._moved if self.price is not None else ()):
+            column: Any = np.asarray(self.price)[:, index]
+            frame.insert(
+                frame.shape[1], f"price {self.names.u[place]}", column, allow_duplicates=True
+            )
         names: Any = [Status(code).name for code in np.asarray(self.status)]
         frame.insert(frame.shape[1], "status", names, allow_duplicates=True)
         return frame
@@ -117,6 +135,7 @@ class Run(Tabular, eqx.Module):
         errors = np.sqrt(np.mean(np.asarray(self.y - self.reference) ** 2, axis=0)).tolist()
         rows = [(f"RMS error of {name}", e) for name, e in zip(self.names.y, errors, strict=True)]
         rows.append(("worst limit excess", float(excess.max())))
+        rows += [("bill", float(self.bill))] if self.price is not None else []
         notes = [f"The loop diverged. {self._advice}".strip()] if self.diverged else []
         for code in map(Status, np.unique(status)):
             rows.append((f"steps {code.name}", int((status == code).sum())))
