@@ -32,6 +32,7 @@ from .data.trajectory import Trajectory as Trajectory
 from .design.candidates import Candidates as Candidates
 from .design.result import Design as Design
 from .design.route import design as design
+from .design.saving import Saving as Saving
 from .design.stability import Stability as Stability
 from .export.fmu import export_fmu as export_fmu
 from .export.iosystem import to_iosystem as to_iosystem

@@ -11,6 +11,7 @@ from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.job import ends_of, samples_a_move
 from lpvdpc_jax.design.output_limits import faces_of
+from lpvdpc_jax.design.pricing import Stakes
 from lpvdpc_jax.design.responses import scaled_gain
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.screening.screen import Screening
@@ -25,6 +26,10 @@ _HELD = 0.8  # The share of a record that its set points usually span.
 _ABSOLUTE = 0.7
 _BOLDER = 3.0  # Times its recorded span, up to which an input counts against its limits.
 _LEAST_JOB = 0.05  # Of the recorded span: what errors count against where a reference stays.
+# In samples at full power: what a move over an input's range costs a controller for a price, and
+# what an error of a whole span does. A price then pulls an output 0.25 % off its set point.
+_CALM, _FIRST = 0.3, 200.0
+_BILL = 0.2  # Its weight in the loss beside set points.
 
 
 class Weights(NamedTuple):
@@ -101,7 +106,23 @@ def _from_the_second_move(loss: losses.Loss) -> losses.Loss:
     return losses.as_loss(lambda run: loss(losses.without_first_move(run)))
 
 
+def start_weights(brief: Brief, twin: Ensemble) -> Weights:
+    """Of the controller. Beside a price, they are in its money."""
+    weights = weights_of(brief, twin)
+    if brief.price is None or brief.cost is not None:
+        return weights
+    worth = Stakes.of(twin, brief.bounds).widest * (_CALM if brief.aimless else _FIRST)
+    return Weights(*(worth * each for each in weights))
+
+
 def loss_of(brief: Brief, twin: Ensemble) -> losses.Loss:
+    if brief.price is None or brief.loss:
+        return _of_tracking(brief, twin)
+    of_price = losses.as_loss(Stakes.of(twin, brief.bounds).loss)
+    return of_price if brief.aimless else _of_tracking(brief, twin) + _BILL * of_price
+
+
+def _of_tracking(brief: Brief, twin: Ensemble) -> losses.Loss:
     """Squares alone would hardly notice a lasting error, or an input that trembles with noise."""
     weights = weights_of(brief, twin)
     squares = losses.tracking(weights.tracking) + losses.movement(weights.movement)

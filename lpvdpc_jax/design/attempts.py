@@ -16,12 +16,20 @@ from lpvdpc_jax.design.backoff import find_margins
 from lpvdpc_jax.design.baseline import Baseline, tuned_pid
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.candidates import standings
-from lpvdpc_jax.design.figures import Figures, figures_of
+from lpvdpc_jax.design.figures import Figures, figures_of, priced_run
 from lpvdpc_jax.design.guarding import guard_for
 from lpvdpc_jax.design.job import job_on
 from lpvdpc_jax.design.on_the_job import job_figures, job_notes
+from lpvdpc_jax.design.pricing import Stakes
 from lpvdpc_jax.design.rehearsal import Outcome, Stage
 from lpvdpc_jax.design.responses import pairing
+from lpvdpc_jax.design.saving import (
+    Saving,
+    bills_table,
+    objections_to_saving,
+    saving_notes,
+    saving_of,
+)
 from lpvdpc_jax.design.script import Script
 from lpvdpc_jax.design.settings import Family
 from lpvdpc_jax.design.stability import Stability, stability_of, stability_of_pid
@@ -71,14 +79,31 @@ class Work(NamedTuple):
     figures: Figures
     own_loss: bool = False  # Whether the user gave one.
     pid: PID | None = None
+    saving: Saving | None = None
 
 
 def script_for(brief: Brief, twin: Ensemble, devices: Devices) -> Script:
     box = np.asarray(brief.bounds.u)[:, 0]
     job = job_on(twin, brief.references, box) if brief.references else None
-    varied = job is None and brief.loss is None and brief.cost is None
-    asked = (job, brief.preview, tuple((brief.specs or {}).values()), varied)
+    stakes = None if brief.price is None else Stakes.of(twin, brief.bounds)
+    varied = job is None and brief.loss is None and brief.cost is None and stakes is None
+    asked = (job, brief.preview, tuple((brief.specs or {}).values()), varied, stakes)
+    asked += (brief.risk if brief.aimless else None,)
     return Script(twin, run_key(brief.key, 3), loss_of(brief, twin), pairing(twin), devices, *asked)
+
+
+def _judged(
+    brief: Brief,
+    plant: IdentifiedPlant,
+    script: Script,
+    controller: Controller,
+    outcome: Outcome,
+    baseline: Baseline | None,
+) -> tuple[list[Objection], tuple[Stability, tuple[str, ...]]]:
+    objections = objections_to(controller, script.twin, outcome, baseline, list(brief.specs or ()))
+    objections += objections_to_saving(script, outcome)
+    stability = stability_of(controller, plant, script.twin)
+    return objections or list(objections_to_stability(stability[0])), stability
 
 
 def attempt(brief: Brief, entrant: Entrant, before: Attempt | None = None) -> Attempt:
@@ -92,10 +117,8 @@ def attempt(brief: Brief, entrant: Entrant, before: Attempt | None = None) -> At
     jobs: list[Callable[[], Any]] = [rival, entrant.tuned, lambda: stage.of_steps]
     baseline, (point, tuned), _ = in_threads(operator.call, jobs)
     controller, outcome = family.controller(point), stage.rehearse(family.at(point))
-    objections = objections_to(controller, script.twin, outcome, baseline, list(brief.specs or ()))
-    stability = stability_of(controller, family.plant, script.twin)
-    objections = objections or list(objections_to_stability(stability[0]))
-    return Attempt(family, script, tuned, controller, outcome, baseline, objections, stability)
+    judged = _judged(brief, family.plant, script, controller, outcome, baseline)
+    return Attempt(family, script, tuned, controller, outcome, baseline, *judged)
 
 
 def best_attempt(
@@ -133,37 +156,51 @@ def concluded(
 ) -> tuple[Controller, Stability, Work]:
     """With the margins for a risk, if there is one, and then with another rehearsal."""
     family, script, _, controller, outcome, baseline, objections, (stability, doubts) = chosen
-    plant, twin, margins, risk = family.plant, script.twin, [], brief.risk
+    plant, twin, margins, risk = (
+        family.plant,
+        script.twin,
+        [],
+        None if brief.aimless else brief.risk,
+    )
     if risk is not None:
         recorded, key = np.asarray(joined(plant.screening.experiments)[1]), run_key(brief.key, 4)
         given = (recorded, risk, key, script.devices, brief.own_slack)
         controller, margins = find_margins(controller, twin, *given)
     clear, names = clear_of_margins(twin, controller), list(brief.specs or ())
-    if controller is not chosen.controller or not clear.all():
+    if controller is not chosen.controller or not (clear.all() or brief.aimless):
         twin, bare = keeping(twin, clear), without_record(controller)
         script = script._replace(twin=twin)
         outcome, baseline = Stage(script, bare).rehearse(bare), tuned_pid(controller, script)
-        stability, doubts = stability_of(controller, plant, twin)
-        objections = objections_to(controller, twin, outcome, baseline, names)
-        objections = objections or list(objections_to_stability(stability))
+        objections, (stability, doubts) = _judged(
+            brief, plant, script, controller, outcome, baseline
+        )
     if objections:
         objections = [*causes_in(plant.record, twin, plant.screening.feedback), *objections]
     allowed = chosen.script.twin
     of_margins = objections_to_margins(margins, risk or 0.0)
     objections = (*objections_to_twin(allowed, brief), *objections, *of_margins)
-    guard = guard_for(controller, brief.safe, plant, twin, outcome.steps.mismatched)
+    guard = guard_for(controller, brief.safe, plant, twin, (outcome.steps or outcome).mismatched)
     controller = controller.replace(guard=guard)
     theirs = baseline and stability_of_pid(baseline.pid, script.pairs, twin, plant.record)
     figures = figures_of(controller, script, (outcome, stability), baseline, theirs, margins, risk)
     figures = figures._replace(
         candidates=candidates, **job_figures(script, names, outcome, baseline)
     )
+    if outcome.flat is not None:
+        figures = figures._replace(
+            bills=bills_table(script, outcome), priced_run=priced_run(outcome)
+        )
     # A user's loss and specifications are code, which no file holds. Another tuning brings its own.
     kept = (
         brief._replace(loss=None, specs=None, screening=plant.screening),
         family._replace(plant=plant.finished()),
     )
-    notes = (*job_notes(script, brief, outcome), *margin_notes(margins, risk), *doubts)
+    notes = (
+        *saving_notes(script, outcome),
+        *job_notes(script, brief, outcome),
+        *margin_notes(margins, risk),
+        *doubts,
+    )
     notes += () if objections else tuple(noise_notes(outcome, twin, controller))
     found = (objections, notes, figures, brief.loss is not None, baseline and baseline.pid)
-    return controller, stability, Work(*kept, allowed, twin, *found)
+    return controller, stability, Work(*kept, allowed, twin, *found, saving_of(outcome))

@@ -39,13 +39,14 @@ class Baseline(NamedTuple):
 
 
 def tuned_pid(controller: Controller, script: Script) -> Baseline | None:
-    """The best settings that a search finds, and their outcome. A PID keeps no input polytope."""
+    """The best settings that a search finds, and their outcome. A PID keeps no input polytope,
+    and needs a set point."""
     twin, controller, (inputs, outputs, signs) = (
         script.twin,
         without_record(controller),
         script.pairs,
     )
-    if controller.limits.u_polytope is not None:
+    if controller.limits.u_polytope is not None or not len(inputs):
         return None
     spans, loops = np.ptp(np.asarray(twin.recorded), axis=0), len(inputs)
     p, starts = (

@@ -42,10 +42,16 @@ class Brief(NamedTuple):
     references: References = ()
     preview: bool = False
     specs: dict[str, Spec] | None = None
+    price: np.ndarray | None = None
+
+    @property
+    def aimless(self) -> bool:
+        """Whether all outputs are zones."""
+        return len(self.zones) == len(self.screening.experiments[0].names.y)
 
     @property
     def knows_job(self) -> bool:
-        return bool(self.references or self.specs)
+        return bool(self.references or self.specs) and not self.aimless
 
     @property
     def roles(self) -> Roles:
@@ -177,9 +183,10 @@ def _with_rest(screening: Screening, u_before: Any) -> Screening:
     )
 
 
-def prepared(experiments: Sequence[Trajectory], control_dt: Any, u_before: Any) -> Screening:
+def prepared(
+    experiments: Sequence[Trajectory], rows: int, control_dt: Any, u_before: Any
+) -> Screening:
     """Glitches show best at the log's own rate, so the screening comes first."""
-    rows = rows_of(control_dt, experiments)
     screening = screen(experiments)
     screening = screening if u_before is None else _with_rest(screening, u_before)
     return screening if rows == 1 else _stepped(screening, rows, float(control_dt))

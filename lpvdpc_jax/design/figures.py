@@ -31,20 +31,32 @@ class Stairs(NamedTuple):
     reference: np.ndarray
 
 
+class PricedRun(NamedTuple):
+    """The inputs and outputs are those of the controller, and then of the same at a flat price."""
+
+    price: np.ndarray
+    u: np.ndarray
+    y: np.ndarray
+
+
 class Figures(NamedTuple):
-    performance: Table
-    transients: tuple[Table, Table]
-    stability: Table
+    """Those of steps are `None` if there is no set point."""
+
+    performance: Table | None
+    transients: tuple[Table, ...]
+    stability: Table | None
     limits: Table
-    margins: Table | None
-    pid: Table | None
-    stairs: Stairs
-    pid_stairs: Stairs | None
+    margins: Table | None = None
+    pid: Table | None = None
+    stairs: Stairs | None = None
+    pid_stairs: Stairs | None = None
     candidates: Table | None = None
     job: Table | None = None
     specs: Table | None = None
     job_runs: Stairs | None = None
     pid_job_runs: Stairs | None = None
+    bills: Table | None = None
+    priced_run: PricedRun | None = None
 
 
 def percent(share: Any) -> str:
@@ -137,9 +149,8 @@ def _stability(twin: Ensemble, compared: dict[str, Stability]) -> Table:
     return side_by_side("Stability margins", columns, note)
 
 
-def _limits(controller: Controller, twin: Ensemble, rehearsals: Compared) -> Table:
+def _limits(controller: Controller, twin: Ensemble, compared: dict[str, Runs]) -> Table:
     names, (lows, highs) = twin.names, input_limits(controller)
-    compared = {name: rehearsal.noisy for name, rehearsal in rehearsals.items()}
     broken = {
         face.label: [runs.y @ face.normal > face.offset for runs in compared.values()]
         for face in faces_of(controller)
@@ -208,6 +219,15 @@ def stairs_of(runs: Runs) -> Stairs:
     return Stairs(u, y, np.median(np.nan_to_num(runs.reference), axis=0))
 
 
+def priced_run(outcome: Outcome) -> PricedRun:
+    """The one with the median loss."""
+    own, flat = outcome.noisy, outcome.flat or outcome.noisy
+    at = np.argsort(own.loss)[len(own.loss) // 2]
+    return PricedRun(
+        own.price[at], np.array([own.u[at], flat.u[at]]), np.array([own.y[at], flat.y[at]])
+    )
+
+
 def figures_of(
     controller: Controller,
     script: Script,
@@ -222,13 +242,15 @@ def figures_of(
         {"this controller": own[0].steps},
         {"this controller": own[1]},
     )
+    if own[0].steps is None:
+        return Figures(None, (), None, _limits(controller, twin, {"this controller": own[0].noisy}))
     if baseline and theirs:
         compared["PID"], stabilities["PID"] = baseline.outcome.steps, theirs
     return Figures(
         _performance(controller, script, compared),
         _transients(script, compared),
         _stability(twin, stabilities),
-        _limits(controller, twin, compared),
+        _limits(controller, twin, {name: each.noisy for name, each in compared.items()}),
         _margins(margins, risk),
         baseline and _pid(baseline, script),
         stairs_of(own[0].steps.stairs),

@@ -6,8 +6,9 @@
 import numpy as np
 
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.design.aims import _ABSOLUTE, _TRAVEL, samples_a_set_point, weights_of
+from lpvdpc_jax.design.aims import _ABSOLUTE, _BILL, _TRAVEL, samples_a_set_point, weights_of
 from lpvdpc_jax.design.attempts import Work
+from lpvdpc_jax.design.pricing import OUTSIDE, TRAVEL
 from lpvdpc_jax.twin.ensemble import _RANGE_MARGIN
 
 _TERMS = {
@@ -24,7 +25,7 @@ _TERMS = {
     "offset-free": "With integral action, so that a lasting load leaves no error.",
     "Q, R, rate": "The weights of the squared error, of the input, and of the input's change.",
     "ActiveSet": "The solver of the quadratic program that gives each plan.",
-    "preview": "The future of the reference, of p and of measured loads, told at each step.",
+    "preview": "The future of the reference, p, measured loads and a price, told at each step.",
     "guard": "The part of the controller that tells a failed sensor from a disturbance.",
 }
 TERMS = Table("", list(_TERMS.items()))
@@ -37,6 +38,20 @@ def range_note() -> str:
         "range. The twin is a guess out there, so the figures of those runs are less sure. If "
         "the share is high, record over a wider range, or narrow the limits."
     )
+
+
+def price_loss_table(work: Work) -> Table | None:
+    """The terms of `Stakes.loss`."""
+    if work.saving is None or work.own_loss:
+        return None
+    rows = [
+        ("the bill, as a share of that for the record's mean inputs", 1.0),
+        ("the mean distance outside a band, as a share of it", OUTSIDE),
+        ("an input's travel in a cycle, as a share of its range", TRAVEL),
+    ]
+    note = "The tuning makes their sum small. Each bill counts from the least within the limits."
+    note += f" It is added to the loss below {_BILL:g} times." * (not work.brief.aimless)
+    return Table("The loss for a price", rows, ("term", "weight"), [note])
 
 
 def loss_table(work: Work) -> Table:

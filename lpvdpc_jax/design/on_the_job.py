@@ -44,8 +44,9 @@ def _specs(script: Script, names: Sequence[str], compared: dict[str, Outcome]) -
         (name, repr(spec), *(cell(each, index) for each in compared.values()))
         for index, (name, spec) in enumerate(zip(names, script.specs, strict=True))
     ]
+    what = "the reference" if script.job else "the twin" if script.stakes else "the steps below"
     note = (
-        f"In fresh runs of {'the reference' if script.job else 'the steps below'}, with "
+        f"In fresh runs of {what}, with "
         f"noise and {1 / SPECIFIED_GAIN:.2g} to {SPECIFIED_GAIN:g} times the twin's gain."
     )
     return Table("Specifications", rows, ("", "bound", *compared), [note])
@@ -57,7 +58,7 @@ def job_figures(
     """Fields of `Figures`."""
     compared = {"this controller": own} | ({"PID": baseline.outcome} if baseline else {})
     found: dict[str, Any] = {"specs": _specs(script, names, compared)} if names else {}
-    if script.job is not None or script.preview:
+    if own.steps is not None and (script.job is not None or script.preview):
         found |= {"job": _errors(script, compared), "job_runs": stairs_of(own.stairs)}
         found["pid_job_runs"] = baseline and stairs_of(baseline.outcome.stairs)
     return found
@@ -91,4 +92,5 @@ def job_notes(script: Script, brief: Brief, outcome: Outcome) -> Iterator[str]:
             "move most were run, each from rest, and any specifications were judged on those."
         )
     if script.preview:
-        yield "It was tuned with a preview. Give each step the coming reference, p and loads."
+        coming = "reference, p and loads" if script.stakes is None else "prices and loads"
+        yield f"It was tuned with a preview. Give each step the coming {coming}."

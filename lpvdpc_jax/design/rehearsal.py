@@ -21,9 +21,11 @@ from lpvdpc_jax.tuning.gradient import Evaluation
 _OPERATION, _LINE = 2e-10, 7e-4  # Seconds to run one, and to compile one.
 _UNSETTLED = 4.0  # How much more a step takes that makes all its iterations, from both starts.
 _PIVOTING = 8.0  # And how many times as long one takes whose limits bind all the time.
+_CENTRING = 1.5  # The same for one that follows the central path.
 _TRIAL = 0.008  # Seconds to make a trial's controller.
 _RUNS = {RUNS: 0.015, RUNS // 2: 0.1, RUNS // 4: np.inf}  # For a run of up to so many seconds.
 _PENALTY = 3.0  # In the logarithm of the loss, for a specification that is missed by far.
+_SPARE = 0.7  # Of a risk, since fresh runs reach further.
 _PROVING, _PROOF = (40, 200), 8.0  # The fewest and the most runs, and the seconds for them.
 
 
@@ -39,6 +41,8 @@ class Runs(NamedTuple):
     specs: Any = None  # Each one's value, whether that holds, and its margin.
     unsettled: Any = None  # The share of its steps whose iterations did not suffice.
     p: Any = None  # The measured one.
+    price: Any = None
+    account: Any = None
 
     @property
     def loss(self) -> np.ndarray:
@@ -56,11 +60,12 @@ class Rehearsal(NamedTuple):
 class Outcome(NamedTuple):
     """Of a controller on fresh draws. Without a job of the user's, the steps are the job."""
 
-    steps: Rehearsal
+    steps: Any  # A `Rehearsal`, unless there is no set point.
     noisy: Runs  # On the job, like the following.
     stairs: Runs
     mismatched: Runs
     specified: Runs | None
+    flat: Runs | None = None  # The noisy ones, with the mean price told for the true one.
 
 
 class Stage:
@@ -77,7 +82,10 @@ class Stage:
 
         def one(controller: Any, index: jax.Array) -> Runs:
             scenario, size = script.scenario(index)
-            run = close_loop(controller, scenario)
+            run, priced = close_loop(controller, script.told(scenario, index)), ()
+            if script.stakes is not None and scenario.price is not None:
+                run = replaced(run, price=(price := scenario.price[: len(run.u)]))
+                priced = (price[:: twin.every], script.stakes.account(run))
             # An error counts against the steps of its own run.
             enlarged = replaced(run, y=run.reference + (run.y - run.reference) / size)
             parts = parts_of(loss, enlarged if script.varied else run)
@@ -87,9 +95,9 @@ class Stage:
             more = (
                 judged_by(script.specs, run),
                 (~run.converged).mean(),
-                scenario.p[:: twin.every],
+                scenario.p[: len(run.u) : twin.every],
             )
-            return Runs(u, y, reference, *found, *more)
+            return Runs(u, y, reference, *found, *more, *priced)
 
         self.batch = Batch(one, first, RUNS, script.devices)
         self.each, self.spent = (
@@ -97,14 +105,18 @@ class Stage:
             _LINE * self.batch.work.length,
         )
         self.each *= 1 + _UNSETTLED * self._gather(first, Kind.TUNING, min(_RUNS)).unsettled.mean()
-        if isinstance(first, Controller) and (first.zones or first.limits.rate):
+        if isinstance(first, Controller) and script.stakes is not None:
+            self.each *= _CENTRING
+        elif isinstance(first, Controller) and (first.zones or first.limits.rate):
             self.each *= _PIVOTING
         self.runs = self._own = next(runs for runs, most in _RUNS.items() if self.each <= most)
 
     @functools.cached_property
     def of_steps(self) -> "Stage":
         """For steps that come unannounced, which is where a loop's settling can be seen."""
-        if self.script.job is None and not self.script.preview:
+        if not len(self.script.twin.tracked) or (
+            self.script.job is None and not self.script.preview
+        ):
             return self
         return Stage(self.script._replace(job=None, preview=False, specs=()), self._first)
 
@@ -125,19 +137,24 @@ class Stage:
             # Fresh runs reach further than the worst of these few.
             worst = margins.max(0) + (margins.max(0) - np.median(margins, axis=0)) / 2
             violation = _PENALTY * float(np.log1p(np.maximum(worst, 0)).sum())
+        if self.script.risk is not None:
+            beyond = runs.account.outside.mean() / (_SPARE * self.script.risk) - 1
+            violation += _PENALTY * float(np.log1p(max(beyond, 0)))
         found = (loss, np.zeros(0), int((~good).sum()), 0, runs.steps.sum(0))
         return Evaluation(*found, violation=violation)
 
     def _kind(self, controller: Any, kind: Kind) -> Runs:
-        return self._gather(
-            controller, kind, max(self._own, RUNS // 2) * (3 if kind == Kind.NOISY else 1)
-        )
+        count = max(self._own, RUNS // 2) * (3 if kind in (Kind.NOISY, Kind.FLAT) else 1)
+        return self._gather(controller, kind, count)
 
     def rehearse(self, controller: Any) -> Outcome:
-        steps = Rehearsal(*(self.of_steps._kind(controller, kind) for kind in list(Kind)[:5]))
-        job = (steps.noisy, steps.stairs, steps.mismatched)
-        if self.of_steps is not self:
-            job = (self._kind(controller, x) for x in (Kind.NOISY, Kind.STAIRS, Kind.MISMATCHED))
+        steps = None
+        if len(self.script.twin.tracked):
+            steps = Rehearsal(*(self.of_steps._kind(controller, kind) for kind in list(Kind)[:5]))
+        job = (self._kind(controller, x) for x in (Kind.NOISY, Kind.STAIRS, Kind.MISMATCHED))
+        if steps is not None and self.of_steps is self:
+            job = (steps.noisy, steps.stairs, steps.mismatched)
+        flat = None if self.script.stakes is None else self._kind(controller, Kind.FLAT)
         count = int(np.clip(_PROOF / (self.each + 1e-9), *_PROVING))
         specified = self._gather(controller, Kind.PROOF, count) if self.script.specs else None
-        return Outcome(steps, *job, specified)  # pyright: ignore[reportCallIssue]
+        return Outcome(steps, *job, specified, flat)  # pyright: ignore[reportCallIssue]

@@ -12,8 +12,9 @@ from lpvdpc_jax.base.tables import Table, rounded, table_of
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.design.attempts import Work
 from lpvdpc_jax.design.figures import Figures
-from lpvdpc_jax.design.glossary import TERMS, loss_table, range_note
+from lpvdpc_jax.design.glossary import TERMS, loss_table, price_loss_table, range_note
 from lpvdpc_jax.design.guarding import guard_table
+from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.responses import STEP, central_responses, gains_of, responses_against
 from lpvdpc_jax.plotting.design import plot_against_p, plot_gains, plot_log, plot_paths, plot_stairs
 from lpvdpc_jax.plotting.learning import plot_errors, plot_free_runs, plot_rests
@@ -29,6 +30,9 @@ LOG_FILE = "file"  # The row that names the log, in the table of how it was read
 def headline(work: Work) -> str:
     if work.objections:
         return "Not trusted."
+    if work.brief.aimless and work.saving is not None:
+        kept = " and ".join(face.label for face in faces_of(work.family.start))
+        return f"Trusted, to keep {kept} for a low bill."
     levels = work.twin.set_points
     spans = [
         (work.twin.names.y[i], levels[:, i].min(), levels[:, i].max()) for i in work.twin.tracked
@@ -60,12 +64,14 @@ def _verdict(result: Any, work: Work) -> str:
         f"<p>{escape(reason)}<br><b>Next:</b> {escape(remedy)}</p>"
         for reason, remedy in work.objections
     )
+    aimless = work.brief.aimless
+    does = "keeps its band" if aimless else "reaches its set points and does not oscillate"
     passed = (
-        "<p>On a twin of the plant it reaches its set points and does not oscillate. "
+        f"<p>On a twin of the plant it {does}. "
         "The twin is simulated from the record alone, so watch the first runs on the real plant. "
         "The last section explains the terms.</p>"
     )
-    margins = (*work.margins, str(result.stability))
+    margins = (*work.margins, *[str(result.stability)] * (not aimless))
     body = ("".join(items) or passed) + paragraphs(margins)
     kind = "verdict trusted" if result.trusted else "verdict"
     return f'<div class="{kind}"><h1>{escape(headline(work))}</h1>{body}</div>'
@@ -146,7 +152,27 @@ def _against(twin: Ensemble, signal: int) -> str:
 def _job(result: Any, figures: Figures) -> str:
     if figures.job_runs is None:
         return tables(figures.specs)
-    return picture(result.plot(), "The job on the twin") + tables(figures.job, figures.specs)
+    runs = plot_stairs(figures.job_runs, figures.pid_job_runs, result.controller, None)
+    return picture(runs, "The job on the twin") + tables(figures.job, figures.specs)
+
+
+def _price(result: Any, figures: Figures) -> str:
+    if result.saving is None:
+        return ""
+    run = picture(result.plot(), "A run on the twin, beside the same at a flat price")
+    return run + tables(table_of(result.saving), figures.bills)
+
+
+def _steps(result: Any, work: Work) -> str:
+    if (figures := work.figures).stairs is None:
+        return ""
+    steps = plot_stairs(figures.stairs, figures.pid_stairs, result.controller, None)
+    return (
+        picture(steps, "Step responses on the twin")
+        + tables(*figures.transients, figures.stability, figures.performance)
+        + paragraphs([range_note()])
+        + tables(loss_table(work))
+    )
 
 
 def body(result: Any, work: Work, notes: Sequence[str], source: Table | None) -> str:
@@ -158,8 +184,8 @@ def body(result: Any, work: Work, notes: Sequence[str], source: Table | None) ->
         work.brief.screening,
     )
     log = plot_log(screening.log, screening.left_out, twin.names, screening.log_dt)
-    steps = plot_stairs(figures.stairs, figures.pid_stairs, result.controller, None)
     sections = {
+        "The price": _price(result, figures) + tables(price_loss_table(work)),
         "The job": _job(result, figures),
         "What was read and found": tables(source, _record(work))
         + picture(log, "The log, with what was left out marked")
@@ -168,10 +194,7 @@ def body(result: Any, work: Work, notes: Sequence[str], source: Table | None) ->
         + _fit(learned, twin)
         + tables(twin_table(twin)),
         "How the plant answers": _paths(twin, learned.dead_times),
-        "Step responses of the loop": picture(steps, "Step responses on the twin")
-        + tables(*figures.transients, figures.stability, figures.performance)
-        + paragraphs([range_note()])
-        + tables(loss_table(work)),
+        "Step responses of the loop": _steps(result, work),
         "Limits": tables(figures.margins, figures.limits),
         "When a sensor fails": tables(guard_table(result.controller, twin)),
         "Settings": tables(_settings(result), figures.candidates, figures.pid),

@@ -137,7 +137,7 @@ def _of_set_points(twin: Ensemble, gain: np.ndarray, reach: np.ndarray) -> Itera
 def limitations(twin: Ensemble, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
     """What the unit cannot do within these input limits, whatever its controller."""
     names, moved = twin.names, twin.moved
-    if len(moved) == 1 == len(twin.tracked):
+    if len(moved) == 1 == len(twin.tracked) or not len(twin.tracked):
         return
     gain, spans = scaled_gain(twin), np.ptp(np.asarray(twin.recorded), axis=0)[: twin.nu]
     reach = np.where(np.isin(np.arange(twin.nu), moved), (upper - lower) / spans, 0)
@@ -151,7 +151,7 @@ def limitations(twin: Ensemble, lower: np.ndarray, upper: np.ndarray) -> Iterato
                 f"The inputs {_listed(names.u, pair)} do nearly the same in the long run, so "
                 "together they can hold little more than one of them can."
             )
-    if (spare := len(moved) - len(twin.tracked)) > 0:
+    if (spare := len(moved) - len(twin.tracked)) > 0 and twin.price is None:
         yield (
             f"{_listed(names.u, moved)} are {spare} more than the set points need. As far as "
             "those allow, they go back slowly to their means in the record, and do not drift."

@@ -15,16 +15,16 @@ from lpvdpc_jax.base.progress import progress_bar
 from lpvdpc_jax.base.tables import Table, Tabular
 from lpvdpc_jax.compiler.devices import on_cpu
 from lpvdpc_jax.control.cost import Cost
-from lpvdpc_jax.design.aims import weights_of
 from lpvdpc_jax.design.attempts import Work, attempt, concluded, script_for
 from lpvdpc_jax.design.brief import checked_specs
 from lpvdpc_jax.design.candidates import NOT_KEPT, Candidates, standings
 from lpvdpc_jax.design.guarding import guard_notes
 from lpvdpc_jax.design.report import body, headline
+from lpvdpc_jax.design.saving import Saving
 from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.design.tournament import Entrant, staged
 from lpvdpc_jax.learning.learned import Learned
-from lpvdpc_jax.plotting.design import plot_stairs
+from lpvdpc_jax.plotting.design import plot_priced, plot_stairs
 from lpvdpc_jax.plotting.pages import framed, page
 from lpvdpc_jax.running.controller import Controller
 from lpvdpc_jax.simulation.losses import Loss, as_loss
@@ -47,7 +47,7 @@ class Design(Tabular):
         twin: Its draws keep to set points that the limits allow.
         learned: The predictor, and its held-out errors.
         tuned: The course of the tuning, or `None` if every run diverged from the start.
-        stability: The gain and delay margins.
+        stability: The gain and delay margins. They are NaN if all outputs are zones.
     """
 
     controller: Controller
@@ -80,6 +80,11 @@ class Design(Tabular):
         return Candidates(self._work.figures.candidates or NOT_KEPT)
 
     @property
+    def saving(self) -> Saving | None:
+        """What planning for the `price` saves on the twin, or `None` if it was given none."""
+        return self._work.saving
+
+    @property
     def set_points(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most of each output for which the verdict holds."""
         levels = self._work.twin.set_points
@@ -93,7 +98,7 @@ class Design(Tabular):
         return (
             *objections,
             *work.margins,
-            str(self.stability),
+            *[str(self.stability)] * (not work.brief.aimless),
             *self._notes,
             *guard_notes(self.controller, work.twin),
         )
@@ -105,8 +110,13 @@ class Design(Tabular):
             file.write(text.encode(errors="replace"))
 
     def plot(self, ax: "Panels | None" = None) -> "Figure":
-        """The job, or steps, on the twin beside the PID's, on a new figure or an `ax` each."""
+        """The job, or steps, on the twin beside the PID's, on a new figure or an `ax` each.
+
+        With a price it is one run, beside the same at a flat price.
+        """
         figures = self._work.figures
+        if figures.priced_run is not None:
+            return plot_priced(figures.priced_run, self.controller, ax)
         if figures.job_runs is not None:
             return plot_stairs(figures.job_runs, figures.pid_job_runs, self.controller, ax)
         return plot_stairs(figures.stairs, figures.pid_stairs, self.controller, ax)
@@ -138,8 +148,7 @@ class Design(Tabular):
         brief = self._work.brief._replace(loss=None if loss is None else as_loss(loss), cost=cost)
         twin = self._work.allowed
         brief = brief._replace(specs=checked_specs(specs, twin.names))
-        family = self._work.family.costing(cost, weights_of(brief, twin))
-        family = family._replace(shaped=brief.knows_job)
+        family = self._work.family.briefed(brief, twin)
         with progress_bar(None, 0, "trial", progress, logged=True) as bar:
             entrant = Entrant(
                 *staged(family, script_for(brief, twin, checked(devices))), bar.update
@@ -151,7 +160,9 @@ class Design(Tabular):
         return replace(self, **found, twin=as_twin(work.twin), _work=work)
 
     def _table(self) -> Table:
-        table = self._work.figures.job or self._work.figures.performance
+        figures = self._work.figures
+        table = figures.bills or figures.job or figures.performance
+        assert table is not None
         title = "\n".join([headline(self._work), *self.findings, "", table.title])
         return Table(title, table.rows, table.header, table.notes)
 

@@ -34,6 +34,7 @@ from lpvdpc_jax.design.brief import (
 )
 from lpvdpc_jax.design.job import as_references, near_points, share_of_record
 from lpvdpc_jax.design.notes import notes_on
+from lpvdpc_jax.design.pricing import as_prices, limited_outputs, with_price
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.verdict import objections_to_twin
 from lpvdpc_jax.guard.settings import checked_safe
@@ -55,6 +56,7 @@ def _twins(brief: Brief, plants: Sequence[IdentifiedPlant], progress: bool) -> d
     for plant in plants:
         if plant.every not in twins:
             twin = ensemble_of(plant, brief.key, progress, brief.roles)
+            twin = twin if brief.price is None else with_price(twin, brief.price)
             twin = keeping(twin, allowed_points(twin, brief.bounds))
             near = near_points(twin, brief.references) if brief.references else None
             twin = twin if near is None else keeping(twin, near)
@@ -86,6 +88,7 @@ def design(
     reference: "ArrayLike | Sequence[ArrayLike] | None" = None,
     preview: bool = False,
     specs: Mapping[str, Spec] | None = None,
+    price: "ArrayLike | None" = None,
 ) -> Design:
     """Screen the record, learn from it, tune on its twin, rehearse, and give a verdict.
 
@@ -120,10 +123,13 @@ def design(
         reference: What the plant will be asked to follow, as (time, outputs) at the record's `dt`,
             from rest on its first value. Or a list of such. By default it is tuned for large and
             small steps anywhere in the record's range.
-        preview: Whether each step will be told the future of the reference, of p and of the
-            measured inputs.
+        preview: Whether each step will be told the future of the reference, of p, of the
+            measured inputs and of the price.
         specs: By name, bounds on metrics, such as `metrics.overshoot() <= 0.05`. It is trusted only
             if 95 % of fresh runs of the reference, or of the report's steps, meet them all.
+        price: A typical stretch of the moved inputs' prices, as (time, inputs) at the record's
+            `dt`, from the same time of day as the record on. The controller then keeps the bill
+            low. Without `zones` or a `reference`, each output with a limit is a zone.
 
     Returns:
         The controller with its twin, its verdict and its report.
@@ -142,19 +148,28 @@ def design(
     experiments = as_experiments(data, "data")
     key = as_key(jax.random.key(0) if key is None else key)
     names = experiments[0].names
-    measured, zones = indices_of(measured, names.u, "measured"), indices_of(zones, names.y, "zones")
+    measured, rows = indices_of(measured, names.u, "measured"), rows_of(control_dt, experiments)
+    price = cost.price if price is None and cost is not None else price
+    price = as_prices(price, len(names.u), measured, rows)
+    zones = indices_of(zones, names.y, "zones", price is not None)
     check_size(names, measured)
     horizon = None if horizon is None else as_count(horizon, "horizon", 2)
     limits = without_measured(limits, len(names.u), measured)
     bounds = first_step(limits, horizon, names, measured, zones)
+    if price is not None and not zones and reference is None:
+        zones = limited_outputs(bounds)
+    if len(zones) == len(names.y) and reference is not None:
+        raise ValueError(
+            "All outputs are zones, so none follows a reference. Leave one of them out."
+        )
     loss = None if loss is None else losses.as_loss(loss)
     risk = None if risk is None else as_risk(risk, bounds)
     if safe is not None:
         checked_safe(safe := as_array(safe, "safe"), names.u, bounds, measured)
     require_type(preview, "preview", bool | np.bool_, "True or False")
-    references = as_references(reference, len(names.y), zones, rows_of(control_dt, experiments))
-    job = (references, bool(preview), checked_specs(specs, names))
-    screening = prepared(experiments, control_dt, u_before)
+    references = as_references(reference, len(names.y), zones, rows)
+    job = (references, bool(preview), checked_specs(specs, names), price)
+    screening = prepared(experiments, rows, control_dt, u_before)
     asked = (cost, horizon, loss, risk, key, safe, measured, zones)
     brief = Brief(screening, limits, bounds, *asked, limits.slack_weight is not DEFAULT_SLACK, *job)
 
@@ -164,11 +179,9 @@ def design(
 
     stage(1, "Learning from the record")
     plant = identify(screening, horizon, generator(key), progress)
-    plants = [
-        plant,
-        *quicker(plant, share_of_record(references, screening), horizon, generator(key)),
-        *plant.simpler,
-    ]
+    share = share_of_record(references, screening)
+    others = [] if brief.aimless else quicker(plant, share, horizon, generator(key))
+    plants = [plant, *others, *plant.simpler]
     stage(2, "Making the twin")
     twins = _twins(brief, plants, progress)
     plants = [each for each in plants if each.every in twins]

@@ -12,7 +12,8 @@ from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.linalg import entry
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.design.job import Job
-from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.design.pricing import Stakes
+from lpvdpc_jax.plants.scenario import Scenario, with_flat_price
 from lpvdpc_jax.simulation.losses import Loss
 from lpvdpc_jax.simulation.metrics import Spec
 from lpvdpc_jax.twin.ensemble import Ensemble, Mismatch
@@ -43,6 +44,7 @@ class Kind(enum.IntEnum):
     TUNING = 8 * RUNS
     SPECIFIED = 9 * RUNS  # To tune on.
     PROOF = 11 * RUNS  # Like those, and as many as need be.
+    FLAT = 1024 * RUNS  # The noisy ones again, in which the controller is told the mean price.
 
 
 def most_delay(twin: Ensemble) -> float:
@@ -62,6 +64,8 @@ class Script(NamedTuple):
     preview: bool = False
     specs: tuple[Spec, ...] = ()
     varied: bool = False  # Whether runs under mismatch have `SIZES`, and a p that is `_QUICKER`.
+    stakes: Stakes | None = None  # With a price.
+    risk: float | None = None  # Of leaving a band, where there is no set point to test it by.
 
     @property
     def steps(self) -> np.ndarray:
@@ -103,7 +107,11 @@ class Script(NamedTuple):
         """
         twin, steps, found = self.twin, len(scenario.reference), {}
         means = np.asarray(twin.given).mean(0)
-        ease = jnp.minimum(jnp.arange(steps) / min(twin.hold / 2, steps / 8), 1)[:, None]
+
+        def eased(signal: Any, mean: np.ndarray) -> Any:
+            ease = jnp.minimum(jnp.arange(len(signal)) / min(twin.hold / 2, steps / 8), 1)[:, None]
+            return mean + ease * (signal - mean)
+
         if twin.names.p:
             p, mean = scenario.p, means[twin.nu :]
             if self.varied:
@@ -111,14 +119,14 @@ class Script(NamedTuple):
                 p = jnp.where(quick, longer[::_QUICKER], p)
             level = entry(jnp.asarray(twin.levels), index % len(twin.levels))
             p = jnp.where(stays | _among(index, Kind.QUIET, Kind.STAIRS), level, p)
-            found["p"] = mean + ease * (p - mean)
+            found["p"] = eased(p, mean)
         if scenario.measured is not None:
-            mean = means[list(twin.measured)]
-            found["measured"] = mean + ease * (scenario.measured - mean)
+            found["measured"] = eased(scenario.measured, means[list(twin.measured)])
         return found
 
     def scenario(self, index: Any) -> tuple[Scenario, Any]:
         """With the size of its steps, as a share of the usual one."""
+        index = index if self.stakes is None else index % Kind.FLAT
         twin, place, key = self.twin, index % RUNS, run_key(self.key, index)
         off, testing = (
             _among(index, Kind.MISMATCHED, Kind.SPECIFIED),
@@ -131,17 +139,26 @@ class Script(NamedTuple):
         size = entry(jnp.asarray(SIZES), (place + place // len(SIZES)) % len(SIZES))
         size, reference = jnp.where(off & self.varied, size, 1.0), scenario.reference
         # Every plant meets loads that its record did not show.
-        signs, turn = jax.random.rademacher(run_key(key, 0), (twin.nu,)), place % len(twin.tracked)
+        signs, tests = jax.random.rademacher(run_key(key, 0), (twin.nu,)), len(twin.tracked)
         inputs, _, gains = self.pairs  # A load turns with its input, so a reversed one fares alike.
         signs *= np.where(np.isin(np.arange(twin.nu), inputs[gains < 0]), -1, 1)
-        shares = jnp.where(testing, entry(jnp.eye(twin.nu)[self.loads], turn), off * signs)
+        shares = off * signs
+        if tests:
+            shares = jnp.where(testing, entry(jnp.eye(twin.nu)[self.loads], place % tests), shares)
         begins = jnp.where(testing, 1 / 2, 3 / 8) * len(reference)
         load = twin.load(LOAD * shares * jnp.sqrt(size), len(reference), begins)
-        if self.job is None:
+        if self.job is None and tests:
             reference += (size - 1) * (reference - scenario.x0)  # pyright: ignore[reportOperatorIssue]
-            reference += testing * entry(jnp.asarray(self.steps), turn)
+            reference += testing * entry(jnp.asarray(self.steps), place % tests)
         given = self._given(scenario, index, off & (place % 4 == 2), off & (place % 4 == 1))
         return replaced(scenario, disturbance=load, reference=reference, **given), size
+
+    def told(self, scenario: Scenario, index: Any) -> Scenario:
+        """With the price that the controller is given."""
+        if self.stakes is None:
+            return scenario
+        flat = np.asarray(self.twin.price).mean(0)
+        return with_flat_price(scenario, flat, index >= Kind.FLAT)
 
 
 def _among(index: Any, first: Kind, end: Kind) -> Any:

@@ -11,7 +11,7 @@ from lpvdpc_jax.control.home import Home
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.linearized import for_learned
 from lpvdpc_jax.control.reference import ReferenceFilter
-from lpvdpc_jax.design.aims import Weights, weights_of
+from lpvdpc_jax.design.aims import Weights, start_weights, weights_of
 from lpvdpc_jax.design.backoff import GENTLE
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.horizon import onset_of
@@ -32,6 +32,7 @@ _ROOM = 1.0  # Times the twin's error over a horizon.
 # Of what the inputs can do within the horizon: less than this is within the doubt of a fit, and a
 # limit that is kept by it turns noise into kicks. With a risk, the margin allows for more.
 _FAINT, _FAINT_WITH_RISK = 0.02, 0.1
+_MARGIN = 0.4
 _BANDWIDTH = 0.5  # Doubling a frequency changes as much as four times a weight.
 # With the least of each: a weight on the last sample, as a share of all others; the time constant
 # of a reference filter; and the power of a move's place in the plan by which its weight grows.
@@ -52,6 +53,7 @@ class Family(NamedTuple):
     # Whether the job is known, so that all `_FINER` settings may move, and not only the first. A
     # filter that pays on steps would lag behind a ramp, and a weight for each step has a new shape.
     shaped: bool = False
+    margins: bool = False  # Whether a setting before the observer's scales the zones' margins.
 
     @property
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -67,12 +69,14 @@ class Family(NamedTuple):
 
     @property
     def size(self) -> int:
-        return 2 + sum(map(len, self.shares))
+        return 2 + self.margins + sum(map(len, self.shares))
 
     @property
     def lower(self) -> np.ndarray:
         """The least of each setting."""
-        finer = [] if self.weights is None else list(_FINER.values())[: None if self.shaped else 1]
+        aimless = len(self.start.zones) == sizes_of(self.start.predictor).ny
+        count = 0 if self.weights is None or aimless else None if self.shaped else 1
+        finer = list(_FINER.values())[:count]
         return np.append(np.full(self.size, -FARTHEST), finer)
 
     @property
@@ -84,10 +88,14 @@ class Family(NamedTuple):
 
     def _settings(self, point: np.ndarray, all_finer: bool) -> dict[str, Any]:
         (inputs, outputs), shape = self.shares, sizes_of(self.start.predictor)
-        of_u, of_y, of_observer, finer = np.split(point, [len(inputs), self.size - 2, self.size])
+        ends = [len(inputs), len(inputs) + len(outputs), self.size - 2, self.size]
+        of_u, of_y, of_margins, of_observer, finer = np.split(point, ends)
         bandwidths = Bandwidths(*np.array(Bandwidths()) * np.exp(_BANDWIDTH * of_observer))
         # The twin's own errors are small, and would let it take for ever over the plant's.
         settings: dict[str, Any] = {"observer": self.plant.observer(bandwidths, self.hold / 3)}
+        if self.margins:
+            backoff = np.asarray(self.start.limits.backoff) * np.exp(_MARGIN * of_margins)
+            settings["limits"] = replaced(self.start.limits, backoff=stored(backoff))
         if self.weights is None:
             return settings
         tracking = np.exp(of_y @ outputs) * self.weights.tracking
@@ -104,7 +112,7 @@ class Family(NamedTuple):
         if lag or (all_finer and self.shaped):
             lag *= _LAG * self.hold * shape.every
             settings["reference_filter"] = ReferenceFilter(lag / (1 + lag))
-        return settings | {"cost": Cost(tracking, 0.0, rate, terminal)}
+        return settings | {"cost": Cost(tracking, 0.0, rate, terminal, self.start.cost.price)}
 
     def at(self, point: np.ndarray) -> Controller:
         """As a loop takes it: without record and checks, and of one shape at every point."""
@@ -115,10 +123,15 @@ class Family(NamedTuple):
     def controller(self, point: np.ndarray) -> Controller:
         return self.start.replace(**self._settings(point, all_finer=False), offset_free=True)
 
-    def costing(self, cost: Cost | None, weights: Weights) -> "Family":
+    def briefed(self, brief: Brief, twin: Ensemble) -> "Family":
         """With the user's weights, or with those to start a search from."""
-        start = self.start.replace(cost=cost or Cost(weights.tracking, 0.0, weights.movement))
-        return self._replace(start=start, weights=None if cost else weights)
+        weights, own = start_weights(brief, twin), brief.cost
+        cost = own or Cost(weights.tracking, 0.0, weights.movement)
+        start = self.start.replace(cost=replaced(cost, price=self.start.cost.price))
+        margins = brief.aimless and brief.limits.backoff is None
+        return Family(
+            start, self.plant, None if own else weights, self.hold, brief.knows_job, margins
+        )
 
 
 def _home(twin: Ensemble, record: Record, weights: Weights, horizon: int) -> Home | None:
@@ -142,7 +155,7 @@ def _with_room(brief: Brief, twin: Ensemble) -> Limits:
         return limits
     if not brief.own_slack:
         limits = replaced(limits, slack_weight=stored(np.array(GENTLE)))
-    if limits.backoff is not None or brief.risk is not None:
+    if limits.backoff is not None or (brief.risk is not None and not brief.aimless):
         return limits
     margin = np.minimum(_ROOM * np.asarray(twin.errors.error), np.ptp(box, axis=0)[0] / 10)
     return replaced(limits, backoff=stored(margin * np.isin(np.arange(len(margin)), brief.zones)))
@@ -153,12 +166,12 @@ def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble, horizon: int
     weights, every = weights_of(brief, twin), twin.every
     predictor, limits = plant.predictor(horizon), _with_room(brief, twin)
     if (limits.y or limits.y_polytope) and limits.onset is None:
-        share = _FAINT if brief.risk is None else _FAINT_WITH_RISK
+        share = _FAINT if brief.risk is None or brief.aimless else _FAINT_WITH_RISK
         if (onset := onset_of(plant, twin, sizes_of(predictor).horizon, share)) is not None:
             limits = replaced(limits, onset=stored(every * onset.astype(float)))
     start = Controller(
         predictor,
-        Cost(),
+        Cost(price=None if brief.price is None else brief.price.mean(0)),
         limits,
         scheduling=for_learned(plant.schedule(), brief.preview),
         solver=ActiveSet(),
@@ -166,7 +179,6 @@ def family_of(brief: Brief, plant: IdentifiedPlant, twin: Ensemble, horizon: int
         observer=plant.observer(),
         measured=brief.measured,
         zones=brief.zones,
-        home=_home(twin, plant.record, weights, horizon),
+        home=_home(twin, plant.record, weights, horizon) if brief.price is None else None,
     )
-    family = Family(start, plant, None, twin.hold // every, brief.knows_job)
-    return family.costing(brief.cost, weights)
+    return Family(start, plant, None, twin.hold // every).briefed(brief, twin)

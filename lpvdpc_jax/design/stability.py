@@ -46,6 +46,8 @@ class Stability(Tabular):
     delay_steps: float
 
     def __str__(self) -> str:
+        if np.isnan(self.gain_margin):
+            return "Within its zones the loop feeds nothing back, so it has no linear margins."
         if self.gain_margin <= 1:
             return "At some of its set points, the loop is not stable on every model of the twin."
         gains = f"up to {self.gain_margin:.3g}"
@@ -210,6 +212,8 @@ def stability_of(
     controller: Controller, plant: IdentifiedPlant, twin: Ensemble
 ) -> tuple[Stability, tuple[str, ...]]:
     """With a note on what the margins leave out. The controller predicts with `plant`."""
+    if not len(twin.tracked):
+        return Stability(*[np.nan] * 5), ()
     record = plant.record
     scale = np.delete(record.scales.scale, list(twin.measured))
 

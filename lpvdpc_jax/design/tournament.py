@@ -9,6 +9,7 @@ from lpvdpc_jax.compiler.parallel import in_threads
 from lpvdpc_jax.design.aims import weights_of
 from lpvdpc_jax.design.brief import Brief
 from lpvdpc_jax.design.horizon import horizons_for
+from lpvdpc_jax.design.pricing import price_horizons
 from lpvdpc_jax.design.rehearsal import Stage
 from lpvdpc_jax.design.script import Kind, Script
 from lpvdpc_jax.design.settings import Family, family_of
@@ -132,7 +133,8 @@ def tournament(
     def compiled(plant: IdentifiedPlant, place: int = 0) -> tuple[Family, Stage]:
         twin = twins[plant.every]
         if id(plant) not in horizons:
-            own = [brief.horizon] if brief.horizon else None
+            own = price_horizons(twin) if brief.price is not None and brief.zones else None
+            own = [brief.horizon] if brief.horizon else own
             horizons[id(plant)] = own or horizons_for(plant, twin, weights_of(brief, twin))
         return staged(family_of(brief, plant, twin, horizons[id(plant)][place]), script)
 
@@ -152,6 +154,7 @@ def tournament(
         each.dropped = bool(rank > _HOPELESS)
     leader = entrants[int(_ranks(entrants).argmin())]
     affordable = bool(leader.stage.runs * leader.stage.each < _LONGER * leader.shares)
+    affordable |= brief.aimless  # There the horizon is most of what there is to choose.
     longer = affordable and len(horizons[id(leader.family.plant)]) > 1
 
     def searched(entrant: Entrant | None) -> Entrant:
@@ -160,4 +163,9 @@ def tournament(
         return entrant
 
     heat = in_threads(searched, [None] * longer + [each for each in entrants if not each.dropped])
-    return _standing([*entrants, *heat[:longer]])
+    entrants += heat[:longer]
+    for place in range(2, len(horizons[id(leader.family.plant)])):
+        if not longer or _standing(entrants)[0] is not entrants[-1]:
+            break
+        entrants.append(searched(entered(compiled(leader.family.plant, place))))
+    return _standing(entrants)

@@ -160,7 +160,7 @@ def _of_noise(
 
 def noise_notes(outcome: Outcome, twin: Ensemble, controller: Controller) -> Iterator[str]:
     """For a controller that meets no objection, which bears this only if its rival does too."""
-    if (error := _noisy_error(outcome.steps.noisy, twin, controller)) > _LOADED:
+    if outcome.steps and (error := _noisy_error(outcome.steps.noisy, twin, controller)) > _LOADED:
         yield (
             f"{_kept_off(error)} A tuned PID fares about as badly. The twin takes all that its "
             "equations miss for a disturbance, so the plant may well be calmer."
@@ -264,6 +264,8 @@ def objections_to(
     specs: Sequence[str] = (),
 ) -> list[Objection]:
     """What its closed loops say against it. `specs` are their names."""
+    if outcome.steps is None:
+        return [*_of_failures(outcome.noisy), *_of_the_specs(outcome, specs)]
     quiet = list(_of_quiet_runs(outcome.steps.quiet, twin, controller))
     return [
         *(quiet or _of_noise(outcome.steps.noisy, twin, controller, baseline)),

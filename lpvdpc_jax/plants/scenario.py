@@ -15,6 +15,7 @@ from lpvdpc_jax.base.checks import (
     as_signal,
     require_type,
 )
+from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.data.trajectory import Trajectory
 from lpvdpc_jax.plants.base import AbstractPlant, sensor_noise
@@ -139,6 +140,13 @@ class Scenario(eqx.Module):
         self._doubt = None
         self.u_reference = signal(u_reference, "u_reference", ports.nu)
         self.limits = None if limits is None else limits._over(steps, ports.nu, ny)
+
+
+def with_flat_price(scenario: Scenario, price: Any, flat: Array) -> Scenario:
+    """With that price in place of its own and of its forecasts, if `flat`."""
+    doubt = scenario._doubt
+    doubt = doubt and doubt._replace(price=jnp.where(flat, 0, doubt.price))  # pyright: ignore[reportArgumentType]
+    return replaced(scenario, price=jnp.where(flat, price, scenario.price), _doubt=doubt)  # pyright: ignore[reportArgumentType]
 
 
 def _external(value: Any, steps: int, name: str = "p") -> Array:

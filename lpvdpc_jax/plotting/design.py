@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lpvdpc_jax.base.tables import rounded
-from lpvdpc_jax.plotting.figures import REFERENCE, axes_for, legend_above, time_axis
+from lpvdpc_jax.plotting.figures import REFERENCE, axes_for, legend_above, long_time_axis, time_axis
 from lpvdpc_jax.plotting.lettering import lettered, plain
-from lpvdpc_jax.plotting.runs import draw_limits
+from lpvdpc_jax.plotting.runs import draw_limits, draw_price
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,6 +118,31 @@ def plot_gains(levels: np.ndarray, gains: np.ndarray, names: Any) -> "Figure":
         _band(panel, levels[order, output], gains[:, order, output, index])
     level = plain(names.y[0]) if len(names.y) == 1 else "that row's output"
     figure.supxlabel(f"{level} at rest", fontsize="medium")
+    return figure
+
+
+@lettered
+def plot_priced(run: Any, controller: Any, ax: Any) -> "Figure":
+    """The price, the moved inputs and the outputs, beside those at a flat price."""
+    shape = controller.predictor._shape
+    limits = controller.limits._over(shape.calls, shape.nu, shape.ny)._map_bounds(lambda b, _: b[0])
+    moved = [i for i in range(shape.nu) if i not in controller.measured]
+    shown, rows = (
+        [*(("u", i) for i in moved), *(("y", i) for i in range(shape.ny))],
+        1 + len(moved) + shape.ny,
+    )
+    figure, axes = axes_for(_sized(rows, sharex=True)[1] if ax is None else ax, rows)
+    time, unit = long_time_axis(len(run.price), shape.dt, shape.every)
+    draw_price(axes[0], time, run.price, [shape.names.u[i] for i in moved])
+    for panel, (kind, channel) in zip(axes[1:], shown, strict=True):
+        own, flat = getattr(run, kind)[..., channel]
+        drawn = "steps-post" if kind == "u" else "default"
+        panel.plot(time, flat, color="C1", linewidth=0.9, drawstyle=drawn, label="at a flat price")
+        panel.plot(time, own, color="C0", drawstyle=drawn, label="this controller")
+        draw_limits(panel, time, getattr(limits, kind), channel, own)
+        panel.set_ylabel(plain(getattr(shape.names, kind)[channel]))
+    legend_above(axes[1])
+    axes[-1].set_xlabel(unit)
     return figure
 
 

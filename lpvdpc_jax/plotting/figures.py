@@ -38,6 +38,13 @@ def time_axis(steps: int, dt: float | None) -> tuple[np.ndarray, str]:
     return np.arange(steps) * (dt or 1), "time (s)" if dt else "sample"
 
 
+def long_time_axis(steps: int, dt: float | None, every: int = 1) -> tuple[np.ndarray, str]:
+    """In hours if it lasts some, as tariffs count."""
+    time, unit = time_axis(steps, dt)
+    hours = dt and steps * every * dt > 6 * 3600
+    return (every * time / 3600, "time (h)") if hours else (every * time, unit)
+
+
 def legend_above(ax: Any) -> None:
     """A legend that cannot cover the curves."""
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize="small")

@@ -10,6 +10,7 @@ from lpvdpc_jax.plotting.figures import (
     axes_for,
     legend_above,
     listed,
+    long_time_axis,
     time_axis,
 )
 from lpvdpc_jax.plotting.lettering import lettered, plain
@@ -29,6 +30,14 @@ def draw_limits(ax: Any, time: np.ndarray, box: Any, channel: int, signal: np.nd
         if np.any(near):
             ax.step(time, np.where(near, values, np.nan), where="post", label=label, **LIMIT)
             label = None
+
+
+def draw_price(ax: Any, time: np.ndarray, price: np.ndarray, names: list[str]) -> None:
+    for name, column, shade in zip(names, price.T, np.linspace(0.15, 0.7, len(names)), strict=True):
+        ax.step(time, column, where="post", color=str(shade), linewidth=1, label=plain(name))
+    ax.set_ylabel("price")
+    if len(names) > 1:
+        legend_above(ax)
 
 
 def draw_tubes(ax: Any, time: np.ndarray, edges: np.ndarray, every: int, color: str) -> None:
@@ -79,10 +88,13 @@ def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
     ny, nu = y.shape[1], u.shape[1]
     # An LTI run and an LPV run may share a figure, which has a panel for p or has none.
     given = 0 if ax is None else len(listed(ax))
-    panels = given if given - ny - nu in (0, 1) else ny + nu + bool(p.shape[1])
-    figure, axes = axes_for(ax, panels, sharex=True)
+    priced = run.price is not None and given not in (ny + nu, ny + nu + bool(p.shape[1]))
+    panels = given - priced if given - priced - ny - nu in (0, 1) else ny + nu + bool(p.shape[1])
+    figure, axes = axes_for(ax, panels + priced, sharex=True)
     scheduling = run.names.p if panels > ny + nu else ()
-    time, unit = time_axis(len(y), run.dt)
+    time, unit = (long_time_axis if priced else time_axis)(len(y), run.dt)
+    if priced and not (top := axes.pop(0)).lines:
+        draw_price(top, time, np.asarray(run.price), [run.names.u[i] for i in run._moved])
     earlier = sum(line.get_gid() == "run" for line in axes[0].lines)
     style = {"color": f"C{earlier}", "linestyle": "--" if earlier % 2 else "-", "gid": "run"}
     troubled = ~np.asarray(run.ok)
@@ -90,7 +102,10 @@ def plot_run(run: Any, ax: Any, label: str | None) -> "Figure":
     for channel, panel in enumerate(axes[:ny]):
         panel.plot(time, y[:, channel], label=plain(label or "output"), **style)
         if not earlier:
-            panel.step(time, reference[:, channel], where="post", label="reference", **REFERENCE)
+            if channel not in run._roles.zones:
+                panel.step(
+                    time, reference[:, channel], where="post", label="reference", **REFERENCE
+                )
             draw_limits(panel, time, run._limits.y, channel, y[:, channel])
         if run.tube is not None:
             edges = np.asarray(run.tube)[..., channel]

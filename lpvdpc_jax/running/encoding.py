@@ -19,7 +19,7 @@ from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.running.constructors import arguments_of, class_named, name_of
 from lpvdpc_jax.running.controller import Controller
 
-VERSIONS = {"controller": 4, "design": 3, "twin": 3}
+VERSIONS = {"controller": 5, "design": 4, "twin": 4}
 
 
 def probe_of(controller: Controller) -> Any:

@@ -105,7 +105,7 @@ class Run(Tabular, eqx.Module):
 
         Args:
             ax: The figure of another run to draw over, or a list with one axes for each output
-                and input, and one for the scheduling if there is any.
+                and input, and one for the scheduling if there is any. A price comes first.
             label: This run's name in the legend.
         """
         return plot_run(self, ax, label)

@@ -16,8 +16,9 @@ from lpvdpc_jax.control.limits import DEFAULT_SLACK
 from lpvdpc_jax.design.aims import Weights
 from lpvdpc_jax.design.attempts import Work
 from lpvdpc_jax.design.brief import Brief
-from lpvdpc_jax.design.figures import Figures, Stairs
+from lpvdpc_jax.design.figures import Figures, PricedRun, Stairs
 from lpvdpc_jax.design.result import Design
+from lpvdpc_jax.design.saving import Saving
 from lpvdpc_jax.design.settings import Family
 from lpvdpc_jax.design.stability import Stability
 from lpvdpc_jax.design.verdict import Objection
@@ -72,7 +73,7 @@ _ERRORS = _Part(Errors, "error disagreement noise drift model")
 _TWIN = _Part(
     # Its arrays are indexed within a trace, which NumPy's cannot be.
     lambda **fields: jax.tree.map(stored, Ensemble(**fields)),
-    "pole points recorded delays every hold growth names dt measured zones",
+    "pole points recorded delays every hold growth names dt measured zones price cycle",
     equations=_EQUATION,
     errors=_ERRORS,
     innovations="kick",
@@ -86,7 +87,7 @@ _LOG = _Part(
 )
 _REQUEST = _Part(
     Brief,
-    "limits bounds cost horizon risk safe measured zones own_slack references preview",
+    "limits bounds cost horizon risk safe measured zones own_slack references preview price",
     random_key="key",
 )
 _RECORD = _Part(Record, "experiments")
@@ -111,6 +112,7 @@ _PID = _Part(
     "p_range p_factors feedforward lead",
 )
 _STABILITY = _Part(Stability, "gain_margin lower_gain_margin phase_margin delay_margin delay_steps")
+_SAVING = _Part(Saving, "share interval spread outside excess")
 _OBJECTION = _Part(Objection, "reason remedy")
 _TABLE, _STEPS = _Part(Table, "title rows header notes"), _Part(Stairs, "u y reference")
 _TABLES = dict.fromkeys(
@@ -124,6 +126,7 @@ _TABLES = dict.fromkeys(
         "candidates",
         "job",
         "specs",
+        "bills",
     ),
     _TABLE,
 )
@@ -135,6 +138,7 @@ _REPORT = _Part(
     pid_steps=("pid_stairs", _STEPS),
     job_runs=_STEPS,
     pid_job_runs=_STEPS,
+    priced_run=_Part(PricedRun, "price u y"),
 )
 
 
@@ -153,6 +157,7 @@ def written(saved: Design | Twin) -> tuple[str, dict[str, Any]]:
             "margins": work.margins,
             "notes": saved._notes,
             "stability": _STABILITY.written(saved.stability),
+            "saving": _SAVING.written(work.saving),
         },
         "request": _REQUEST.written(work.brief) | {"own_loss": work.own_loss},
         "log": _LOG.written(work.brief.screening) | {"source": _TABLE.written(saved._source)},
@@ -185,6 +190,7 @@ def read(kind: str, content: dict[str, Any]) -> Design | Twin:
         report,
         content["request"].get("own_loss", False),
         pid or (report.pid and pid_in(report.pid, controller)),
+        _SAVING.read(verdict.get("saving")),
     )
     learned, tuned = (
         _LEARNED.read(content["learned"], _plant=plant),

@@ -10,13 +10,15 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import stored
+from lpvdpc_jax.base.keys import run_key
 from lpvdpc_jax.base.linalg import entry
 from lpvdpc_jax.base.modules import replaced
 from lpvdpc_jax.data.trajectory import Names
 from lpvdpc_jax.learning.record import levels_of
-from lpvdpc_jax.plants.scenario import Scenario
+from lpvdpc_jax.plants.scenario import Doubt, Scenario
 from lpvdpc_jax.prediction.equation import Equation
 from lpvdpc_jax.twin.member import Member, Variation
+from lpvdpc_jax.twin.tariff import AHEAD, doubt_ahead, played_cycles
 
 SET_POINTS = 4
 RELIABLE = 0.1  # The most model error, as a share of an output's spread.
@@ -56,6 +58,8 @@ class Ensemble(eqx.Module):
         growth: The factor by which a free response grows in a block, at the record's mean.
         measured: The inputs that its draws play from the record.
         zones: The outputs that have no set point.
+        price: A typical stretch of the moved inputs', if they have one,
+        cycle: and the samples after which its cheap hours come again.
     """
 
     equations: Equation
@@ -73,6 +77,8 @@ class Ensemble(eqx.Module):
     dt: float | None = eqx.field(static=True)
     measured: tuple[int, ...] = eqx.field(static=True, default=())
     zones: tuple[int, ...] = eqx.field(static=True, default=())
+    price: Array | None = None
+    cycle: int = eqx.field(static=True, default=0)
 
     @property
     def nu(self) -> int:
@@ -186,8 +192,19 @@ class Ensemble(eqx.Module):
         steps, start = len(reference), entry(entry(self.points, index), picks[0])
         start = start if starts is None else entry(starts, index)
         played = self.given[:, np.r_[measured, nu : self.given.shape[1]].astype(int)]
-        mean = played.mean(0)
-        if played.size:  # To and fro, so that a long run has no jump.
+        mean, price, doubt = played.mean(0), None, None
+        if self.price is not None:
+            longer, (of_loads, of_price) = (
+                steps + AHEAD * self.cycle,
+                jax.random.split(run_key(key, 1)),
+            )
+            price, wrong = played_cycles(of_price, self.price, self.cycle, longer)
+            errors = None
+            if played.size:
+                played, errors = played_cycles(of_loads, played, self.cycle, longer)
+                played, errors = mean + noise * (played - mean), noise * errors[:, : len(measured)]
+            doubt = Doubt(errors if measured else None, wrong, jnp.asarray(doubt_ahead(self.cycle)))
+        elif played.size:  # To and fro, so that a long run has no jump.
             played = jnp.pad(played, [(0, steps), (0, 0)], mode="reflect")
             first = (shares[1] * (len(played) - steps)).astype(jnp.int32)
             played = mean + noise * (lax.dynamic_slice_in_dim(played, first, steps) - mean)
@@ -199,7 +216,7 @@ class Ensemble(eqx.Module):
         gain = jnp.where(np.isin(np.arange(nu), measured), 1.0, mismatch.gain)
         kicks, pole = noise * entry(self.kick, index) * kicks, entry(self.pole, index)
         variation = Variation(gain, centre, jnp.asarray(mismatch.delay, float), kicks, pole)
-        return Scenario(
+        scenario = Scenario(
             self.member(index, variation, mismatch.most_delay),
             reference,
             start[nu:] if u0 is None else None,
@@ -208,4 +225,6 @@ class Ensemble(eqx.Module):
             measured=disturbance if measured else None,
             noise=noise * self.errors.noise * jax.random.normal(noise_key, (steps, ny)),
             preview=preview,
+            price=price,
         )
+        return scenario if doubt is None else replaced(scenario, _doubt=doubt)

@@ -139,6 +139,8 @@ class Twin(Tabular, AbstractPlant):
             u0: The input under which the plant has rested. By default it rests at a random such
                 set point.
             preview: Whether the controller sees the future of the reference. A rig rarely has that.
+                The twin of a design for a price plays its typical prices, and with a preview
+                gives forecasts of them and of the loads that are somewhat wrong.
             measured: The controller's `measured` inputs. They follow that stretch of the record.
                 By default they are those of the design that the twin came from.
             gain: Each plant's gain is between this many times the twin's and as many times less.
