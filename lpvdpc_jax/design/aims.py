@@ -24,7 +24,7 @@ _TRAVEL = 0.01  # A move over an input's span costs as much as this error over o
 _LEAST_SHARE = 0.15
 _HELD = 0.8  # The share of a record that its set points usually span.
 _ABSOLUTE = 0.7
-_BOLDER = 3.0  # Times its recorded span, up to which an input counts against its limits.
+_BOLDER = 3.0  # Times its recorded span, the most that an input's moves count against.
 _LEAST_JOB = 0.05  # Of the recorded span: what errors count against where a reference stays.
 # In samples at full power: what a move over an input's range costs a controller for a price, and
 # what an error of a whole span does. A price then pulls an output 0.25 % off its set point.
@@ -39,7 +39,7 @@ class Weights(NamedTuple):
     movement: np.ndarray
 
 
-def span_weights(screening: Screening, limits: Limits, bolder: float = 1.0) -> Weights:
+def span_weights(screening: Screening, limits: Limits, bolder: Any = 1.0) -> Weights:
     """One over the square of each recorded span. An input's is at most that of its limits.
 
     A narrow record thus gets moves of the size that it has tried, or so much `bolder`.
@@ -53,6 +53,17 @@ def span_weights(screening: Screening, limits: Limits, bolder: float = 1.0) -> W
         np.minimum(bolder * np.ptp(u, axis=0), np.where(width > 0, width, np.inf)),
     )
     return Weights(*(np.where(span > 0, span, 1) ** -2.0 for span in spans))
+
+
+def _boldness(brief: Brief, twin: Ensemble) -> Any:
+    """An input that holds the set points has been tried at the size of their steps.
+
+    One that only drives an output between them, as with an integrator, has not: a gentle record
+    says nothing against a harder push. Nor does it where the job is known.
+    """
+    recorded, resting = (np.ptp(np.asarray(x), axis=0) for x in (twin.recorded, twin.rests))
+    wider = (_HELD * recorded / (resting + 1e-100))[: twin.nu]
+    return _BOLDER if brief.references else wider.clip(1, _BOLDER)
 
 
 def _free_shares(twin: Ensemble) -> np.ndarray:
@@ -87,7 +98,7 @@ def weights_of(brief: Brief, twin: Ensemble) -> Weights:
     nu, ny, _ = map(len, brief.screening.experiments[0].names)
     moved = ~np.isin(np.arange(nu), brief.measured)
     if (cost := brief.cost) is None:
-        tracking, movement = span_weights(brief.screening, brief.bounds, _BOLDER)
+        tracking, movement = span_weights(brief.screening, brief.bounds, _boldness(brief, twin))
         shares = _job_shares(brief, twin, tracking) if brief.references else _free_shares(twin)
         return Weights(tracking / shares**2, twin.every * movement * moved)
 
