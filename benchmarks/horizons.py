@@ -35,7 +35,7 @@ def controller(horizon: int, priced: bool, learned: bool = False, **options: Any
     a, b = _equation()
     predictor: Any = dpc.ModelPredictor(dpc.InputOutputModel(a[:, None], b[:, None]), horizon)
     if learned:
-        schedule, coefficients = dpc.Schedule(["y0"]), np.zeros((1, 2, 3, 2))
+        schedule, coefficients = dpc.Schedule(["y"]), np.zeros((1, 2, 3, 2))
         coefficients[0, :, 1, 0], coefficients[0, :, 2, 0] = b[::-1], -a[::-1]
         coefficients[0, :, 1, 1] = 0.01 * b[::-1]
         data = dpc.Trajectory(*np.random.default_rng(0).uniform(-3, 3, (2, 2 * horizon)))
@@ -43,7 +43,7 @@ def controller(horizon: int, priced: bool, learned: bool = False, **options: Any
         predictor = LearnedPredictor(dictionary, coefficients, schedule)
     cost = dpc.Cost(0.0, price=1.0) if priced else dpc.Cost(1.0, rate=_MOVES)
     limits = dpc.Limits(_BOX, _BAND, (-_RATE, _RATE))
-    return dpc.Controller(predictor, cost, limits, solver=dpc.ActiveSet(), **options)
+    return dpc.Controller(predictor, cost, limits, **{"solver": dpc.ActiveSet()} | options)
 
 
 def _loop(step: Callable[..., float], horizon: int, priced: bool) -> tuple[float, np.ndarray]:
@@ -78,9 +78,9 @@ def ours(horizon: int, priced: bool, **options: Any) -> tuple[float, np.ndarray]
 
 
 def condensed(horizon: int, **options: Any) -> tuple[float, np.ndarray]:
-    """As every plan with such limits was solved before there was an interior-point method."""
+    """By the dual active-set method, which short plans get."""
     with mock.patch.object(ways, "_SOLVES", np.inf):
-        return ours(horizon, False, **options)
+        return ours(horizon, False, solver=dpc.ActiveSet(10**5), **options)  # It is traced anew.
 
 
 def _daqp(horizon: int, priced: bool) -> Callable[..., float]:

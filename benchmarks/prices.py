@@ -67,12 +67,17 @@ def designed(name: str, seed: int) -> Result:
 
 
 def years(count: int = YEARS) -> list[float]:
-    """The seconds for a study of the house's twin, the steps that were not ok, and the mean bill."""
+    """The seconds for a study of the house's twin, and the mean bill."""
     result = design_for(STORES["house"], 0)
     draw = result.twin.draw(np.zeros(365 * DAY), preview=True)
     seconds, study = timed(
         lambda: dpc.monte_carlo(
-            result.controller, draw, count, jax.random.key(0), loss=lambda run: run.bill, progress=False
+            result.controller,
+            draw,
+            count,
+            jax.random.key(0),
+            loss=lambda run: run.bill,
+            progress=False,
         )
     )
     return [seconds, float(study.to_pandas()["loss"].mean())]
@@ -87,6 +92,8 @@ def measure(folder: Path) -> str:
             shares = ((least - found.bill) / (least - cheapest), *found[3:7])
             cells = (f"{100 * x:.{n}f} %" for x, n in zip(shares, (1, 3, 3, 1, 1), strict=True))
             verdict = "trusted" if found.trusted else "refused"
-            rows.append((f"{name} {seed}", verdict, f"{found.horizon:.0f}", *cells, f"{found.seconds:.0f}"))
+            rows.append(
+                (f"{name} {seed}", verdict, f"{found.horizon:.0f}", *cells, f"{found.seconds:.0f}")
+            )
     header = ("Record", "Verdict", "Horizon", "Of the possible saving", "Outside the band")
     return table((*header, "With 30 % more gain", "Saving: claimed", "True", "Seconds"), rows)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpvdpc_jax import examples
 from lpvdpc_jax.base.tables import Table
-from lpvdpc_jax.cli import demo_plant, design, oven
+from lpvdpc_jax.cli import demo_plant, design, house, oven
 from lpvdpc_jax.cli.flags import build_parser
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.settings import SOLVERS
@@ -27,6 +27,11 @@ _TITLES = {
     "academic": "The paper's Example 1, from 48 samples",
     "disc": "The paper's unbalanced disc, from 34 samples",
     "rig": "The rig's model, from 2,000 measured samples",
+}
+_HOUSE = "--u power --measured outdoor --y room --u-min 0 --u-max 8 --y-min 20 --y-max 23"
+_LOGS = {
+    "design": ("oven", oven.write_log, "--u valve --y temperature --u-min 0 --u-max 100"),
+    "house": ("house", house.write_log, f"{_HOUSE} --price price --preview"),
 }
 
 
@@ -113,10 +118,10 @@ def _tune(args: argparse.Namespace, path: str) -> Report:
 def _design(args: argparse.Namespace, path: str) -> Report:
     if args.record is not None:
         raise ValueError("This demo makes up its log. For your own, use 'lpvdpc design'.")
-    log, output = (str(Path(path).with_name(f"demo-oven.{kind}")) for kind in ("csv", "npz"))
-    oven.write_log(log)
-    flags = [log, "--u", "valve", "--y", "temperature", "--u-min", "0", "--u-max", "100"]
-    flags += ["-o", output]
+    name, write_log, asked = _LOGS[args.name]
+    log, output = (str(Path(path).with_name(f"demo-{name}.{kind}")) for kind in ("csv", "npz"))
+    write_log(log)
+    flags = [log, *asked.split(), "-o", output]
     report, result = design.designed(build_parser().parse_args(["design", *flags]))
     assert result is not None
     save_figure(result.plot(), path)
@@ -129,4 +134,4 @@ def run(args: argparse.Namespace) -> Report | None:
         return demo_plant.run(args)
     path = args.figure or f"{args.name}.png"
     check_output(path, args.record)
-    return {"design": _design, "tune": _tune}.get(args.name, _example)(args, path)
+    return {"design": _design, "house": _design, "tune": _tune}.get(args.name, _example)(args, path)

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from lpvdpc_jax.base.errors import Unusable
 from lpvdpc_jax.cli.choice import describe
-from lpvdpc_jax.cli.logs import load_source, with_columns
+from lpvdpc_jax.cli.logs import columns_of, load_source, with_columns
 from lpvdpc_jax.cli.report import Report, check_output, joined_text
 from lpvdpc_jax.cli.settings import Only, limits_of, values
 from lpvdpc_jax.cli.specs import specs_from
@@ -20,6 +21,7 @@ from lpvdpc_jax.design.aims import span_weights
 from lpvdpc_jax.design.report import LOG_FILE
 from lpvdpc_jax.design.result import Design
 from lpvdpc_jax.design.route import design
+from lpvdpc_jax.logs.forecasts import price_names
 from lpvdpc_jax.logs.profiles import read_profile
 from lpvdpc_jax.screening.screen import screen
 from lpvdpc_jax.storage.files import save
@@ -35,13 +37,29 @@ def _cost(args: argparse.Namespace, experiments: Any, limits: Limits) -> Cost | 
     return Cost(tracking, effort, rate, values(args, "terminal", ny))
 
 
+def _prices(args: argparse.Namespace, inputs: list[str], dt: float | None) -> Any:
+    """From columns of the log, from a table, or a constant for each input."""
+    if not args.price:
+        return None
+    if len(args.price) == 1 and Path(args.price[0]).is_file():
+        return read_profile(args.price[0], price_names([[x] for x in inputs]), dt, held=True)
+    with suppress(ValueError):
+        if not all(map(str.isdecimal, args.price)):  # Those are columns.
+            return np.array([args.price], float)
+    try:
+        return columns_of(args, [int(x) if x.isdecimal() else x for x in args.price])
+    except ValueError as error:
+        raise ValueError(f"--price is no file, and no column of the log. {error}") from None
+
+
 def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     report = args.report or str(Path(args.output).with_suffix(".html"))
-    check_output(args.output, args.log, *args.reference)
+    read = [args.log, *args.reference, *(x for x in args.price if Path(x).is_file())]
+    check_output(args.output, *read)
     if Path(report).resolve() == Path(args.output).resolve():
         raise ValueError(f"The report would replace {args.output}. Give --report another name.")
-    check_output(report, args.log, *args.reference)
-    check_output(args.save_design, args.log, args.output, report, *args.reference)
+    check_output(report, *read)
+    check_output(args.save_design, args.output, report, *read)
     if args.u_min is None or args.u_max is None:
         raise ValueError("design needs the input's limits. Give --u-min and --u-max.")
     specs = specs_from(args.spec)
@@ -60,6 +78,7 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
     dt = next((each.dt for each in source.experiments if each.dt), None)
     options["reference"] = [read_profile(path, tracked, dt) for path in args.reference] or None
     options |= {"preview": args.preview, "specs": specs}
+    options["price"] = _prices(args, [names.u[index] for index in moved], dt)
     try:
         result = design(
             source.experiments, limits, cost=_cost(args, source.experiments, limits), **options
@@ -68,9 +87,9 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
         text = joined_text([f"Refused. {error}", source.table().text(), "Nothing was saved."])
         data |= {"trusted": False, "findings": [str(error)], "report": None}
         return Report(text, data, 1), None
-    read = source.table()
-    read = dataclasses.replace(read, rows=[(LOG_FILE, Path(args.log).name), *read.rows])
-    result = dataclasses.replace(result, _source=read)
+    table = source.table()
+    table = dataclasses.replace(table, rows=[(LOG_FILE, Path(args.log).name), *table.rows])
+    result = dataclasses.replace(result, _source=table)
 
     result.report(report)
     if result.trusted or args.force:
@@ -85,6 +104,9 @@ def designed(args: argparse.Namespace) -> tuple[Report, Design | None]:
         lines.append(f"The whole design is in {args.save_design}")
     if measured:
         lines.append(f"Each step needs disturbance: {', '.join(names.u[i] for i in measured)}.")
+    if result.saving is not None:
+        lines.append("Each step needs price, which 'lpvdpc run' reads from its --forecast.")
+        data["saving"] = dataclasses.asdict(result.saving)
     data |= {"device": result.device, "candidates": list(result.candidates)}
     data |= {"design": args.save_design, "inputs": names.u, "outputs": names.y}
     data |= {"trusted": result.trusted, "findings": result.findings, "report": report}

@@ -35,7 +35,7 @@ def _cost(args: argparse.Namespace, predictor: Predictor) -> Cost:
     nu, ny = len(u_scale), len(y_scale)
     rate = values(args, "rate", nu, 0.1 / u_scale**2 if args.R is None else None)
     tracking, effort = values(args, "Q", ny, y_scale**-2), values(args, "R", nu, 0.0)
-    return Cost(tracking, effort, rate, values(args, "terminal", ny))
+    return Cost(tracking, effort, rate, values(args, "terminal", ny), values(args, "price", nu))
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -60,6 +60,7 @@ def run(args: argparse.Namespace) -> Report:
         solver=SOLVERS[args.solver](),
         offset_free=args.offset_free,
         observer=getattr(choice.search, "observer", None),
+        moves=args.moves,
     )
     save(args.output, controller)
 

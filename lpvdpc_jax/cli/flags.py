@@ -118,7 +118,9 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--zones", metavar="COLUMN", help=text, **several)
     text = "tables of what the outputs will have to follow: samples, or corners with their times"
     add("--reference", nargs="+", action="extend", default=[], metavar="FILE", help=text)
-    text = "each step will be told the future of the reference, of --p and of --measured"
+    text = "typical prices of the moved inputs: columns of the log, a table, or constants as 0.3"
+    add("--price", nargs="+", action="extend", default=[], metavar="SOURCE", help=text)
+    text = "each step will be told the future of the reference, --p, --measured and --price"
     add("--preview", action="store_true", help=text)
     text = "what it must meet, as 'overshoot<=0.05' or 'settling_time(0.05)<=6'"
     add("--spec", nargs="+", action="extend", default=[], metavar="BOUND", help=text)
@@ -138,7 +140,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     """Design from a made-up log, run an example beside its model, tune one, or serve a plant."""
-    parser.add_argument("name", choices=("design", "plant", *_EXAMPLES, "tune"))
+    parser.add_argument("name", choices=("design", "house", "plant", *_EXAMPLES, "tune"))
     text = "for plant: its Modbus port on 127.0.0.1, or 0 for any that is free (default: 5020)"
     parser.add_argument("--port", type=int, default=5020, help=text)
     text = "for rig: its record (default: download it once from its authors)"
@@ -209,6 +211,10 @@ def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--log", metavar="FILE", help="a CSV file, which a later run adds to")
     text = "follow this table of set points, as for 'lpvdpc design --reference', while in auto"
     parser.add_argument("--profile", metavar="FILE", help=text)
+    text = "a table of coming prices and loads with their times, which is read again as it changes"
+    parser.add_argument("--forecast", metavar="FILE", help=text)
+    text = "of its times that have no offset, as Europe/Berlin (default: this computer's)"
+    parser.add_argument("--time-zone", metavar="NAME", help=text)
     text = "after a fault or a long outage, wait on the safe inputs for the link file's reset"
     parser.add_argument("--stay", action="store_true", help=text)
 
@@ -240,6 +246,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FILE", help="where to save the controller")
     add("--regularization", type=float, help="the ridge (default: chosen by held-out error)")
     add("--offset-free", action="store_true", help="remove steady errors")
+    text = "of a unit of each input for a sample, unless a step is given another"
+    add("--price", type=float, nargs="+", metavar="X", help=text)
+    add("--moves", type=int, metavar="N", help="how often a plan may change the inputs")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--iterated", action="store_true", help="let p follow the predicted outputs")
     text = "plan on the true slopes, as with --p learn and with terms in an input"
@@ -252,10 +261,10 @@ def _step(parser: argparse.ArgumentParser) -> None:
     """Run a saved controller: one JSON line in, one JSON line out.
 
     In: {"y": [0.1], "reference": [0.5]}, and optionally "p", "applied", "u_reference",
-    "disturbance", "time" in seconds, "limits" as {"u": [0, 80]}, and "reset". Out: {"u": [0.2],
-    "status": "SOLVED", "ok": true}, with a guard also "health", or {"error": "..."}. The plant
-    is taken to have rested at the first measurement, under "applied". Without that, under zero,
-    or under the input that holds the measurement if the limits exclude zero.
+    "disturbance", "price", "time" in seconds, "limits" as {"u": [0, 80]}, and "reset". Out:
+    {"u": [0.2], "status": "SOLVED", "ok": true}, with a guard also "health", or {"error": "..."}.
+    The plant is taken to have rested at the first measurement, under "applied". Without that, under
+    zero, or under the input that holds the measurement if the limits exclude zero.
     """
     _controller_flag(parser)
     text = "keeps the controller's state, so that it goes on from there after a restart"

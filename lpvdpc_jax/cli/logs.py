@@ -84,6 +84,17 @@ def with_columns(args: argparse.Namespace) -> tuple[argparse.Namespace, list[int
     return args, places["measured"], places["zones"]
 
 
+def _read(args: argparse.Namespace, p: Any) -> Log:
+    options = {name: getattr(args, name) for name in _FORMAT}
+    time = None if str(args.time).lower() == "none" else args.time
+    return read_log(args.log, u=args.u, y=args.y, p=p, time=time, dt=args.dt, **options)
+
+
+def columns_of(args: argparse.Namespace, columns: list[str | int]) -> np.ndarray:
+    """Further ones, at the samples of the log's experiments."""
+    return np.vstack([each.p for each in _read(args, columns).experiments])
+
+
 def load_source(args: argparse.Namespace) -> Source:
     options = {name: getattr(args, name) for name in _FORMAT}
     table = all_columns(args.log, **options) if args.p else None
@@ -92,11 +103,8 @@ def load_source(args: argparse.Namespace) -> Source:
     if "learn" in args.p and "learn" not in (name.casefold() for name in columns):
         search = "learn"
     terms = [_term(text, table) for text in args.p if table and text != search]
-    time = None if str(args.time).lower() == "none" else args.time
     channels = sorted({term.channel for term in terms})
-    log = read_log(
-        args.log, u=args.u, y=args.y, p=channels or None, time=time, dt=args.dt, **options
-    )
+    log = _read(args, channels or None)
 
     names = log.experiments[0].names
     own = [term for term in terms if columns[term.channel] in names.u + names.y]

@@ -91,14 +91,16 @@ def _saved(args: argparse.Namespace) -> _Setting:
         controller = found.controller
     else:
         raise ValueError(f"{args.plant} holds a twin alone. Give a --controller to try on it.")
+    preview = False
     if isinstance(found, Design):
+        preview = found.saving is not None and found._work.brief.preview
         pid = found.pid if args.pid and controller.measured == found.controller.measured else None
         found, loss = found.twin, loss_of(found._work.brief, found._work.allowed)
     usual = {"gain": 1.0, "delay": 0.0, "noise": 1.0, "load": 0.0}
     spread: dict[str, Any] = {
         name: x if getattr(args, name) is None else getattr(args, name) for name, x in usual.items()
     }
-    draw = found.draw(measured=controller.measured, **spread)
+    draw = found.draw(preview=preview, measured=controller.measured, **spread)
     return _Setting(controller, draw, loss, pid)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import math
+import time
 from collections import Counter
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lpvdpc_jax.base.tables import rounded
+from lpvdpc_jax.cli.forecast import Forecast
 from lpvdpc_jax.cli.report import Report, check_output
 from lpvdpc_jax.cli.sessions import samples_in, signals_for, summary
 from lpvdpc_jax.cli.steering import Narrowing, Profile, judge_set_points, recorded
@@ -52,15 +54,8 @@ def _moved(controller: Controller, index: int, file: LinkFile, name: str) -> Mov
 class _Pilot:
     """A controller, with the link file's names for its channels."""
 
-    def __init__(
-        self,
-        path: str,
-        file: LinkFile,
-        log: Path | None,
-        write: bool,
-        stay: bool,
-        profile: str | None,
-    ) -> None:
+    def __init__(self, args: argparse.Namespace, file: LinkFile) -> None:
+        path, write, profile, log = args.controller, args.write, args.profile, args.log
         controller, identity = controller_and_identity(path)
         if controller.guard is None:
             controller, identity = controller.replace(guard=Guard()), f"{identity} guarded"
@@ -81,11 +76,18 @@ class _Pilot:
         moved = {name: _moved(controller, k, file, name) for name, k in self.moved.items() if write}
         self.ranges = recorded(controller, self.y)
         self.narrowing = Narrowing(controller, file, self.u, self.y)
+        self.forecast = args.forecast and Forecast(
+            args.forecast, controller, self.u, self.p, args.time_zone
+        )
+        self.flat = None if (own := controller._own_price()) is None else np.asarray(own)
         groups = {"reference": tracked, "proposed": self.moved, "predicted": self.y}
+        groups |= {} if self.flat is None else {"price": self.moved}
         columns = [f"{word}.{name}" for word, group in groups.items() for name in group]
         columns += [f"{end}.{name}" for name, end in self.narrowing.sides]
         columns += [*STATE, EVENT]
-        self.session = Session(file, self.dt, moved, list(self.moved), log, columns, True, stay)
+        self.session = Session(
+            file, self.dt, moved, list(self.moved), log and Path(log), columns, True, args.stay
+        )
 
         # All that compiles does so now, and not between two samples.
         rest = at_rest(controller, *(np.zeros(len(each)) for each in (self.u, self.y, self.p)))
@@ -132,6 +134,7 @@ class _Pilot:
         if self.profile is not None:
             reference = self.profile.at(sample, self.mode in ("auto", "shadow"), session.messages)
         given = {"p": p, "disturbance": u[list(self.controller.measured)], "applied": self.held}
+        price = self._with_forecast(given)
         present: Any = {name: values for name, values in given.items() if values.size}
         # Without its flag the plant may be anyone's, which must not go on for ever either.
         seen = y if sample.auto is not None or not session.moved else y * math.nan
@@ -158,6 +161,7 @@ class _Pilot:
             "reference": {name: x for name, x in wanted.items() if name not in refused},
             "proposed": inputs,
             "predicted": dict(zip(self.y, predicted.tolist(), strict=True)),
+            "price": {} if price is None else dict(zip(self.moved, price[0].tolist(), strict=True)),
             "min": {name: low for name, (low, _) in self.narrowing.now.items()},
             "max": {name: high for name, (_, high) in self.narrowing.now.items()},
         }
@@ -165,6 +169,21 @@ class _Pilot:
         fault = "" if sample.waiting else self._judged(status)
         cells |= {"mode": mode, "status": status.name, "health": loop.health or 0.0, EVENT: fault}
         return Decision(inputs, cells, fault * bool(session.moved), self.narrowing.now)
+
+    def _with_forecast(self, given: dict[str, np.ndarray]) -> np.ndarray | None:
+        """Put it in place of the present values, and give the price."""
+        messages, now = self.session.messages, time.time()
+        if not self.forecast:
+            words = "warning: there is no --forecast, so the price is flat and nothing is saved."
+            messages.lasts("forecast", self.flat is not None, words)
+            return self.flat
+        self.forecast.update(now, messages)
+        loads = [self.u[k] for k in self.controller.measured]
+        for key, names in (("disturbance", loads), ("p", self.p)):
+            given[key] = self.forecast.signals(now, names, given[key])
+        if (price := self.forecast.price(now)) is not None:
+            given["price"] = price
+        return price
 
     def _judged(self, status: Status) -> str:
         """Say what there is to say, and give the evidence of a fault if there is one."""
@@ -182,15 +201,15 @@ class _Pilot:
 
 
 def run(args: argparse.Namespace) -> Report:
-    check_output(args.log, args.controller, args.link, args.profile)
+    check_output(args.log, args.controller, args.link, args.profile, args.forecast)
     file = read_link_file(args.link)
     if args.stay and not args.write:
         raise ValueError("--stay needs --write. A run that only watches goes on by itself.")
     if args.stay and file.reset is None:
         raise ValueError(f"{file.path}: flags.reset is missing. Give the flag that --stay awaits.")
-    pilot = _Pilot(
-        args.controller, file, args.log and Path(args.log), args.write, args.stay, args.profile
-    )
+    if args.time_zone and not args.forecast:
+        raise ValueError("--time-zone is that of a --forecast. Give both, or neither.")
+    pilot = _Pilot(args, file)
     ending = pilot.session.run(pilot.decide, samples_in(args.seconds, pilot.dt))
     if pilot.statuses[Status.FAULT.name] and not args.stay:
         ending = ending._replace(code=ending.code or STOPPED)

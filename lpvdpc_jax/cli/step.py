@@ -20,7 +20,7 @@ from lpvdpc_jax.running.realtime import RealTime
 from lpvdpc_jax.storage.files import controller_and_identity
 from lpvdpc_jax.storage.state_file import Stored, Unused, read_state, set_aside, write_state
 
-_SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance", "time")
+_SIGNALS = ("y", "reference", "p", "applied", "u_reference", "disturbance", "time", "price")
 _LONGEST_LINE = 1 << 20
 
 
@@ -54,13 +54,13 @@ def _limits(given: Any, own: Limits) -> Limits:
     return Limits(**fields)
 
 
-def _parse(line: bytes, own: Limits) -> tuple[dict[str, Any], bool]:
+def _parse(line: bytes, own: Limits, tracks: bool) -> tuple[dict[str, Any], bool]:
     try:
         message = json.loads(line)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"The line is not JSON ({error}). Send one object on each line.") from None
-    if not isinstance(message, dict) or not {"y", "reference"} <= set(message):
-        raise ValueError('Send an object with "y" and "reference".')
+    if not isinstance(message, dict) or not {"y", *["reference"] * tracks} <= set(message):
+        raise ValueError('Send an object with "y"' + ' and "reference"' * tracks + ".")
     reset = message.pop("reset", False)
     if not isinstance(reset, bool):
         raise ValueError("reset must be true or false.")
@@ -91,7 +91,7 @@ class _Session:
     def _start(self, signals: dict[str, Any], resume: bool = False) -> None:
         """Start from the stored state, or else from rest."""
         self.loop._limit(signals.get("limits"))  # A line that is refused must change nothing.
-        sample = self.controller._sample(**signals | {"limits": None})
+        sample = self.controller._sample(**{"reference": None} | signals | {"limits": None})
         if resume and self.stored is not None:
             try:
                 self.loop._load(
@@ -126,7 +126,8 @@ class _Session:
 
     def answer(self, line: bytes) -> dict[str, Any]:
         try:
-            signals, reset = _parse(line, self.controller.limits)
+            tracks = len(self.controller.zones) < self.controller.predictor._shape.ny
+            signals, reset = _parse(line, self.controller.limits, tracks)
             if self.ignores_p:
                 signals.pop("p", None)
             if reset or not self.started:

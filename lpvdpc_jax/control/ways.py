@@ -20,7 +20,8 @@ from lpvdpc_jax.prediction.tangent import Tangent, condensed, held_tangent
 from lpvdpc_jax.qp.solver import ActiveSet
 
 _CHEAP = 40  # Variables, up to which a condensed QP is not worth trying to avoid.
-_SOLVES, _A_ROW = 30, 50  # Of an interior-point method, and the operations on a row beside each.
+# An interior-point method costs as much as so many solves, each with so many operations for a row.
+_SOLVES, _A_ROW = 60, 50
 
 
 class Way(enum.Enum):

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvdpc_jax.base.checks import as_real, require_finite, stored
+from lpvdpc_jax.base.linalg import mm
 from lpvdpc_jax.base.modules import replaced, with_static
 from lpvdpc_jax.control.limits import Limits
 from lpvdpc_jax.control.validity import MAX_VARIABLES
 from lpvdpc_jax.data.blocks import input_means
+from lpvdpc_jax.design.responses import central_responses
 from lpvdpc_jax.simulation.run import Run
 from lpvdpc_jax.twin.ensemble import SET_POINTS, Ensemble
 from lpvdpc_jax.twin.tariff import AHEAD, CYCLES, cycle_of
@@ -81,6 +83,7 @@ class Stakes(NamedTuple):
     widest: float  # What the dearest input's range costs for one sample.
     per_band: np.ndarray  # One over each zone's width, and zero for the other outputs.
     cycle: int
+    storing: np.ndarray  # (moved, ny): the input for one sample that raises a zone's store by one.
 
     @staticmethod
     def of(twin: Ensemble, bounds: Limits) -> "Stakes":
@@ -91,17 +94,25 @@ class Stakes(NamedTuple):
         width = np.ptp(np.asarray(bounds.y)[:, 0], axis=0) if bounds.y else np.zeros(ny)
         width = np.where((width > 0) & (width < np.inf), width, twin.spans)
         per_band = np.isin(np.arange(ny), twin.zones) / width
+        # A pulse has reached the store when its response is at its largest.
+        pulses = np.diff(central_responses(twin).mean(0), axis=0, prepend=0)[..., moved]
+        peaks = np.take_along_axis(pulses, np.abs(pulses).argmax(0)[None], 0)[0] / twin.every
+        scaled = per_band[:, None] * peaks * (spans := np.ptp(box, axis=0))
+        storing = spans[:, None] * np.linalg.pinv(scaled, 0.1) * per_band
         bill = max(bill, _IDLE * ranges.sum(), 1e-300)
-        return Stakes(moved, box, bill, float(ranges.max()), per_band, twin.cycle)
+        return Stakes(moved, box, bill, float(ranges.max()), per_band, twin.cycle, storing)
 
     def account(self, run: Run) -> Account:
         assert run.price is not None
         first = len(run.u) // CYCLES
-        paid = (run.price * run.u[:, self.moved])[first:]
+        price, u = run.price[first:], run.u[first:, self.moved]
+        # What it has drawn from its store, or left in it, counts at the price that it mostly paid.
+        usual = (price * jnp.abs(u)).sum(0) / (jnp.abs(u).sum(0) + 1e-30)
+        usual = jnp.where(jnp.any(u != 0, axis=0), usual, price.mean(0))
+        drawn = usual @ mm(jnp.asarray(self.storing), run.y[first] - run.y[-1]) / len(u)
+        bill, gross = (x.sum(1).mean() + drawn for x in (price * u, jnp.abs(price * u)))
         excess = (jnp.abs(run.y - run.reference) * self.per_band)[first:].sum(1)
-        return Account(
-            paid.sum(1).mean(), jnp.abs(paid).sum(1).mean(), (excess > 0).mean(), excess.mean()
-        )
+        return Account(bill, gross, (excess > 0).mean(), excess.mean())
 
     def loss(self, run: Run) -> Any:
         assert run.price is not None

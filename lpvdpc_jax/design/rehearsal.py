@@ -21,7 +21,6 @@ from lpvdpc_jax.tuning.gradient import Evaluation
 _OPERATION, _LINE = 2e-10, 7e-4  # Seconds to run one, and to compile one.
 _UNSETTLED = 4.0  # How much more a step takes that makes all its iterations, from both starts.
 _PIVOTING = 8.0  # And how many times as long one takes whose limits bind all the time.
-_CENTRING = 1.5  # The same for one that follows the central path.
 _TRIAL = 0.008  # Seconds to make a trial's controller.
 _RUNS = {RUNS: 0.015, RUNS // 2: 0.1, RUNS // 4: np.inf}  # For a run of up to so many seconds.
 _PENALTY = 3.0  # In the logarithm of the loss, for a specification that is missed by far.
@@ -105,9 +104,8 @@ class Stage:
             _LINE * self.batch.work.length,
         )
         self.each *= 1 + _UNSETTLED * self._gather(first, Kind.TUNING, min(_RUNS)).unsettled.mean()
-        if isinstance(first, Controller) and script.stakes is not None:
-            self.each *= _CENTRING
-        elif isinstance(first, Controller) and (first.zones or first.limits.rate):
+        pivots = isinstance(first, Controller) and script.stakes is None
+        if pivots and (first.zones or first.limits.rate):
             self.each *= _PIVOTING
         self.runs = self._own = next(runs for runs, most in _RUNS.items() if self.each <= most)
 

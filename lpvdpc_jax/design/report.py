@@ -14,7 +14,6 @@ from lpvdpc_jax.design.attempts import Work
 from lpvdpc_jax.design.figures import Figures
 from lpvdpc_jax.design.glossary import TERMS, loss_table, price_loss_table, range_note
 from lpvdpc_jax.design.guarding import guard_table
-from lpvdpc_jax.design.output_limits import faces_of
 from lpvdpc_jax.design.responses import STEP, central_responses, gains_of, responses_against
 from lpvdpc_jax.plotting.design import plot_against_p, plot_gains, plot_log, plot_paths, plot_stairs
 from lpvdpc_jax.plotting.learning import plot_errors, plot_free_runs, plot_rests
@@ -27,12 +26,18 @@ _MOST_CURVES = 2  # Inputs whose steady-state curves are worth their room.
 LOG_FILE = "file"  # The row that names the log, in the table of how it was read.
 
 
+def _band(name: str, low: float, high: float) -> str:
+    if np.isfinite(high - low):
+        return f"{name} from {low:.4g} to {high:.4g}"
+    return f"{name} above {low:.4g}" if np.isfinite(low) else f"{name} below {high:.4g}"
+
+
 def headline(work: Work) -> str:
     if work.objections:
         return "Not trusted."
     if work.brief.aimless and work.saving is not None:
-        kept = " and ".join(face.label for face in faces_of(work.family.start))
-        return f"Trusted, to keep {kept} for a low bill."
+        bands = zip(work.twin.names.y, *np.asarray(work.brief.bounds.y)[:, 0], strict=True)
+        return f"Trusted, to keep {' and '.join(_band(*each) for each in bands)} for a low bill."
     levels = work.twin.set_points
     spans = [
         (work.twin.names.y[i], levels[:, i].min(), levels[:, i].max()) for i in work.twin.tracked

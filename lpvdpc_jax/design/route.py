@@ -181,7 +181,8 @@ def design(
     plant = identify(screening, horizon, generator(key), progress)
     share = share_of_record(references, screening)
     others = [] if brief.aimless else quicker(plant, share, horizon, generator(key))
-    plants = [plant, *others, *plant.simpler]
+    # Plans for a price are dear, and the linear model must get its turn.
+    plants = [plant, *others, *(plant.simpler[::-1] if brief.aimless else plant.simpler)]
     stage(2, "Making the twin")
     twins = _twins(brief, plants, progress)
     plants = [each for each in plants if each.every in twins]

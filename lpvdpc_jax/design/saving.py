@@ -14,6 +14,7 @@ from lpvdpc_jax.twin.ensemble import Ensemble
 from lpvdpc_jax.twin.tariff import CYCLES, DOUBT
 
 _KEPT, _KEPT_UNDER_MISMATCH = 0.005, 0.02  # The most of a band that a zone is outside on average.
+_RISK = 0.15  # The most of the time that it is, unless the user says otherwise.
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,11 @@ class Saving(Tabular):
     excess: float
 
     def __str__(self) -> str:
-        low, high = (f"{100 * each:.0f}" for each in self.spread)
+        low, high = (round(100 * each) for each in self.spread)
+        outside = f", and is outside its band for {100 * self.outside:.2g} % of the time"
         return (
             f"On the twin it saves {100 * self.share:.1f} % of the bill over the same controller "
-            f"at a flat price ({low} to {high} % in single runs), and is outside its band for "
-            f"{100 * self.outside:.2g} % of the time."
+            f"at a flat price ({low} to {high} % in single runs){outside if self.outside else ', and keeps its limits'}."
         )
 
     def _table(self) -> Table:
@@ -83,11 +84,11 @@ def objections_to_saving(script: Script, outcome: Outcome) -> Iterator[Objection
                 "Widen the band or the inputs' limits, or log the loads and give them as measured.",
             )
             break
-    if script.risk is not None and saving.outside > script.risk:
+    if saving.outside > (risk := script.risk or _RISK):
         yield Objection(
             f"On the twin it is outside its band for {percent(saving.outside)} of the time, and "
-            f"the risk is {percent(script.risk)}.",
-            "Accept a higher risk, or widen the band.",
+            f"at most {percent(risk)} are allowed.",
+            "Give a larger backoff, widen the band, or accept a higher risk.",
         )
     if script.preview and _varies(script) and not saving.interval[0] > 0:
         yield Objection(
@@ -136,7 +137,8 @@ def bills_table(script: Script, outcome: Outcome) -> Table:
     compared["under mismatch"] = outcome.mismatched
     note = (
         f"A bill is the sum of price times input over the {cycle_in_words(twin)} of a cycle. The "
-        f"first {100 // CYCLES} % of each run do not count. "
+        f"first {100 // CYCLES} % of each run do not count, and what it draws from "
+        "its store does. "
         + f"A forecast of the price or of a load one cycle ahead has {percent(DOUBT)} of another "
         "cycle's values. "
         * script.preview

@@ -29,6 +29,7 @@ from lpvdpc_jax.twin.ensemble import Ensemble
 _MOST_WEIGHTS = 3  # Beyond so many, the search moves those of all inputs together.
 _HOMING = 2.0  # About the horizons in which spare inputs go back.
 _ROOM = 1.0  # Times the twin's error over a horizon.
+_LEAST_ROOM = 0.02  # Of a band.
 # Of what the inputs can do within the horizon: less than this is within the doubt of a fit, and a
 # limit that is kept by it turns noise into kicks. With a risk, the margin allows for more.
 _FAINT, _FAINT_WITH_RISK = 0.02, 0.1
@@ -84,6 +85,7 @@ class Family(NamedTuple):
         """An unstable plant needs a quick loop, and one with an inverse response a calm one."""
         calmer = np.zeros(len(self.lower))
         calmer[: len(self.shares[0])], calmer[self.size - 2] = 2.4, -1.2
+        calmer[self.size - 2 - self.margins : self.size - 2] = 2.0
         return [0 * calmer, calmer, -calmer]
 
     def _settings(self, point: np.ndarray, all_finer: bool) -> dict[str, Any]:
@@ -157,7 +159,10 @@ def _with_room(brief: Brief, twin: Ensemble) -> Limits:
         limits = replaced(limits, slack_weight=stored(np.array(GENTLE)))
     if limits.backoff is not None or (brief.risk is not None and not brief.aimless):
         return limits
-    margin = np.minimum(_ROOM * np.asarray(twin.errors.error), np.ptp(box, axis=0)[0] / 10)
+    margin, width = _ROOM * np.asarray(twin.errors.error), np.ptp(box, axis=0)[0]
+    if brief.aimless:  # A price drives it from one limit to the other.
+        margin = np.maximum(margin, _LEAST_ROOM * np.minimum(width, twin.spans))
+    margin = np.minimum(margin, width / 10)
     return replaced(limits, backoff=stored(margin * np.isin(np.arange(len(margin)), brief.zones)))
 
 

@@ -46,6 +46,7 @@ class Entrant:
         self.family, self._tick, self._began, self._rows = family, tick, time.perf_counter(), []
         self.stage = stage
         self.shares, self.dropped = min(len(stage.script.twin.moved), _MOST_SHARES), False
+        self.shares += not len(stage.script.twin.tracked)  # Long plans, and no rival to tune.
         most = stage.spent + _HEAT * self.shares
         self.trials = Trials(
             self._trial,

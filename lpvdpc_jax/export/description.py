@@ -29,6 +29,29 @@ class Variable(NamedTuple):
     start: float
 
 
+def _of_the_price(controller: Controller, usual: list[float]) -> list[Variable]:
+    """FMI 2 has no arrays, so a forecast is a variable for each sample, and their number."""
+    if (own := controller._own_price()) is None:
+        return []
+    names, measured, found = controller.predictor._shape.names.u, controller.measured, []
+    moved = [name for k, name in enumerate(names) if k not in measured]
+    for k, row in enumerate(np.asarray(own).tolist()):
+        words = f"Its price {k} samples ahead" if k else "Its present price"
+        found += [
+            Variable(f"price.{name}" + f"[{k}]" * (k > 0), "input", words, start)
+            for name, start in zip(moved, row, strict=True)
+        ]
+    for k in range(1, len(own)):
+        words = f"That load {k} samples ahead"
+        found += [Variable(f"{names[i]}[{k}]", "input", words, usual[i]) for i in measured]
+    words = "The samples ahead for which the {} are set. The last one holds"
+    return [
+        *found,
+        Variable("forecast.prices", "input", words.format("prices"), 0.0),
+        Variable("forecast.loads", "input" * bool(measured), words.format("loads"), 0.0),
+    ]
+
+
 def variables_of(controller: Controller) -> list[Variable]:
     """The reals, and then the status."""
     names, externals = controller.predictor._shape.names, controller._externals()
@@ -48,6 +71,7 @@ def variables_of(controller: Controller) -> list[Variable]:
     for k, name in enumerate(names.y):
         words = "Ignored, since this is a zone" if k in controller.zones else "The set point"
         found.append(Variable(f"reference.{name}", "input", words, y[k]))
+    found += _of_the_price(controller, u)
     for k, name in enumerate(names.u):
         words = "The input under which the plant rests at the start"
         found.append(Variable(f"start.{name}", "parameter" * moved[k], words, starts[k]))

@@ -16,9 +16,9 @@ from lpvdpc_jax.running.controller import Controller
 def to_iosystem(controller: Controller, history: Trajectory, name: str = "dpc") -> Any:
     """The controller as a discrete `control.NonlinearIOSystem`.
 
-    Its inputs are `y[i]`, `r[i]`, then any external scheduling `p[i]` and measured inputs `d[i]`,
-    each held over the horizon. Its outputs are `u[i]` and `status`. Its state is measured from
-    the one that follows `history`, so a simulation starts it at zero.
+    Its inputs are `y[i]`, `r[i]`, then any external scheduling `p[i]`, measured inputs `d[i]` and
+    `price[i]`, each held over the horizon. Its outputs are `u[i]` and `status`. Its state is
+    measured from the one that follows `history`, so a simulation starts it at zero.
 
     Args:
         controller: The controller.
@@ -34,14 +34,16 @@ def to_iosystem(controller: Controller, history: Trajectory, name: str = "dpc") 
         "r": shape.ny,
         "p": controller._stepper().externals,
         "d": len(controller.measured),
+        "price": (shape.nu - len(controller.measured)) * (controller.cost.price is not None),
     }
     packing = Packing(start)
     origin = packing.pack(start)
 
     @jax.jit
     def step(x: Any, signals: Any) -> Any:
-        y, reference, p, d = jax.numpy.split(signals, np.cumsum(list(sizes.values()))[:-1])
-        state, plan = controller.step(packing.unpack(origin + x), y, reference, p=p, disturbance=d)
+        y, reference, p, d, price = jax.numpy.split(signals, np.cumsum(list(sizes.values()))[:-1])
+        given = {"p": p, "disturbance": d, "price": price[None] if price.size else None}
+        state, plan = controller.step(packing.unpack(origin + x), y, reference, **given)
         return packing.pack(state) - origin, packing.pack((plan.u[0], plan.status))
 
     def part(index: int) -> Any:

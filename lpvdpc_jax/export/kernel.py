@@ -44,11 +44,17 @@ def input_box(controller: Controller, dtype: Any = float) -> np.ndarray:
 
 
 def arguments_of(controller: Controller) -> dict[str, np.ndarray]:
-    """Each bound has one row, and counts while its field's entry in `limited` is set."""
+    """Each bound has one row, and counts while its field's entry in `limited` is set.
+
+    So does the price while `priced` is.
+    """
     blank = blank_arguments(controller)
     for name in filter(None, itertools.chain(*BOUNDS.values())):
         blank[name] = blank[name][:1] if name in blank else np.zeros((1, 0))
-    return blank | {"limited": np.zeros(len(BOUNDS))}
+    return blank | {
+        "limited": np.zeros(len(BOUNDS)),
+        "priced": np.zeros(int(blank["price"].size > 0)),
+    }
 
 
 def _bounds(
@@ -113,6 +119,8 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
         if state._clock is not None:  # The time comes as that since the last call, to keep digits.
             state = replaced(state, _clock=state._clock._replace(time=0 * state._clock.behind))
         own = moved(given)
+        if own["price"].size:
+            own["price"] = jnp.where(own["priced"] > 0, own["price"], controller._own_price())
         bounds, taken, sound = _bounds(supervisor.pacer.limits, own)
         state, plan = advance(controller, own | bounds, state, supervisor)
         ends = box  # Moving back from the origin may round beyond a limit.

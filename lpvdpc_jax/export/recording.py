@@ -49,15 +49,20 @@ def record(controller: Controller, dtype: Any) -> Recording:
     steps, answers = [], []
     # Enough steps for several plans, and few enough for a small machine's memory.
     hold = max(_HOLD, min(3 * shape.every, 60))
+    own, times = blank_arguments(controller)["price"], np.arange(hold * len(_LEVELS) + shape.calls)
+    # One forecast for all steps, with no two samples alike.
+    swing = np.sin(2 * np.pi * times / shape.calls + 1)[:, None] + 0.2 * np.sin(times)[:, None]
+    price = rounded(own[0] + 0.5 * np.where(own[0] != 0, np.abs(own[0]), 1) * swing)
     for k in range(hold * len(_LEVELS)):
         drift = 0.5 + 0.1 * np.sin(k / 5)
         given = {"y": y * (np.nan if k == _LOST else 1), "reference": at(of_y, _LEVELS[k // hold])}
         given |= {"applied": u, "p": at(of_p, drift), "disturbance": at(of_u, drift)[measured]}
         steps.append(given := {name: x for name, x in given.items() if x.size})
-        answers.append(loop.step(**given))
+        answers.append(loop.step(**given, price=price[k:] if price.size else None))
         following = np.nan_to_num(loop.plan.y[0 if shape.feedthrough else 1])
         u, y = rounded(answers[-1][0]), rounded(np.clip(following, at(of_y, -0.1), at(of_y, 1.1)))
     signals = {name: np.array([given[name] for given in steps]) for name in steps[0]}
+    signals |= {"price": price} if price.size else {}
     inputs, statuses = map(np.array, zip(*answers, strict=True))
     width = np.where(np.isfinite(box).all(0), box[1] - box[0], 0)
     span = np.maximum(np.ptp(inputs, axis=0), np.minimum(width, of_u[1] - of_u[0]))

@@ -120,6 +120,8 @@ def sources(
         "np": externals,
         "nd": len(controller.measured),
         "nr": blank["u_reference"].shape[1],
+        "nc": blank["price"].shape[1],
+        "no_price": ", {0, 0} /* The coming prices go here. */" * bool(blank["price"].size),
         "horizon": shape.calls,
         "usual_p": listed(usual[shape.np - externals :]),
         "first_u": listed(recording.signals["applied"][0]),

@@ -5,7 +5,7 @@ from lpvdpc_jax.logs.units import split_unit
 TIME, STAMP, EVENT = "time (s)", "utc", "event"
 NO_EVENT = "none"  # An empty cell would mean that something was lost.
 STATE = ("mode", "status", "health")
-GROUPS = ("reference", "proposed", "predicted", "min", "max")  # Each is followed by ".name".
+GROUPS = ("reference", "proposed", "predicted", "min", "max", "price")  # Each before ".name".
 
 
 def is_own(name: str) -> bool:

@@ -19,6 +19,8 @@ class Times(NamedTuple):
     stamped: bool
     doubt: str = ""
     origin: float = 0.0
+    epoch: float = np.nan  # As `Stamps` has these two.
+    zoned: int = 0
 
 
 class Loaded(NamedTuple):
@@ -83,7 +85,8 @@ def load(source: Source, signals: Sequence[int], times: Sequence[int], options: 
         if index not in stamps:
             found[index] = Times(values[index], stamped=False)
         elif index not in found:
-            found[index] = Times(stamps[index].finish(), True, stamps[index].doubt)
+            stamp = stamps[index]
+            found[index] = Times(stamp.finish(), True, stamp.doubt, 0.0, stamp.epoch, stamp.zoned)
     return Loaded(np.concatenate(places), {index: values[index] for index in signals}, found)
 
 
@@ -94,7 +97,7 @@ def _unit(source: Source, index: int) -> str:
 def _as_times(stamps: np.ndarray) -> Times:
     first, second = stamps[np.argmin(np.isnat(stamps))], np.timedelta64(1, "s")
     origin = (first - np.zeros((), stamps.dtype)) / second
-    return Times((stamps - first) / second, stamped=True, origin=float(origin))
+    return Times((stamps - first) / second, stamped=True, origin=float(origin), epoch=float(origin))
 
 
 def _with_dates(clocks: Cells, dates: Cells | None) -> list[str]:

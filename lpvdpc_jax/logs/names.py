@@ -4,6 +4,7 @@ import numbers
 import operator
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -76,3 +77,11 @@ def _by_name(source: Source, wanted: str, role: str) -> list[int]:
 def _ends_with(path: str, end: str) -> bool:
     # What follows the slash of a unit such as m/s is no name.
     return path.endswith(("." + end, "\\" + end)) or (path.endswith("/" + end) and len(end) > 1)
+
+
+def first_column(source: Source, names: Sequence[str]) -> int | None:
+    """The one with the first of these names that any has, with or without its unit."""
+    for name in (*names, *(split_unit(each)[0] for each in names)):
+        with suppress(UnknownColumnError):
+            return find(source, name, "The table")[0]
+    return None

@@ -27,6 +27,8 @@ class Stamps:
         self._dates: dict[str | None, int] = {}
         self._first_seen: list[str] = []
         self.doubt = ""  # Why the scale is not known, if it is not.
+        self.zoned = 0  # Rows with an offset from UTC.
+        self.epoch = math.nan  # Seconds from 1970 to the first day, once that is beyond doubt.
 
     def add(self, cells: Sequence[str], places: Sequence[int] | np.ndarray) -> None:
         for cell, place in zip(cells, places, strict=True):
@@ -61,6 +63,8 @@ class Stamps:
                 self.doubt = f"{where}, which may be hours and minutes or minutes and seconds"
         hours = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
         whole = int(days or 0) * DAY + hours * 3600 + int(minutes) * 60 + int(seconds or 0)
+        if east or match[0].casefold().endswith(("z", "utc", "gmt")):
+            self.zoned += 1
         if east:
             whole -= int(east) * 3600 + int(east[0] + (east_minutes or "0")) * 60
         return whole + float("." + fraction) if fraction else whole
@@ -86,11 +90,12 @@ class Stamps:
     def _days(self) -> np.ndarray:
         """Days from the first date, which must not depend on an order that is left open."""
         dates = [date or "" for date in self._dates]
-        readings, failed = [], 0
+        readings, failed, firsts = [], 0, []
         for order in _orders(dates[0], self._dayfirst):
             days = [_ordinal(date, order) for date in dates]
             if all(days):
                 readings.append(np.array(days) - days[0])
+                firsts.append(days[0])
             else:
                 failed = max(failed, days.index(0))
         if not readings:
@@ -104,6 +109,8 @@ class Stamps:
                     f"{self._first_seen[differing[0]]}, where the day or the month may come "
                     "first. Set dayfirst to True or False."
                 )
+        if len(set(firsts)) == 1:
+            self.epoch = DAY * (firsts[0] - datetime(1970, 1, 1).toordinal())
         return readings[0]
 
 

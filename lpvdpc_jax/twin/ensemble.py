@@ -179,7 +179,7 @@ class Ensemble(eqx.Module):
         """`picks` are the points to start at and to go to. Negative ones are random.
 
         `starts` has each member's own `[u, y]` to start at instead.
-        With `noise` at zero, the disturbances and the external signals rest too.
+        With `noise` at zero, the disturbances, the external signals and the price rest too.
         """
         (members, points), nu, ny = self.points.shape[:2], self.nu, len(self.names.y)
         measured = self.measured if measured is None else measured
@@ -199,7 +199,8 @@ class Ensemble(eqx.Module):
                 jax.random.split(run_key(key, 1)),
             )
             price, wrong = played_cycles(of_price, self.price, self.cycle, longer)
-            errors = None
+            usual, errors = self.price.mean(0), None
+            price, wrong = usual + noise * (price - usual), noise * wrong
             if played.size:
                 played, errors = played_cycles(of_loads, played, self.cycle, longer)
                 played, errors = mean + noise * (played - mean), noise * errors[:, : len(measured)]

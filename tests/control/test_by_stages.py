@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lpvdpc_jax as dpc
-from lpvdpc_jax.control import gauss_newton
+from lpvdpc_jax.control import by_stages
 from lpvdpc_jax.data.functions import Network
 from lpvdpc_jax.prediction.learned import LearnedPredictor
 from tests.support.oracles import central_differences
@@ -46,8 +46,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_both_ways_give_the_same_loop(name, monkeypatch):
     cost, limits, options = CASES[name]
-    predictor, calls, solve = learned(24), [], gauss_newton.solve_stages
-    monkeypatch.setattr(gauss_newton, "solve_stages", lambda *a: calls.append(1) or solve(*a))
+    predictor, calls, solve = learned(24), [], by_stages.solve_stages
+    monkeypatch.setattr(by_stages, "solve_stages", lambda *a: calls.append(1) or solve(*a))
     controller = dpc.Controller(
         predictor,
         cost,

@@ -36,6 +36,7 @@ class _Signals(ctypes.Structure):
     _fields_ = (
         *((name, _Signal) for name in ("reference", "p", "disturbance", "u_reference")),
         ("applied", ctypes.c_void_p),
+        ("price", _Signal),
     )
 
 
