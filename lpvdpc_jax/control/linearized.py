@@ -1,5 +1,6 @@
 """Planning on the predictor's true derivatives: Gauss–Newton, with a QP in each iteration."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ _MISSES = 0.01  # Of an output's typical change: a plan that ends further off ma
 _BETTER = 0.99  # A second start must cut the cost to this share, or noise would switch plans.
 _STILL = 3.0  # Tolerances, by which a further iteration may be expected to move an input.
 _ROUNDING = 1e-5  # Of an output's typical change: what the last iteration may leave of an excess.
+_TELLS = 0.01  # Of an input's typical change: a smaller step says nothing of the curvature.
+_KEPT, _MOST_CURVATURE = 0.9, 2.0  # Of that estimate: what outlasts an iteration, and its most.
 
 
 class Linearized(AbstractIterating):
@@ -63,6 +66,11 @@ class Linearized(AbstractIterating):
         if self.schedule is None:
             return super()._way(planner)
         return way_for(planner, *tangent_sizes(planner.predictor, self.schedule))
+
+    def _first_warm(self, warm: Any, planner: Planner) -> Any:
+        return (
+            warm if self.schedule is None or planner.price is None else _Damped(warm, jnp.zeros(()))
+        )
 
     def _plan(self, planner: Planner, p: Array, guess: Guess, warm: Any) -> tuple[Plan, Any]:
         if self.schedule is None:  # The prediction is linear as it is.
@@ -113,6 +121,33 @@ def _is_better(new: Plan, old: Plan) -> Array:
     return (new.status <= Status.ITERATION_LIMIT) & (cheaper | (excess < _BETTER * before))
 
 
+class _Damped(NamedTuple):
+    """The warm start with a price.
+
+    The cost then has no curvature, and the plant's own decides. Without it, each iteration would
+    jump to another vertex. So that is estimated from the last steps, as a weight on the next.
+    """
+
+    own: Any
+    curvature: Array  # The share by which the gain changes over a typical change of the inputs.
+
+    def planner(self, planner: Planner, path: Path) -> Planner:
+        (scale, moves), pricing = planner.of_moved((planner.scales[0], path.u)), planner.pricing()
+        assert pricing is not None
+        damping = (self.curvature * pricing.unit / scale**2, moves)
+        return dataclasses.replace(planner, objective=planner.objective._replace(damping=damping))
+
+    def after(self, own: Any, planner: Planner, path: Path, step: Step, y: Array) -> "_Damped":
+        def size(change: Array, scale: Array) -> Array:
+            return jnp.sqrt(jnp.mean((change / scale) ** 2) + 1e-30)
+
+        (u_scale, y_scale), moves = planner.scales, jnp.abs(step.u - path.u)
+        moved = jnp.max(moves / u_scale)
+        found = 2 * size(y - step.y, y_scale) / (size(step.y - path.y, y_scale) * (moved + _TELLS))
+        found = jnp.where(jnp.isfinite(found) & (moved > _TELLS), found, 0)
+        return _Damped(own, jnp.clip(found, _KEPT * self.curvature, _MOST_CURVATURE))
+
+
 class _Iterate(NamedTuple):
     path: Path
     status: Array
@@ -137,8 +172,15 @@ class _Search(NamedTuple):
         def improved(last: _Iterate) -> _Iterate:
             path = last.path
             tangent = tangent_of(planner.predictor, self.schedule, planner.start, path)
-            step, warm = step_from(planner, tangent, path, last.warm)
+            damped = last.warm if planner.price is not None else None
+            own = (
+                (planner, last.warm)
+                if damped is None
+                else (damped.planner(planner, path), damped.own)
+            )
+            step, warm = step_from(own[0], tangent, path, own[1])
             full = self.follow(step.u)
+            warm = warm if damped is None else damped.after(warm, planner, path, step, full.y)
             share, nonlinearity = self.judged(*lax.stop_gradient((step, full.y)))
 
             def shortened() -> Path:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvdpc_jax.base.checks import as_preview
-from lpvdpc_jax.base.linalg import mm
+from lpvdpc_jax.base.linalg import add_diagonal, mm
 from lpvdpc_jax.control.blocking import Blocking
 from lpvdpc_jax.control.cost import Cost, add, as_matrices, is_steady, per_step, weigh
 from lpvdpc_jax.control.home import Home
@@ -86,6 +86,7 @@ class Objective(NamedTuple):
     of_home: Array | None
     home: Array | None
     least: Array  # For each input: a curvature that its weights give the cost in any direction.
+    damping: tuple[Array, Array] | None = None  # A weight for each input, and what it draws to.
 
     @staticmethod
     def of(
@@ -152,6 +153,7 @@ class Objective(NamedTuple):
             (self.of_settling, moves - moves[-1]),
             (self.of_home, moves if self.home is None else moves - self.home),
         ]
+        terms += [(self.damping[0][None], moves - self.damping[1])] if self.damping else []
         parts = (
             x * weigh(weight, x[..., None])[..., 0] for weight, x in terms if weight is not None
         )
@@ -159,7 +161,8 @@ class Objective(NamedTuple):
 
     def by_stage(self, moves: Array) -> tuple[Array, Array]:
         """Each step's matrices for its inputs, and for their change."""
-        groups = ((self.of_u, self.of_home), (self.of_rate,))
+        damping = self.damping and jnp.broadcast_to(self.damping[0], moves.shape)
+        groups = ((self.of_u, self.of_home, damping), (self.of_rate,))
         of_inputs, of_change = (
             as_matrices(
                 functools.reduce(
@@ -199,6 +202,11 @@ class Objective(NamedTuple):
         hessian += jnp.pad(self.input_hessian, (0, len(hessian) - len(self.input_hessian)))
         first_move = None if self.of_rate is None else self.of_rate[:1]
         pulls = [(self.of_u, u_reference), (first_move, last_u[None])]
+        if self.damping is not None:
+            pulls.append(
+                (jnp.broadcast_to(self.damping[0], self.damping[1].shape), self.damping[1])
+            )
+            hessian = add_diagonal(hessian, blocking.summed(pulls[-1][0]).ravel())
         for weight, centre in (*pulls, (self.of_home, self.home)):
             if weight is not None and centre is not None:
                 pull = weigh(weight, centre[..., None])[..., 0]

@@ -65,7 +65,7 @@ class AbstractScheduling(eqx.Module):
     def _check(self, predictor: AbstractPredictor) -> None:
         """Refuse a predictor that the strategy cannot serve."""
 
-    def _first_warm(self, warm: Any, shape: Shape) -> Any:
+    def _first_warm(self, warm: Any, planner: Planner) -> Any:
         """What `_plan` first gets as `warm`, from the solver's own start."""
         return warm
 

@@ -115,7 +115,7 @@ class Stepper(eqx.Module):
             warm = none_active(idle)
         else:
             warm = self.solver._init(lambda: jax.eval_shape(problem))
-        warm = self.scheduling._first_warm(warm, shape)
+        warm = self.scheduling._first_warm(warm, idle)
         return State(recent, expected, planned, y, filtered, bias, age, self.memory, warm, shape)
 
     def _idle(self, recent: Recent, bias: Array | None) -> tuple[Planner, Array]:

@@ -29,7 +29,7 @@ from lpvdpc_jax.control.scheduling import (
 )
 from lpvdpc_jax.control.ways import plan_for
 from lpvdpc_jax.data.functions import delayed, reach_of
-from lpvdpc_jax.prediction.base import AbstractPredictor, Shape
+from lpvdpc_jax.prediction.base import AbstractPredictor
 from lpvdpc_jax.prediction.enclosure import Interval, enclose
 from lpvdpc_jax.prediction.models import StateSpaceModel
 
@@ -111,8 +111,8 @@ class Tube(AbstractScheduling):
         require_one_each(self, shape.np, bounds=self.bounds, rate=self.rate)
         require_one_each(self, shape.ny, error=self.error)
 
-    def _first_warm(self, warm: Any, shape: Shape) -> Any:
-        return warm, Interval(*jnp.zeros((2, shape.horizon, shape.ny)))
+    def _first_warm(self, warm: Any, planner: Planner) -> Any:
+        return warm, Interval(*jnp.zeros((2, *planner.reference.shape)))
 
     def _change(self, planner: Planner, p: Array) -> Interval:
         """How far the scheduling of each step can be from `p`, the one that the plan holds."""

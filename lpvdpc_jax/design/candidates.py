@@ -52,10 +52,11 @@ def standings(entrants: Sequence[Entrant], judged: Sequence[Entrant], chosen: En
         found = (entrant.tried, float(least.loss), least.failed, result)
         return plant.in_words(), plant.every, start.predictor.horizon, *found
 
+    pays, doubt = (100 * each * chosen.at_stake for each in (PAYS, DOUBT))
     note = (
         "All ran on the same draws under plant mismatch, before the chosen one was tuned further. "
-        f"A quicker rate or a longer horizon must save {100 * PAYS:g} % of the loss, and a model "
-        f"that fits the record worse {100 * DOUBT:g} %."
+        f"A quicker rate or a longer horizon must save {pays:g} % of the loss, and a model "
+        f"that fits the record worse {doubt:g} %."
     )
     rows = [row(each) for each in sorted(entrants, key=lambda each: each is not chosen)]
     return Table("Candidates", rows, _COLUMNS, [note])

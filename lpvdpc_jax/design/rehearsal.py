@@ -119,7 +119,13 @@ class Stage:
         return Stage(self.script._replace(job=None, preview=False, specs=()), self._first)
 
     def trials_in(self, seconds: float) -> int:
-        return int(seconds / (self.runs * self.each * (1 + 2 * bool(self.script.specs)) + _TRIAL))
+        return int(
+            seconds
+            / (
+                self.runs * self.each * (1 + 2 * bool(self.script.specs or self.script.risk))
+                + _TRIAL
+            )
+        )
 
     def _gather(self, controller: Any, kind: Kind, count: int = 0) -> Runs:
         self.spent += (count := count or self.runs) * self.each
@@ -136,7 +142,8 @@ class Stage:
             worst = margins.max(0) + (margins.max(0) - np.median(margins, axis=0)) / 2
             violation = _PENALTY * float(np.log1p(np.maximum(worst, 0)).sum())
         if self.script.risk is not None:
-            beyond = runs.account.outside.mean() / (_SPARE * self.script.risk) - 1
+            outside = self._gather(controller, Kind.SPECIFIED, 2 * self.runs).account.outside
+            beyond = outside.mean() / (_SPARE * self.script.risk) - 1
             violation += _PENALTY * float(np.log1p(max(beyond, 0)))
         found = (loss, np.zeros(0), int((~good).sum()), 0, runs.steps.sum(0))
         return Evaluation(*found, violation=violation)

@@ -38,10 +38,11 @@ class Saving(Tabular):
 
     def __str__(self) -> str:
         low, high = (round(100 * each) for each in self.spread)
-        outside = f", and is outside its band for {100 * self.outside:.2g} % of the time"
+        band = f"is outside its band for {100 * self.outside:.2g} % of the time"
+        band = band if self.outside else "keeps its limits"
         return (
             f"On the twin it saves {100 * self.share:.1f} % of the bill over the same controller "
-            f"at a flat price ({low} to {high} % in single runs){outside if self.outside else ', and keeps its limits'}."
+            f"at a flat price ({low} to {high} % in single runs), and {band}."
         )
 
     def _table(self) -> Table:

@@ -69,6 +69,11 @@ class Entrant:
         self.heat, self.tried = self.trials.least, len(self._rows)
 
     @property
+    def at_stake(self) -> float:
+        """The share of the loss that differences count against. Most of a bill must be paid."""
+        return 1.0 if len(self.stage.script.twin.tracked) else 0.3
+
+    @property
     def expense(self) -> tuple[int, ...]:
         """What a plant's computer pays for it."""
         return -self.family.plant.every, self.family.start.predictor.horizon
@@ -106,7 +111,7 @@ def has_room(entrants: Sequence[Entrant], later: bool = False) -> bool:
 
 def _ranks(entrants: Sequence[Entrant]) -> np.ndarray:
     least = [each.heat for each in entrants]
-    ranks = np.array([rank_of(each, unit_of(least)) for each in least])
+    ranks = np.array([rank_of(each, unit_of(least)) for each in least]) / entrants[0].at_stake
     ranks += DOUBT * np.array([not each.likeliest for each in entrants])
     return ranks - ranks.min()
 

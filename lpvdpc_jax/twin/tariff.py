@@ -26,10 +26,9 @@ def cycle_of(price: np.ndarray, dt: float | None) -> int:
     likeness = np.asarray(likeness / likeness[0])  # pyright: ignore[reportIndexIssue]
     peaks = scipy.signal.find_peaks(likeness, _CLEAR, prominence=_CLEAR)[0]
     day = max(1, round(DAY / dt)) if dt else rows
-    if not len(peaks):
-        return min(rows, day)
-    found = int(peaks[np.argmax(likeness[peaks] >= 0.8 * likeness[peaks].max())])
-    return day if abs(found / day - 1) < 0.05 and day <= rows else found
+    found = next((int(k) for k in peaks if likeness[k] >= 0.8 * likeness[peaks].max()), rows)
+    # In a single day, the morning's peak and the evening's would pass for a cycle.
+    return min(rows, day) if 3 * found > rows or abs(found / day - 1) < 0.05 else found
 
 
 class Played(NamedTuple):

@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import minimize
+from scipy.signal import lfilter
 
 import lpvdpc_jax as dpc
 from benchmarks import horizons
 from benchmarks.priced_problems import KINDS, compared, drawn
 from lpvdpc_jax.control import ways
 from lpvdpc_jax.control.blocking import Blocking
+from lpvdpc_jax.prediction.learned import LearnedPredictor
 from tests.support.oracles import central_differences
 
 REST = dpc.Trajectory(np.zeros((1, 2)), np.zeros(1))
@@ -180,3 +183,36 @@ def test_a_study_gives_each_run_its_own_bill():
     study = dpc.monte_carlo(own, draw, 6, key, loss=lambda run: run.bill, progress=False)
     alone = [dpc.simulate(own, draw(jax.random.fold_in(key, i))).bill for i in range(6)]
     np.testing.assert_allclose(study.to_pandas()["loss"], alone, 1e-7)
+
+
+@pytest.mark.parametrize("moves", [None, 5])
+def test_with_diminishing_returns_it_reaches_the_nonlinear_optimum(moves):
+    """Each linear program alone would jump from one vertex to another."""
+    schedule, coefficients = dpc.Schedule(["u"], ["y"], ["u"]), np.zeros((1, 1, 3, 2))
+    coefficients[0, 0] = [[-0.05, 0], [0.2, -0.06], [0.98, 0]]
+    data = dpc.Trajectory(*np.random.default_rng(0).uniform(0, 1, (2, 100)))
+    dictionary = dpc.DataDictionary(data.with_schedule(schedule), 1, 16)
+    own = dpc.Controller(
+        LearnedPredictor(dictionary, coefficients, schedule),
+        dpc.Cost(price=1.0),
+        dpc.Limits((0, 1), (0.4, 1)),
+        scheduling=dpc.Linearized(schedule, 40),
+        zones=[0],
+        moves=moves,
+    )
+    price, blocks = 1 + 0.3 * np.sin(np.arange(16)), Blocking.of(moves, 16).selector(1)[:, 0]
+    plan = own.step(own.init(dpc.Trajectory(np.full(2, 0.3), np.full(2, 0.5))), 0.5, price=price)[1]
+
+    def room(x):
+        u = (blocks @ x)[:-1]
+        return lfilter([1], [1, -0.98], 0.2 * u - 0.06 * u**2 - 0.05, zi=[0.49])[0] - 0.4
+
+    best = minimize(
+        lambda x: price @ blocks @ x,
+        np.full(blocks.shape[1], 0.5),
+        bounds=[(0, 1)] * blocks.shape[1],
+        constraints={"type": "ineq", "fun": room},
+        tol=1e-12,
+    )
+    assert plan.ok and float(plan.cost) == pytest.approx(best.fun, 1e-6)
+    np.testing.assert_allclose(plan.u[:, 0], blocks @ best.x, atol=2e-3)
