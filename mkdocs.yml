@@ -9,6 +9,7 @@ nav:
       - Reading logs: logs.md
       - Screening, the twin and the verdict: design.md
       - Designing for a job: job.md
+      - Planning for a price: price.md
       - Whole units: units.md
       - Output limits that hold: limits.md
       - Learning the scheduling: learning.md

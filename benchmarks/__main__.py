@@ -13,7 +13,7 @@ SECTIONS = (
     *("gpu", "tuning", "specs", "search", "questions", "precision", "tube", "risk"),
     *("noise", "swing_up", "learning", "rigs", "friction", "nonlinear", "effort"),
     *("field", "logs", "design", "verdicts", "faults", "units", "guard", "export", "osqp_c"),
-    *("links", "varying", "further", "real_logs"),
+    *("links", "varying", "further", "real_logs", "horizons", "agreement", "prices", "years"),
 )
 
 

@@ -82,7 +82,7 @@ class Priced(NamedTuple):
 
 
 def drawn(seed: int, kind: str, steps: int, nu: int = 1, ny: int = 1) -> Priced:
-    """About one in ten has a band that cannot be reached in time."""
+    """A few have a band that cannot be reached in time."""
     rng, flat = np.random.default_rng([seed, KINDS.index(kind)]), kind in KINDS[1:3]
     slow, quick = 1 - (not flat) * 10 ** rng.uniform(-2.5, -0.7, ny), rng.uniform(0, 0.8, ny)
     quick *= kind != "integrator"

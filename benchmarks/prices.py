@@ -5,14 +5,13 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import lpvdpc_jax as dpc
-from benchmarks.report import alone, table, timed
-from benchmarks.stores import DAY, DT, STORES, Store
+from benchmarks.report import alone, table
+from benchmarks.stores import DT, STORES, Store
 
-RECORDS, YEARS = 3, 1000
+RECORDS = 3
 
 
 class Result(NamedTuple):
@@ -64,23 +63,6 @@ def judged(store: Store, result: dpc.Design, seconds: float = 0.0) -> Result:
 def designed(name: str, seed: int) -> Result:
     began, result = time.perf_counter(), design_for(STORES[name], seed)
     return judged(STORES[name], result, time.perf_counter() - began)
-
-
-def years(count: int = YEARS) -> list[float]:
-    """The seconds for a study of the house's twin, and the mean bill."""
-    result = design_for(STORES["house"], 0)
-    draw = result.twin.draw(np.zeros(365 * DAY), preview=True)
-    seconds, study = timed(
-        lambda: dpc.monte_carlo(
-            result.controller,
-            draw,
-            count,
-            jax.random.key(0),
-            loss=lambda run: run.bill,
-            progress=False,
-        )
-    )
-    return [seconds, float(study.to_pandas()["loss"].mean())]
 
 
 def measure(folder: Path) -> str:

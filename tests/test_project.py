@@ -44,7 +44,7 @@ RESULTS |= {
     "DataWarning",
     "Status",
 }
-RESULTS |= {"Candidates", "Metric", "Policy", "Sensitivity", "Spec", "Tradeoff", "WorstCase"}
+RESULTS |= {"Candidates", "Metric", "Policy", "Saving", "Sensitivity", "Spec", "Tradeoff", "WorstCase"}
 
 
 def signature(function):

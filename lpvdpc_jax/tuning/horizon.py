@@ -41,7 +41,7 @@ def with_horizon(controller: Controller, horizon: int) -> Controller:
     if limits.onset is not None:
         limits = replaced(limits, onset=np.minimum(limits.onset, horizon - 1))
     kept = {name: getattr(controller, name) for name in ("observer", "offset_free", "guard")}
-    cost = Cost(*weights, terminal=controller.cost.terminal)
+    cost = Cost(*weights, controller.cost.terminal, controller.cost.price)
     return controller.replace(
         predictor=controller.predictor._over(horizon), cost=cost, limits=limits, **kept
     )

@@ -180,7 +180,7 @@ class Parameters:
         weights = {name: getattr(start.cost, name) for name in _WEIGHTS}
         for name in (name for name in _WEIGHTS if name in theta):
             weights[name] = self._weight(name, theta[name], seeded)
-        settings: dict[str, Any] = {"cost": Cost(**weights)}
+        settings: dict[str, Any] = {"cost": Cost(**weights, price=start.cost.price)}
         if "backoff" in theta:
             backoff = 0.0 if start.limits.backoff is None else start.limits.backoff
             backoff = jnp.where(backoff > 0, backoff, seeded * 0.02 * self.y_scale)

@@ -95,6 +95,11 @@ def a_unit():
     return design.controller, design.twin.draw()
 
 
+def for_a_price():
+    design = dpc.load(SAMPLES / "design-v4.npz")
+    return design.controller, design.twin.draw(np.zeros(12), preview=True)
+
+
 def with_diffrax():
     import diffrax
 
@@ -121,6 +126,7 @@ LOOPS = {
     "robust": on_the_disc(scheduling=dpc.Robust(dpc.sinc, bounds=(-0.3, 1.0), rate=0.05)),
     "known": known,
     "unit": a_unit,
+    "priced": for_a_price,
     "diffrax": with_diffrax,
 }
 QUICK = {("osqp", "float32")}

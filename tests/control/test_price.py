@@ -216,3 +216,19 @@ def test_with_diminishing_returns_it_reaches_the_nonlinear_optimum(moves):
     )
     assert plan.ok and float(plan.cost) == pytest.approx(best.fun, 1e-6)
     np.testing.assert_allclose(plan.u[:, 0], blocks @ best.x, atol=2e-3)
+
+
+def test_a_tuning_keeps_the_price_and_lowers_the_bill():
+    own = store(dpc.Cost(rate=30.0, price=1.0), 12)
+    options = {"steps": 8, "runs": 4, "validation_runs": 4, "free": ["rate"], "progress": False}
+    tuned = dpc.tune(own, lambda _: scenario(), jax.random.key(0), loss=lambda x: x.bill, **options)
+    assert tuned.controller.cost.price == 1 and tuned.loss < tuned.initial_loss - 0.1
+
+
+@pytest.mark.parametrize("form", [{"form": "multistep"}, {"direct": dpc.Direct(two_norm=1e-6)}])
+def test_other_predictors_give_the_models_loop(form):
+    data = TANK.record(np.random.default_rng(0).uniform(0, 1, (300, 2)))
+    own, predictor = store(horizon=10), dpc.Predictor(dpc.DataDictionary(data, 1, 10), **form)
+    found, expected = (dpc.simulate(x, scenario()) for x in (own.replace(predictor=predictor), own))
+    assert found.ok.all()
+    np.testing.assert_allclose(found.u, expected.u, atol=1e-6)
