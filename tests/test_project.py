@@ -44,7 +44,16 @@ RESULTS |= {
     "DataWarning",
     "Status",
 }
-RESULTS |= {"Candidates", "Metric", "Policy", "Saving", "Sensitivity", "Spec", "Tradeoff", "WorstCase"}
+RESULTS |= {
+    "Candidates",
+    "Metric",
+    "Policy",
+    "Saving",
+    "Sensitivity",
+    "Spec",
+    "Tradeoff",
+    "WorstCase",
+}
 
 
 def signature(function):
@@ -155,7 +164,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 LONG = ("by-hand.md", "index.md", "learning.md", "tuning.md")
-LONG += ("guard.md", "job.md", "limits.md", "monte-carlo.md")
+LONG += ("guard.md", "job.md", "limits.md", "monte-carlo.md", "price.md")
 
 
 @pytest.mark.parametrize(

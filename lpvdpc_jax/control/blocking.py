@@ -43,8 +43,8 @@ class Blocking(NamedTuple):
         if isinstance(moves, tuple):
             starts = np.unique(-(-np.cumsum([0, *moves[:-1]]) // every)).tolist()
             return Blocking(tuple(start for start in starts if start < steps), steps)
-        free = moves is None or moves >= steps
-        return Blocking(tuple(range(steps) if free else _growing(moves, steps)), steps)
+        starts = range(steps) if moves is None or moves >= steps else _growing(moves, steps)
+        return Blocking(tuple(starts), steps)
 
     @property
     def blocks(self) -> bool:

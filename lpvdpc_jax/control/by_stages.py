@@ -168,9 +168,11 @@ class _Changes(NamedTuple):
             ends = zip(zip(*sides, strict=True), (-np.inf, np.inf, 0.0, 1.0), strict=True)
             parts.append([self.renumbered(jnp.hstack(x), end).ravel() for x, end in ends])
         lower, upper, compliance, scales = map(jnp.concatenate, zip(*parts, strict=True))
-        scales, *sizes = lax.stop_gradient((scales, curvature.ravel(), jnp.max(felt * scale**2)))
+        scales, curvature, unit = lax.stop_gradient(
+            (scales, curvature.ravel(), jnp.max(felt * scale**2))
+        )
         start = jnp.zeros(stages.pull.size, scales.dtype)
-        return Program(structure, lower, upper, compliance, scales, *sizes, start)
+        return Program(structure, lower, upper, compliance, scales, curvature, unit, start)
 
     def within_all(self, warm: Active) -> tuple[Step, Active]:
         structure, box = self._structure(self.stages()), self.box()

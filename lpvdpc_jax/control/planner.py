@@ -173,7 +173,8 @@ class Planner(eqx.Module):
             moves[..., : moves[..., 0].size] = selector(*moves.shape[:2])
             since = jnp.pad(-last_u[None], [(0, len(moves) - 1), (0, 0)])
             changes = Affine(since, jnp.asarray(np.diff(moves, axis=0, prepend=0)))
-            rows.append(Rows(changes, *map(blocking.first, rate), moved_scale))
+            lower, upper = map(blocking.first, rate)
+            rows.append(Rows(changes, lower, upper, moved_scale))
         if limits.u_polytope is not None:
             rows.append(face_rows(limits.u_polytope, Affine.of(inputs), u_scale))
         ending = self._ending(nominal.joined(), inputs, p[-1], drift)

@@ -1,5 +1,7 @@
 """Candidates in model, rate and horizon compete on the same draws, and the best is tuned."""
 
+import functools
+import operator
 import time
 from collections.abc import Callable, Mapping, Sequence
 
@@ -134,15 +136,20 @@ def tournament(
 
     The script's twin has the quickest, since a slow one cannot show what a quick controller gains.
     """
-    horizons, entrants = dict[int, list[int]](), list[Entrant]()
+    entrants = list[Entrant]()
 
-    def compiled(plant: IdentifiedPlant, place: int = 0) -> tuple[Family, Stage]:
-        twin = twins[plant.every]
-        if id(plant) not in horizons:
-            own = price_horizons(twin) if brief.price is not None and brief.zones else None
-            own = [brief.horizon] if brief.horizon else own
-            horizons[id(plant)] = own or horizons_for(plant, twin, weights_of(brief, twin))
-        return staged(family_of(brief, plant, twin, horizons[id(plant)][place]), script)
+    @functools.cache
+    def horizons(index: int) -> list[int]:
+        twin = twins[plants[index].every]
+        if brief.horizon:
+            return [brief.horizon]
+        if brief.price is not None and brief.zones:
+            return price_horizons(twin)
+        return horizons_for(plants[index], twin, weights_of(brief, twin))
+
+    def compiled(index: int, place: int = 0) -> tuple[Family, Stage]:
+        plant = plants[index]
+        return staged(family_of(brief, plant, twins[plant.every], horizons(index)[place]), script)
 
     def entered(own: tuple[Family, Stage]) -> Entrant:
         own[1].runs = runs
@@ -153,25 +160,24 @@ def tournament(
 
     # Two at a time on any machine, so that each finds the same.
     while len(entrants) < len(plants) and (not entrants or has_room(entrants)):
-        pair = in_threads(compiled, plants[len(entrants) :][:2])
+        pair = in_threads(compiled, range(len(entrants), len(plants))[:2])
         runs = entrants[0].stage.runs if entrants else min(stage.runs for _, stage in pair)
         entrants += in_threads(entered, pair)
     for each, rank in zip(entrants, _ranks(entrants), strict=True):
         each.dropped = bool(rank > _HOPELESS)
-    leader = entrants[int(_ranks(entrants).argmin())]
-    affordable = bool(leader.stage.runs * leader.stage.each < _LONGER * leader.shares)
-    affordable |= brief.aimless  # There the horizon is most of what there is to choose.
-    longer = affordable and len(horizons[id(leader.family.plant)]) > 1
+    leader = entrants[first := int(_ranks(entrants).argmin())]
+    # Without a set point, the horizon is most of what there is to choose.
+    affordable = brief.aimless or leader.stage.runs * leader.stage.each < _LONGER * leader.shares
+    places = range(1, len(horizons(first)) if affordable else 1)
 
-    def searched(entrant: Entrant | None) -> Entrant:
-        entrant = entrant or entered(compiled(leader.family.plant, 1))
-        entrant.search()
-        return entrant
+    def longer(place: int) -> None:
+        entrants.append(entered(compiled(first, place)))
+        entrants[-1].search()
 
-    heat = in_threads(searched, [None] * longer + [each for each in entrants if not each.dropped])
-    entrants += heat[:longer]
-    for place in range(2, len(horizons[id(leader.family.plant)])):
-        if not longer or _standing(entrants)[0] is not entrants[-1]:
+    searches = [each.search for each in entrants if not each.dropped]
+    in_threads(operator.call, [*(functools.partial(longer, x) for x in places[:1]), *searches])
+    for place in places[1:]:
+        if _standing(entrants)[0] is not entrants[-1]:
             break
-        entrants.append(searched(entered(compiled(leader.family.plant, place))))
+        longer(place)
     return _standing(entrants)

@@ -119,8 +119,8 @@ def generate(controller: Controller, single: bool, state_type: str) -> Kernel:
         if state._clock is not None:  # The time comes as that since the last call, to keep digits.
             state = replaced(state, _clock=state._clock._replace(time=0 * state._clock.behind))
         own = moved(given)
-        if own["price"].size:
-            own["price"] = jnp.where(own["priced"] > 0, own["price"], controller._own_price())
+        if (usual := controller._own_price()) is not None:
+            own["price"] = jnp.where(own["priced"] > 0, own["price"], usual)
         bounds, taken, sound = _bounds(supervisor.pacer.limits, own)
         state, plan = advance(controller, own | bounds, state, supervisor)
         ends = box  # Moving back from the origin may round beyond a limit.

@@ -19,10 +19,11 @@ _STEPS = 60  # The most along one path.
 _ROUNDS = 8  # The most of one crossover,
 _GUESSES = 4  # of one from a guess,
 _DIFFERENTIATED = 5  # and those that a derivative passes through.
-_ASTRAY = 1e3  # Typical changes. A linear cost that lacks an active bound goes further.
+_ASTRAY = 20.0  # Typical changes. A linear cost that lacks an active bound goes further.
+_SHORT = 0.4  # Of the infeasibility, which such a step leaves.
 _NEARER = 1e-2  # By which the gap shrinks before the next.
 # That of the first crossover, one that is as good as none, and the least. In float64 and float32.
-_GAPS = (1e-6, 1e-3), (1e-9, 1e-4), (1e-13, 1e-6)
+_GAPS = (1e-5, 1e-3), (1e-9, 1e-4), (1e-13, 1e-6)
 
 
 def _while(going: Callable[[Any], Array], advance: Callable[[Any], Any], start: Any) -> Any:
@@ -60,7 +61,12 @@ def _followed(program: Program, walk: _Walk, target: Array, most: Array) -> _Wal
         at = advanced(program, last.at)
         lost = ~jnp.isfinite(at.gap + at.point.sum())
         at = _where(lost, last.at, at)
-        return _Walk(at, last.steps + 1, proves_infeasible(program, at.signed), lost)
+        # Only short steps can hide that there is no feasible point.
+        short = at.left > _SHORT * last.at.left
+        proof = lax.cond(
+            in_any_run(short), lambda: short & proves_infeasible(program, at.signed), lambda: short
+        )
+        return _Walk(at, last.steps + 1, proof, lost)
 
     def going(now: _Walk) -> Array:
         return (now.at.gap > target) & (now.steps < most) & ~now.infeasible & ~now.lost
