@@ -67,7 +67,9 @@ def guard_for(
     span = np.ptp(y, axis=0)
     noise = np.maximum(np.maximum(np.asarray(twin.errors.noise), steps / 3), 2e-4 * span)
     jump = np.max([_LEAST_JUMP * span, 8 * noise, _SPARE * _worst_error(plant, runs)], axis=0)
-    guard = filled(Guard(safe, noise=noise, jump=jump), controller.predictor)
+    # A horizon that reaches the next cheap hours says nothing of how long it may run blind.
+    bridge = None if twin.price is None else 2 * plant.usual_horizon * plant.every
+    guard = filled(Guard(safe, noise=noise, jump=jump, bridge=bridge), controller.predictor)
     assert guard.patience is not None
     return guard.replace(patience=guard.patience + 2 * int(holds.max() - 1))
 

@@ -138,8 +138,8 @@ def bills_table(script: Script, outcome: Outcome) -> Table:
     compared["under mismatch"] = outcome.mismatched
     note = (
         f"A bill is the sum of price times input over the {cycle_in_words(twin)} of a cycle. The "
-        f"first {100 // CYCLES} % of each run do not count, and what it draws from "
-        "its store does. "
+        f"first {100 // CYCLES} % of each run do not count. What it draws from "
+        "its store is added to its bill. "
         + f"A forecast of the price or of a load one cycle ahead has {percent(DOUBT)} of another "
         "cycle's values. "
         * script.preview

@@ -153,7 +153,7 @@ def test_the_pid_is_the_reports_also_in_an_old_file(result):
 def test_no_array_of_version_1_is_lost_but_copies(tmp_path):
     dpc.save(tmp_path / "again.npz", dpc.load(SAMPLES / "design-v1.npz"))
     old, new = (
-        {array.tobytes() for array in read_archive(path, "design", 3)[1].values()}
+        {array.tobytes() for array in read_archive(path, "design", 4)[1].values()}
         for path in (SAMPLES / "design-v1.npz", tmp_path / "again.npz")
     )
     assert old <= new and len(new - old) <= 5  # The PID's settings were only in the report.
@@ -201,7 +201,7 @@ def test_montecarlo_takes_the_file_and_writes_the_runs(folder, result):
 
 def test_files_of_the_wrong_kind_are_named(folder, tmp_path):
     header, arrays = read_archive(SAMPLES / "design-v1.npz", "design", 1)
-    write_archive(newer := tmp_path / "newer.npz", "design", 4, {}, {})
+    write_archive(newer := tmp_path / "newer.npz", "design", 99, {}, {})
     write_archive(
         holed := tmp_path / "holed.npz", "design", 1, header, dict(list(arrays.items())[:-1])
     )

@@ -130,7 +130,7 @@ def test_bad_files_get_clear_errors(tmp_path, disc):
         (lambda: np.savez(path, u=np.ones(3)), "not a saved controller"),
         (lambda: np.savez(path, header=np.array([{}])), "truncated or damaged"),
         (lambda: write_archive(path, "study", 1, {}, {}), "not a saved controller"),
-        (lambda: write_archive(path, "controller", 5, {}, {}), "version 5.*Upgrade"),
+        (lambda: write_archive(path, "controller", 99, {}, {}), "version 99.*Upgrade"),
         (
             lambda: write_archive(
                 path, "controller", 1, {"controller": {"class": "eval", "arguments": {}}}, {}
