@@ -83,11 +83,13 @@ class Entrant:
     def tuned(self) -> tuple[np.ndarray, Tuned | None]:
         """The best point on held-out draws. No `Tuned` if all diverge, which a rehearsal shows."""
         family, trials, points = self.family, self.trials, [self.family.starts[0]]
-        for lower in (family.lower[: family.size], family.lower):
-            trials.descend(
-                lower,
-                self._most(_FINAL * len(lower) / (family.size + len(family.lower)), len(lower)),
-            )
+        sizes = family.size, len(family.lower)
+        most = [self._most(_FINAL * size / sum(sizes), size) for size in sizes]
+        # A unit's trials can be so dear that neither share pays for one gradient.
+        if most[0] < 2 * family.size and len(self.stage.script.twin.moved) > 1:
+            most = [self._most(_FINAL, family.size), 0]
+        for size, count in zip(sizes, most, strict=True):
+            trials.descend(family.lower[:size], count)
             points.append(trials.best)
         held_out = [self.stage.trial(family.at(point), Kind.HELD_OUT) for point in points]
         ranks = [rank_of(each, unit_of(held_out)) for each in held_out]

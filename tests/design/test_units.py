@@ -16,8 +16,10 @@ import lpvdpc_jax as dpc
 from lpvdpc_jax.base.archive import read_archive, write_archive
 from lpvdpc_jax.cli.main import main
 from lpvdpc_jax.design.responses import central_responses, limitations
+from lpvdpc_jax.design.tournament import _FINAL, Entrant
 from lpvdpc_jax.design.transients import transient
 from lpvdpc_jax.storage.files import load_controller
+from lpvdpc_jax.tuning.trials import Trials
 from tests.support.exported import Library, missing
 from tests.support.samples import SAMPLES
 from tests.support.unit import FLAGS, UNIT, write_log
@@ -167,6 +169,22 @@ def test_it_is_tuned_again_without_learning(result, monkeypatch):
     assert calm.learned is result.learned and calm.controller.guard.safe.tolist() == [0, 0, 0]
     assert calm.controller.cost.rate[0] > 5 * result.controller.cost.rate[0]
     assert calm.stability.gain_margin > result.stability.gain_margin
+
+
+@pytest.mark.long
+def test_a_unit_whose_trials_are_dear_still_gets_a_gradient(result, monkeypatch):
+    size, descend, tried = result._work.family.size, Trials.descend, []
+
+    def counted(trials, *arguments):
+        before = len(trials.known)
+        descend(trials, *arguments)
+        tried.append(len(trials.known) - before)
+
+    # The whole descent pays for one gradient and a half.
+    monkeypatch.setattr(Entrant, "_most", lambda _, seconds, __: int(3 * size * seconds / _FINAL))
+    monkeypatch.setattr(Trials, "descend", counted)
+    result.retune(progress=False)
+    assert 2 * size <= sum(tried) <= 3 * size + 2
 
 
 def test_montecarlo_takes_the_file_and_writes_the_runs(folder, result):
