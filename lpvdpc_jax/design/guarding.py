@@ -8,7 +8,7 @@ import numpy as np
 from lpvdpc_jax.base.tables import Table
 from lpvdpc_jax.data.dictionary import joined
 from lpvdpc_jax.design.rehearsal import Runs
-from lpvdpc_jax.guard.settings import Guard, filled
+from lpvdpc_jax.guard.settings import IMPOSSIBLE, Guard, bridge_for, filled
 from lpvdpc_jax.learning.identified import IdentifiedPlant
 from lpvdpc_jax.prediction.equation import Memory
 from lpvdpc_jax.running.controller import Controller
@@ -64,14 +64,15 @@ def guard_for(
     """It lets pass all that the record showed, and the rehearsal under plant mismatch."""
     y = joined(plant.screening.experiments)[1]
     steps, holds = np.array([_sensor(column) for column in y.T]).T
-    span = np.ptp(y, axis=0)
+    span, every = np.ptp(y, axis=0), plant.every
     noise = np.maximum(np.maximum(np.asarray(twin.errors.noise), steps / 3), 2e-4 * span)
     jump = np.max([_LEAST_JUMP * span, 8 * noise, _SPARE * _worst_error(plant, runs)], axis=0)
-    # A horizon that reaches the next cheap hours says nothing of how long it may run blind.
-    bridge = None if twin.price is None else 2 * plant.usual_horizon * plant.every
-    guard = filled(Guard(safe, noise=noise, jump=jump, bridge=bridge), controller.predictor)
-    assert guard.patience is not None
-    return guard.replace(patience=guard.patience + 2 * int(holds.max() - 1))
+    # A horizon that was lengthened because it pays says nothing of how long it may run blind.
+    bridge = bridge_for(min(controller.predictor.horizon, plant.usual_horizon * every), every)
+    guard: Any = filled(Guard(safe, noise=noise, jump=jump, bridge=bridge), controller.predictor)
+    # A reading's leeway allows for the error before a leap, so `jump` need not count twice.
+    leap = np.minimum(guard.impossible, np.maximum(IMPOSSIBLE * span, _SPARE * jump))
+    return guard.replace(impossible=leap, patience=guard.patience + 2 * int(holds.max() - 1))
 
 
 def _safe_in_words(controller: Controller, twin: Ensemble) -> str:

@@ -17,7 +17,7 @@ _SIZES = ("noise", "jump", "impossible", "still")
 _COUNTS = ("patience", "bridge")
 BAND = 6.0  # Standard deviations of noise, within which a reading has not moved.
 _QUIETEST = 2e-4  # Of an output's span, like the next three.
-_JUMP, _IMPOSSIBLE, _STILL = 0.1, 0.25, 0.05
+_JUMP, IMPOSSIBLE, _STILL = 0.1, 0.25, 0.05
 _NOISE_ROWS = 5000
 
 
@@ -149,6 +149,11 @@ def checked_safe(
     return safe
 
 
+def bridge_for(horizon: int, every: int) -> int:
+    """In steps, as the horizon is."""
+    return max(30 * every, 2 * horizon)
+
+
 def filled(guard: Guard, predictor: AbstractPredictor) -> Guard:
     """With every threshold, and each size for each output."""
     shape, coverage = predictor._shape, to_host(predictor._coverage)
@@ -168,10 +173,10 @@ def filled(guard: Guard, predictor: AbstractPredictor) -> Guard:
     if noise is None:
         noise = xp.maximum(_recorded_noise(predictor), _QUIETEST * span)
     jump = xp.maximum(_JUMP * span, 10 * noise) if jump is None else jump
-    impossible = xp.maximum(_IMPOSSIBLE * span, 2 * jump) if impossible is None else impossible
+    impossible = xp.maximum(IMPOSSIBLE * span, 2 * jump) if impossible is None else impossible
     still = xp.maximum(_STILL * span, 3 * BAND * noise) if still is None else still
     patience = guard.patience or (5 + shape.dead // 2) * shape.every
-    bridge = guard.bridge or max(30 * shape.every, 2 * shape.calls)
+    bridge = guard.bridge or bridge_for(shape.calls, shape.every)
     sizes = dict(zip(_SIZES, (noise, jump, impossible, still), strict=True))
     return guard.replace(**sizes, patience=patience, bridge=bridge)
 

@@ -9,6 +9,7 @@ import lpvdpc_jax as dpc
 from benchmarks.field import costs
 from benchmarks.field_logs import CASES
 from benchmarks.first_tries import TRIES
+from benchmarks.guard import kinds
 from lpvdpc_jax.design.notes import _of_the_rest
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -115,3 +116,12 @@ def test_the_margins_are_python_controls(pole):
     assert ours.delay_margin == pytest.approx(
         0.1 * np.min(np.radians(phases) / crossovers), rel=0.04
     )
+
+
+@pytest.mark.long
+def test_a_sensor_that_holds_its_readings_is_seen_to_fall_out_whatever_the_horizon():
+    case = CASES["slow analyser"]
+    data = dpc.Trajectory(*case.record(0), dt=case.dt)
+    controller = design(data, dpc.Limits(case.bounds), horizon=60).controller
+    found = kinds(case.name, controller)
+    assert found["falls out"] and found["lost"] and controller.guard.bridge < 60
